@@ -1,0 +1,16 @@
+"""The errors that edsdp raises on purpose."""
+
+
+class InputError(ValueError):
+    """Bad input. Each problem names the file, the place and the cure."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class PowerFlowError(RuntimeError):
+    """No solution of the AC equations was found."""

@@ -1,0 +1,151 @@
+"""A feeder in volts, siemens and volt-amperes: linear elements, sources, and loads on ports."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Node = tuple[str, int]
+"""A bus, in lower case, and an OpenDSS node number. Number 0 is ground at every bus."""
+
+Port = tuple[Node, Node]
+"""The two nodes between which a load or a device sits."""
+
+PHASES = {"a": 1, "b": 2, "c": 3}
+NEUTRAL = 4
+
+
+def phase_name(number: int) -> str:
+    """Name OpenDSS nodes 1 to 4 as a, b, c and n, and any other by its number."""
+    return "abcn"[number - 1] if 1 <= number <= NEUTRAL else str(number)
+
+
+@dataclass(frozen=True, eq=False)
+class Bus:
+    """`base_volts` is phase to ground. `numbers` are the live nodes, ascending, without ground."""
+
+    name: str
+    numbers: tuple[int, ...]
+    base_volts: float
+    xy: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A line, transformer, capacitor or reactor.
+
+    `name` is the engine's, in lower case, such as ``line.650_632``. `nodes` lists the conductors terminal
+    by terminal, and `admittance` maps their voltages to the currents that enter the element. A dead node
+    behind an open conductor is given as ground. For a line, `neutral_matrix` maps the currents of its
+    conductors to those of the neutrals that Kron reduction removed, where that is known.
+    """
+
+    name: str
+    nodes: tuple[Node, ...]
+    admittance: np.ndarray
+    length_km: float = 0.0
+    is_switch: bool = False
+    neutral_matrix: np.ndarray | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def label(self) -> str:
+        """The name without its kind."""
+        return self.name.partition(".")[2]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A voltage source behind its impedance.
+
+    The current from it into `nodes` is ``admittance @ (voltage_pu * phasors - (v[nodes] - v[returns]))``,
+    where `phasors` are in volts at 1 pu and `returns` are usually ground.
+    """
+
+    name: str
+    nodes: tuple[Node, ...]
+    returns: tuple[Node, ...]
+    admittance: np.ndarray
+    phasors: np.ndarray
+    voltage_pu: float
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A daily shape: factors on real and reactive power, each held from the previous hour to its own."""
+
+    hours: np.ndarray
+    p: np.ndarray
+    q: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A load, or a generator, PV system or storage unit of the script as a negative one.
+
+    Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``.
+    """
+
+    name: str
+    bus: str
+    ports: tuple[Port, ...]
+    rated_volts: float
+    terms: tuple[tuple[float, complex], ...]
+    """Pairs of exponent and volt-amperes a port."""
+    daily: Shape | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def label(self) -> str:
+        """The name without its kind."""
+        return self.name.partition(".")[2]
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """Where taps and capacitors stand.
+
+    `taps` has the per-unit tap of each regulated winding, by transformer and winding number. `capacitors`
+    has the state of each step of each capacitor. `admittances` replaces that of the elements it names.
+    All names are full, such as ``capacitor.675``.
+    """
+
+    taps: Mapping[tuple[str, int], float] = field(default_factory=dict)
+    capacitors: Mapping[str, tuple[bool, ...]] = field(default_factory=dict)
+    admittances: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """A feeder as OpenDSS leaves it after its script and one snapshot solve.
+
+    `script` is one self-contained OpenDSS script that defines it again, with no other file.
+    `capacitors_on` has each capacitor's admittance with every step on. `notes` are what the reader wants
+    the user to know, such as buses that it dropped.
+    """
+
+    name: str
+    buses: Mapping[str, Bus]
+    sources: tuple[Source, ...]
+    elements: tuple[Element, ...]
+    loads: tuple[Load, ...]
+    controls: Controls
+    capacitors_on: Mapping[str, np.ndarray]
+    frequency_hz: float
+    script: str
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
+
+    def device_port(self, bus: str, phase: str) -> Port:
+        """Where a device on one phase sits: to the bus's neutral if it has one, else to ground."""
+        return (bus, PHASES[phase]), (bus, NEUTRAL if NEUTRAL in self.buses[bus].numbers else 0)
