@@ -1,0 +1,34 @@
+title: Economic dispatch of unbalanced feeders
+author: the edsdp contributors
+copyright: "2026"
+only_build_toc_files: true
+
+# tools/build_book.py has already run the notebooks, with papermill.
+execute:
+  execute_notebooks: "off"
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
+
+sphinx:
+  extra_extensions:
+    - sphinx-mathjax-offline
+    - sphinx.ext.autodoc
+  config:
+    language: en_GB
+    myst_heading_anchors: 3
+    nb_render_markdown_format: myst
+    nb_code_prompt_show: Show code
+    nb_code_prompt_hide: Hide code
+    nb_merge_streams: true
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    autodoc_preserve_defaults: true
+    default_role: literal
+    html_show_copyright: false
+    html_theme_options:
+      # Otherwise there are two search boxes, and the menu does not open on a phone.
+      navbar_persistent: []
+      home_page_in_toc: true
+      use_download_button: true
+      use_fullscreen_button: false

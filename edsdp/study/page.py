@@ -1,0 +1,56 @@
+"""Computed prose, tables and figures for a notebook. They read the same in Jupyter and in the book."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from edsdp import plot
+
+
+def literal(value: object) -> str:
+    """Text that Markdown will print as it is, such as a name from a user's file."""
+    return re.sub(r"([\\`*_{}\[\]<>|$&#~])", r"\\\1", " ".join(str(value).split()))
+
+
+def say(*sentences: str) -> None:
+    """Show a paragraph of Markdown, so that prose can hold this run's figures. Empty sentences drop out."""
+    from IPython.display import Markdown, display
+
+    display(Markdown(" ".join(inspect.cleandoc(sentence) for sentence in sentences if sentence)))
+
+
+def table(frame: pd.DataFrame, formats: str | Mapping[str, str] = ",.6g") -> None:
+    """Show a table. `formats` is a format such as ``".2f"`` for all its floats, or one for each column."""
+    frame = frame.reset_index() if any(frame.index.names) else frame
+
+    def cell(column: str, value: object) -> str:
+        if value is None or value != value:
+            return ""
+        if isinstance(value, float):
+            return format(value, formats if isinstance(formats, str) else formats.get(column, ",.6g"))
+        return literal(value)
+
+    rows = [
+        [literal(column) for column in frame],
+        ["--:" if pd.api.types.is_numeric_dtype(frame[column]) else ":--" for column in frame],
+        *(list(map(cell, frame.columns, row)) for row in frame.itertuples(index=False)),
+    ]
+    say("\n".join("| " + " | ".join(row) + " |" for row in rows))
+
+
+def show(
+    figure: Figure, name: str, alt: str, folder: str | Path = "figures", data: pd.DataFrame | None = None
+) -> None:
+    """Save a figure as PDF, PNG and CSV in `folder`, and show it with links to them. `alt` describes it."""
+    from IPython.display import Image, display
+
+    files = plot.save(figure, Path(str(folder)) / name, data)
+    display(Image(data=files[1].read_bytes(), format="png", alt=alt))
+    say("Download:", ", ".join(f"[{file.suffix[1:].upper()}]({quote(file.as_posix())})" for file in files))

@@ -1,0 +1,208 @@
+"""Build the book: copy it to a staging folder, run its notebooks there, and render it strictly."""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import difflib
+import logging
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import papermill
+from ruamel.yaml import YAML
+from traitlets.config import Config
+
+from tools import ROOT
+from tools.build_record import write_record
+
+MARKER = ".edsdp-book"
+
+
+class BuildError(Exception):
+    """The book cannot be built. The message says why."""
+
+
+def find_pages(source: Path) -> dict[str, Path]:
+    """The file of each page in the table of contents, by names such as ``study/supply``."""
+    contents = YAML(typ="safe").load(source / "_toc.yml")
+    names = [contents["root"], *(page["file"] for part in contents["parts"] for page in part["chapters"])]
+    pages = {}
+    for name in names:
+        files = [file for suffix in (".ipynb", ".md") if (file := source / (name + suffix)).exists()]
+        if len(files) != 1:
+            raise BuildError(f"_toc.yml lists {name}, which needs one file: {name}.ipynb or {name}.md")
+        pages[name] = files[0]
+    return pages
+
+
+def defaults(page: Path) -> dict[str, Any]:
+    """The parameters that a page declares, with their default values."""
+    if page.suffix != ".ipynb":
+        return {}
+    return {
+        name: ast.literal_eval(parameter["default"])
+        for name, parameter in papermill.inspect_notebook(str(page)).items()
+    }
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Read NAME=VALUE. A value is a Python literal or plain text, and a file's path is made absolute."""
+    name, _, value = text.partition("=")
+    if name.endswith("_file") and value:
+        return name, str(Path(value).expanduser().resolve())
+    words = {"none": None, "null": None, "true": True, "false": False}
+    try:
+        return name, words[value.lower()] if value.lower() in words else ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def check_known(kind: str, names: list[str], known: list[str]) -> None:
+    """Refuse a misspelt name, of which papermill would only warn."""
+    for name in names:
+        if name not in known:
+            nearest = difflib.get_close_matches(name.lower(), known, n=1)
+            hint = f"Did you mean {nearest[0]}?" if nearest else f"The choices are: {', '.join(known)}."
+            raise BuildError(f"There is no {kind} {name}. {hint}")
+
+
+def reduce_to_headings(page: Path) -> None:
+    """Leave only a page's headings and labels, so that links to it hold and nothing in it runs."""
+    if page.suffix == ".ipynb":
+        cells = nbformat.read(page, as_version=4).cells
+        text = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    else:
+        text = page.read_text(encoding="utf-8")
+    text = re.sub(r"^(`{3,}).*?^\1$", "", text, flags=re.M | re.S)
+    outline = "\n\n".join(re.findall(r"^(?:#+ .*|\(.+\)=)$", text, flags=re.M)) + "\n\nNot in this build.\n"
+    if page.suffix == ".ipynb":
+        nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell(outline)]), page)
+    else:
+        page.write_text(outline, encoding="utf-8")
+
+
+def run_notebook(page: Path, parameters: dict[str, Any]) -> float:
+    """Run a staged notebook in place, in its own folder, and return the seconds that it took."""
+    logging.getLogger("papermill").setLevel(logging.ERROR)
+    start = time.perf_counter()
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            # Kernels that start at once can pick the same TCP port. Private sockets cannot clash.
+            sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+            options = {"cwd": page.parent, "progress_bar": False, "config": Config(KernelManager=sockets)}
+            notebook = papermill.execute_notebook(page, page, parameters, **options)
+    except papermill.PapermillExecutionError as error:
+        raise BuildError(f"{error.ename}: {error.evalue}\nThe failed run is in {page}") from None
+    for cell in notebook.cells:
+        for output in cell.get("outputs", ()):
+            # MyST-NB reads an image's description from its cell, not from the image.
+            if alt := output.get("metadata", {}).get("image/png", {}).get("alt"):
+                cell.metadata.setdefault("mystnb", {})["image"] = {"alt": alt}
+    nbformat.write(notebook, page)
+    return time.perf_counter() - start
+
+
+def run_notebooks(runs: dict[str, tuple[Path, dict[str, Any]]], jobs: int) -> dict[str, float]:
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    # On a new machine this builds the font cache, of which the first notebook would otherwise speak.
+    import matplotlib.font_manager  # noqa: F401
+
+    seconds = {}
+    with ProcessPoolExecutor(jobs) as pool:
+        futures = {pool.submit(run_notebook, *run): name for name, run in runs.items()}
+        try:
+            for future in as_completed(futures):
+                name = futures[future]
+                seconds[name] = future.result()
+                print(f"{seconds[name]:6.1f} s  {name}", flush=True)
+        except BuildError as error:
+            raise BuildError(f"{name} stopped. {error}") from None
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return seconds
+
+
+def render(stage: Path) -> Path:
+    command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(stage)]
+    done = subprocess.run([*command, "-W", "--keep-going", "-q"], capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise BuildError("The pages did not render cleanly.\n" + done.stderr.partition("Traceback (most")[0])
+    return stage / "_build" / "html"
+
+
+def claim(out: Path) -> None:
+    """Builds replace folders inside `out`, so it must be empty, or under _build, or hold an earlier build."""
+    ours = out.is_relative_to(ROOT / "_build") or (out / MARKER).exists()
+    if not ours and any((out / name).exists() for name in ("stage", "html", "figures")):
+        raise BuildError(f"{out} holds folders that a build would replace. Choose another --out.")
+    out.mkdir(parents=True, exist_ok=True)
+    (out / MARKER).touch()
+
+
+def build(source: Path, out: Path, only: list[str], settings: dict[str, Any], jobs: int) -> Path:
+    """Build the book in `source` into ``out/html``, with its figures in ``out/figures``.
+
+    Each of `settings` goes to every notebook that declares it. A failed build leaves the last one in place.
+    """
+    pages = find_pages(source)
+    check_known("page", only, list(pages))
+    declared = {name: defaults(page) for name, page in pages.items() if name in only or not only}
+    check_known("parameter", list(settings), sorted({key for keys in declared.values() for key in keys}))
+
+    claim(out)
+    stage = out / "stage"
+    shutil.rmtree(stage, ignore_errors=True)
+    shutil.copytree(source, stage, ignore=shutil.ignore_patterns(".*", "_build", "figures"))
+    runs = {}
+    for name, page in find_pages(stage).items():
+        if name not in declared:
+            reduce_to_headings(page)
+        elif page.suffix == ".ipynb":
+            runs[name] = page, {key: value for key, value in settings.items() if key in declared[name]}
+    seconds = run_notebooks(runs, jobs)
+    used = {name: declared[name] | changed for name, (_, changed) in runs.items()}
+    write_record(stage / "reference" / "record.txt", used, settings, seconds)
+    html = render(stage)
+
+    for name in ("html", "figures"):
+        shutil.rmtree(out / name, ignore_errors=True)
+    for folder in (*stage.glob("figures"), *stage.glob("*/figures")):
+        shutil.copytree(folder, out / "figures", dirs_exist_ok=True)
+    return html.rename(out / "html") / "index.html"
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m tools.build_book", description=__doc__)
+    parser.add_argument(
+        "words", nargs="*", metavar="PAGE|NAME=VALUE", help="pages to build (default: all), and parameters"
+    )
+    parser.add_argument("--out", type=Path, default=ROOT / "_build", help="where to build (default: _build)")
+    parser.add_argument("--jobs", type=int, default=2, help="notebooks to run at once (default: 2)")
+    options = parser.parse_intermixed_args(arguments)
+    only = [re.sub(r"^book/|\.(ipynb|md)$", "", word) for word in options.words if "=" not in word]
+    settings = dict(parse_setting(word) for word in options.words if "=" in word)
+    try:
+        index = build(ROOT / "book", options.out.resolve(), only, settings, max(options.jobs, 1))
+    except BuildError as error:
+        print(error, file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    print(f"The book is at {index}")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
