@@ -1,0 +1,171 @@
+"""Scenario files: read one with all its problems reported at once, or write one."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from edsdp.errors import InputError
+from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
+from edsdp.readers.series import SeriesReader
+from edsdp.readers.text import decode, locate, read_bytes
+from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
+from edsdp.scenario import Feeder, Scenario
+from edsdp.scenario.overrides import DEVICE_LISTS, override
+from edsdp.scenario.part import Context, plain
+from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, shown
+from edsdp.scenario.slips import slips
+from edsdp.scenario.values import MAX_NAME, Range
+
+__all__ = ["dump_scenario", "load_scenario", "parse_value"]
+
+MAX_SCENARIO_MB = 10
+MAX_PROBLEMS = 100
+_FREQUENCY = Range(1, 1000)
+
+
+@dataclass
+class _Places:
+    """Says where a key came from: a line of the file, or an override."""
+
+    path: Path
+    document: Document
+    overridden: list[KeyPath]
+
+    def tell(self, problem: Problem) -> tuple[int, str]:
+        """The line of a problem, and its message."""
+        keys = problem.path
+        if any(keys[: len(path)] == path or path[:-1] == keys != () for path in self.overridden):
+            return 0, f"{self.path}, as overridden: {self.named(problem)}"
+        if keys[1:2] == ("voltage_pu_by_bus",) and keys[:3] not in self.document.lines:
+            keys = ("limits", "voltage_pu", *keys[2:])
+        line = self.document.line(keys)
+        place = f"{self.path}, line {line}" if line else self.path
+        return line or 0, f"{place}: {self.named(Problem(keys, problem.text))}"
+
+    def named(self, problem: Problem) -> Problem:
+        """Call a device by its name, as a dotted key does."""
+        match problem.path:
+            case (str(kind), int(index), *rest) if kind in DEVICE_LISTS:
+                device = self.document.data[kind][index]
+                name = device.get("name") if isinstance(device, dict) else None
+                if isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME:
+                    return Problem((kind, name, *rest), problem.text)
+        return problem
+
+
+def _find(source: str | os.PathLike[str]) -> Path:
+    text = os.fspath(source)
+    path = Path(os.path.expanduser(text))
+    if os.path.isfile(path / SCENARIO_FILE):
+        return path / SCENARIO_FILE
+    if not os.path.isfile(path) and text.lower() in example_names():
+        return example_folder(text) / SCENARIO_FILE
+    if not os.path.exists(path) and text == path.stem:
+        raise InputError(f"{text} is neither a file nor a bundled example. {advice(text, example_names())}")
+    if path.suffix.lower() == ".dss":
+        raise InputError(f"{path} is an OpenDSS script. Give a scenario file that has feeder: {path.name}.")
+    return path
+
+
+def _from_here(name: str, value: Any) -> Any:
+    """Anchor the paths in an override at the working directory."""
+    if isinstance(value, str | os.PathLike) and (name == "feeder" or name.rpartition(".")[2] == "file"):
+        return str(locate(os.fspath(value), Path.cwd()))
+    if isinstance(value, Mapping):
+        return {inner: _from_here(f"{name}.{inner}", item) for inner, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_from_here(name, item) for item in value]
+    return value
+
+
+def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Feeder | None:
+
+    name, frequency = data["feeder"], data.get("frequency_hz")
+    try:
+        frequency = 60.0 if frequency is None else _FREQUENCY.number(frequency)
+    except ValueError as error:
+        problems.append(Problem(("frequency_hz",), str(error)))
+        frequency = 60.0
+    if isinstance(name, Feeder):
+        return name
+    try:
+        if not isinstance(name, str) or not name.isprintable():
+            raise InputError(f"expected the path of an OpenDSS script, not {shown(name)}.")
+        from edsdp.readers.opendss import read_feeder
+
+        return read_feeder(locate(name, folder), frequency_hz=frequency)
+    except InputError as error:
+        problems += [Problem(("feeder",), text) for text in error.problems]
+        return None
+
+
+def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scenario | None:
+    """Read the files that `data` names and check it all, adding to `problems`."""
+    data, context = dict(data), Context()
+    reader = SeriesReader(folder, context)
+    context.read = reader.values
+    if data.get("feeder") is not None:
+        data["feeder"] = _read_feeder(data, folder, problems)
+    data.pop("frequency_hz", None)
+    if data.pop("notes", None) is not None:
+        problems.append(Problem(("notes",), "unknown key. Write a remark as a comment, after a #."))
+    if isinstance(data.get("prices"), dict):
+        try:
+            data |= reader.horizon(data.pop("prices"), data.get("slot_minutes"))
+        except InputError as error:
+            problems += [Problem(("prices",), text) for text in error.problems]
+    try:
+        return Scenario.checked(data, context)
+    except ScenarioError as error:
+        told = {problem.path for problem in problems}
+        problems += [problem for problem in error.found if problem.path not in told]
+        return None
+
+
+def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario file, or a bundled example by name.
+
+    `overrides` maps dotted keys, such as ``prices.date`` or ``generators.dg680.pf_min``, to values. Paths in
+    the file are relative to the file, and paths in overrides to the working directory. Raises `InputError`
+    with every problem found.
+    """
+    path = _find(source)
+    document = parse_yaml(decode(read_bytes(path, MAX_SCENARIO_MB), path), str(path))
+    data = document.data
+    if not isinstance(data, dict):
+        raise InputError(f"{path} is not a scenario. It needs at least the keys feeder: and prices:.")
+    name = path.resolve().parent.name if path.name == SCENARIO_FILE else path.stem
+    if name.strip() and name.isprintable():
+        data.setdefault("name", name[:MAX_NAME])
+
+    changes = {key: _from_here(key, value) for key, value in (overrides or {}).items()}
+    overridden, problems = override(data, changes)
+    places = _Places(path, document, overridden + [problem.path for problem in problems])
+    scenario = _build(data, path.parent, problems)
+
+    found = [(line, f"{path}, line {line}: {text}") for line, text in document.problems]
+    found = sorted([*found, *map(places.tell, problems)], key=lambda item: item[0])
+    if found or scenario is None:
+        more = [f"{path}: and {len(found) - MAX_PROBLEMS} more problems."] * (len(found) > MAX_PROBLEMS)
+        raise InputError(*(text for _, text in found[:MAX_PROBLEMS]), *more)
+    placed = {str(slip): places.tell(slip)[1] for slip in slips(scenario)}
+    return scenario.model_copy(update={"notes": tuple(placed.get(note, note) for note in scenario.notes)})
+
+
+def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
+    """YAML, with every series written out, that loads back to the same scenario."""
+    data = {"name": scenario.name, "feeder": feeder_file, "frequency_hz": scenario.feeder.frequency_hz}
+    data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", "notes")}
+    for line, rows in scenario.neutral_matrices.items():
+        data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.width, yaml.sort_base_mapping_type_on_output = 110, False
+    yaml.dump(data, text)
+    return text.getvalue()

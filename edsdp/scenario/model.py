@@ -1,0 +1,272 @@
+"""The scenario: a feeder, a horizon with its prices, the devices to dispatch, and the limits."""
+
+from __future__ import annotations
+
+import cmath
+import datetime
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
+
+from edsdp.scenario.clock import DAY, Clock, clock_text
+from edsdp.scenario.devices import ElasticLoad, Generator, Solar, Storage
+from edsdp.scenario.feeder import Feeder, Load
+from edsdp.scenario.limits import Limits
+from edsdp.scenario.loads import Loads
+from edsdp.scenario.overrides import override
+from edsdp.scenario.part import Context, Part, key, plain
+from edsdp.scenario.problems import Problem, ScenarioError, shown
+from edsdp.scenario.slips import slips
+from edsdp.scenario.values import (
+    AnyCase,
+    ByName,
+    CapacitorName,
+    LineName,
+    Range,
+    Series,
+    Values,
+    VoltageSeries,
+    check_order,
+    context_of,
+    repeated,
+    to_name,
+    to_values,
+)
+
+MAX_SLOTS = 40_000
+"""More than a year of quarter-hours."""
+MAX_DAYS = 1_000
+MAX_SWITCHES = 8
+SLOT_MINUTES = Range(1 / 60, DAY)
+
+
+def _feeder(value: Any, info: ValidationInfo) -> Feeder:
+    if not isinstance(value, Feeder):
+        raise ValueError(f"expected a Feeder, as read_feeder and build_feeder give, not {shown(value)}.")
+    context_of(info).feeder = value
+    return value
+
+
+def _prices(value: Any) -> tuple[float, ...]:
+    if isinstance(value, Mapping):
+        raise ValueError("expected a number or a list. Only load_scenario reads files.")
+    values = to_values(value)
+    if np.size(values) > MAX_SLOTS:
+        raise ValueError(
+            f"{np.size(values)} slots are more than the limit of {MAX_SLOTS}. Split the horizon."
+        )
+    return (values,) if isinstance(values, float) else values
+
+
+def _start(value: Any) -> str:
+    try:
+        return datetime.datetime.fromisoformat(str(value)).isoformat(" ")[:16]
+    except ValueError:
+        raise ValueError(f"{shown(value)} is not a date and time like 2025-11-02 18:00.") from None
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+def _matrix(value: Any) -> tuple[tuple[complex, ...], ...]:
+    try:
+        entries = np.atleast_2d(np.array(value, dtype=object))
+        rows = tuple(
+            tuple(complex(str(entry).replace(" ", "").replace("i", "j")) for entry in row) for row in entries
+        )
+        if entries.size and all(cmath.isfinite(entry) for row in rows for entry in row):
+            return rows
+    except ValueError:
+        pass
+    raise ValueError("expected a row of complex numbers for each neutral, such as [[-0.45-0.14j, ...]].")
+
+
+class SourceSettings(Part):
+    """Changes to the script's source."""
+
+    voltage_pu: VoltageSeries | None = key(
+        "pu", "The source voltage, in place of the script's.", default=None
+    )
+    sequence: AnyCase[Literal["abc", "acb"]] | None = key(
+        "", "The phase sequence, abc or acb, in place of the script's.", default=None
+    )
+
+
+class Scenario(Part):
+    """Everything that a dispatch depends on, checked, in users' units, and with no file left to read."""
+
+    name: Annotated[str, PlainValidator(to_name)] = key(
+        "", "A name for the results. A scenario file gives its own.", default="scenario"
+    )
+    feeder: Annotated[Feeder, PlainValidator(_feeder)] = key("", "The feeder's OpenDSS script.")
+    prices: Annotated[tuple[float, ...], PlainValidator(_prices)] = key(
+        "per MWh", "The price of energy at the substation. It sets the number of slots."
+    )
+    slot_minutes: Annotated[float, PlainValidator(SLOT_MINUTES.number)] = key(
+        "minutes", "The length of a slot. A price file's timestamps set it.", default=60.0
+    )
+    starts: tuple[Annotated[str, PlainValidator(_start)], ...] | None = key(
+        "YYYY-MM-DD HH:MM",
+        "The local start of each slot. A price file's timestamps set it; else slots run from 00:00.",
+        default=None,
+        validate_default=True,
+    )
+    export_prices: Series | None = key(
+        "per MWh", "What export earns, at most the price. Left out, it earns the price.", default=None
+    )
+    controls: AnyCase[Literal["follow", "frozen"]] = key(
+        "",
+        "With follow, taps and capacitors stand where the feeder's controls settle at each slot's load. "
+        "With frozen, they stay where the script leaves them.",
+        default="follow",
+    )
+    source: SourceSettings = key("", "Changes to the script's source.", default=SourceSettings())
+    loads: Loads = key("", "How the fixed loads vary.", default=Loads())
+    generators: tuple[Generator, ...] = key("", "A list of generators.", default=())
+    elastic_loads: tuple[ElasticLoad, ...] = key("", "A list of elastic loads.", default=())
+    storage: tuple[Storage, ...] = key("", "A list of batteries.", default=())
+    solar: tuple[Solar, ...] = key("", "A list of solar plants.", default=())
+    switched_capacitors: Annotated[tuple[CapacitorName, ...], BeforeValidator(_as_list)] = key(
+        "", "The capacitors whose state, on or off, is to be chosen.", default=()
+    )
+    capacitor_switching: AnyCase[Literal["horizon", "slot"]] = key(
+        "", "Whether they have one state for the horizon, or one for each slot.", default="horizon"
+    )
+    neutral_matrices: ByName[
+        dict[LineName, Annotated[tuple[tuple[complex, ...], ...], PlainValidator(_matrix)]]
+    ] = key("", "Line to the matrix that maps its conductors' currents to its neutrals'.", default={})
+    limits: Limits = key("", "The limits that the dispatch must keep.", default=Limits())
+    notes: tuple[str, ...] = key("", "Warnings about the input. It is not a key of the file.", default=())
+
+    def _fill(self, data: Mapping[str, Any], context: Context) -> None:
+        context.whole = True
+        if isinstance(matrices := data.get("neutral_matrices"), Mapping):
+            given = (name for name, matrix in matrices.items() if matrix is not None)
+            context.neutral_lines = {str(name).strip().lower().removeprefix("line.") for name in given}
+        super()._fill(data, context)
+        notes = (*self.notes, *context.remarks, *map(str, slips(self)))
+        self.__dict__["notes"] = tuple(dict.fromkeys(notes))
+
+    @classmethod
+    def file_keys(cls) -> list[str]:
+        return [*(name for name in cls.model_fields if name != "notes"), "frequency_hz"]
+
+    @field_validator("starts")
+    @classmethod
+    def _set_clock(cls, starts: tuple[str, ...] | None, info: ValidationInfo) -> tuple[str, ...] | None:
+        if "prices" in info.data and "slot_minutes" in info.data:
+            count, context = len(info.data["prices"]), context_of(info)
+            if starts is not None and len(starts) != count:
+                raise ValueError(f"has {len(starts)} times, but prices has {count} slots. Give one for each.")
+            clock = Clock.of(count, info.data["slot_minutes"], starts)
+            if clock.begins.max() >= MAX_DAYS * DAY:
+                raise ValueError(f"the slots span more than the limit of {MAX_DAYS} days. Split the horizon.")
+            context.clock, context.dated = clock, starts is not None
+        return starts
+
+    @field_validator("export_prices")
+    @classmethod
+    def _below_prices(cls, value: Any, info: ValidationInfo) -> Any:
+        check_order("the export price", value, "the price", info.data.get("prices"))
+        return value
+
+    @field_validator("switched_capacitors")
+    @classmethod
+    def _few_switches(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if twice := repeated(names):
+            raise ValueError(f"{shown(twice[0])} is listed twice. Keep one.")
+        if len(names) > MAX_SWITCHES:
+            raise ValueError(
+                f"{len(names)} capacitors are more than the limit of {MAX_SWITCHES}, as each doubles the "
+                "search. List fewer; the rest stay under the feeder's own controls."
+            )
+        return names
+
+    @field_validator("neutral_matrices")
+    @classmethod
+    def _column_a_conductor(cls, matrices: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        feeder = context_of(info).feeder
+        for line in feeder.elements if feeder and matrices else ():
+            rows, count = matrices.get(line.label), len(line.nodes) // 2
+            if line.kind == "line" and rows and len(rows[0]) != count:
+                raise ValueError(
+                    f"line {line.label} has {count} conductors, so each row of its matrix needs {count} "
+                    f"numbers, not {len(rows[0])}."
+                )
+        return matrices
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scenario {self.name!r}: feeder {self.feeder.name!r}, {self.slot_count} slots of "
+            f"{self.slot_minutes:g} minutes, {len(self.devices)} devices>"
+        )
+
+    __str__ = __repr__
+
+    @property
+    def slot_count(self) -> int:
+        return len(self.prices)
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    @property
+    def clock(self) -> Clock:
+        return Clock.of(self.slot_count, self.slot_minutes, self.starts)
+
+    @property
+    def slot_labels(self) -> tuple[str, ...]:
+        """When each slot starts, for tables."""
+        return self.starts or tuple(map(clock_text, self.clock.begins))
+
+    @property
+    def devices(self) -> tuple[Generator | ElasticLoad | Storage | Solar, ...]:
+        return (*self.generators, *self.elastic_loads, *self.storage, *self.solar)
+
+    @property
+    def fixed_loads(self) -> tuple[Load, ...]:
+        """The script's loads, and its generation that no device of the same name takes over."""
+        taken = {device.name.lower() for device in (*self.generators, *self.storage, *self.solar)}
+        return tuple(load for load in self.feeder.loads if load.kind == "load" or load.label not in taken)
+
+    def series(self, value: Values) -> np.ndarray:
+        """A series as an array with a number for each slot."""
+        return np.full(self.slot_count, value, dtype=float)
+
+    def window(self, start: str, end: str) -> np.ndarray:
+        """The share of each slot inside a daily window, which may wrap midnight."""
+        return np.sum(self.windows(start, end), axis=0)
+
+    def windows(self, start: str, end: str) -> list[np.ndarray]:
+        """The same, split into one array for each day's delivery of energy."""
+        return self.clock.windows(start, end)
+
+    def load_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Factors on the real and on the reactive power of `fixed_loads`, by slot and load."""
+        return self.loads.factors(self.fixed_loads, self.clock)
+
+    def replace(self, changes: Mapping[str, Any]) -> Scenario:
+        """A checked copy with changes by dotted key, such as ``{"generators.dg680.pf_min": 0.5}``.
+
+        A list's items go by name, by position from 0, or all at once by ``*``. None gives the default.
+        """
+        data = plain(self)
+        data.pop("notes", None)
+        if "slot_minutes" in changes and changes["slot_minutes"] != self.slot_minutes:
+            data.pop("starts", None)
+        problems: list[Problem] = override(data, changes)[1]
+        if "starts" not in changes and isinstance(prices := data.get("prices"), list | np.ndarray):
+            data["starts"] = (
+                data.get("starts") if np.size(np.array(prices, object)) == self.slot_count else None
+            )
+        try:
+            scenario = Scenario(**data)
+        except ScenarioError as error:
+            problems += error.found
+        if problems:
+            raise ScenarioError(*problems)
+        return scenario
