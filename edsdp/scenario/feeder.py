@@ -98,6 +98,8 @@ class Load:
     terms: tuple[tuple[float, complex], ...]
     """Pairs of exponent and volt-amperes a port."""
     daily: Shape | None = None
+    nominal_kva: complex = 0j
+    """The kW and kvar of all ports together, as a script would state them."""
 
     @property
     def kind(self) -> str:
@@ -142,6 +144,10 @@ class Feeder:
     frequency_hz: float
     script: str
     notes: tuple[str, ...] = ()
+    setup: tuple[str, ...] = ()
+    """Commands that, after `script` and one solve, hold OpenDSS to this model at every voltage."""
+    has_controls: bool = False
+    """Whether any regulator or capacitor control is active."""
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"

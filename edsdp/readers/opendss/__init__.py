@@ -1,0 +1,5 @@
+"""Read OpenDSS scripts through the DSS-Extensions engine."""
+
+from edsdp.readers.opendss.reader import read_feeder, read_script
+
+__all__ = ["read_feeder", "read_script"]

@@ -1,0 +1,94 @@
+"""Sources and linear elements, as the engine's primitive admittances, and the state of their controls."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from edsdp.readers.opendss.engine import Engine
+from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.scenario.feeder import Controls, Element, Source
+
+KILOMETRES = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6)
+"""In each of the engine's units: none, mi, kft, km, m, ft, in, cm and mm."""
+TRANSFORMERS = ("transformer", "autotrans")
+
+
+def read_sources(engine: Engine) -> list[Source]:
+    sources = []
+    for name in engine.enabled("vsource"):
+        nodes, admittance = engine.nodes(), engine.admittance()
+        count = len(nodes) // 2
+        source = engine.circuit.Vsources
+        source.Name = name.partition(".")[2]
+        volts = 1e3 * source.BasekV / (2 * np.sin(np.pi / count) if count > 1 else 1)
+        turn = {"p": -1, "n": 1, "z": 0}[engine.get(name, "sequence")[0].lower()]
+        angles = np.radians(source.AngleDeg) + turn * 2 * np.pi * np.arange(count) / count
+        phasors = volts * np.exp(1j * angles)
+        sources.append(Source(name, nodes[:count], nodes[count:], admittance[:count, :count], phasors, source.pu))
+    if not sources:
+        raise ScriptError("no voltage source is enabled: enable vsource.source")
+    return sources
+
+
+def read_elements(engine: Engine) -> list[Element]:
+    codes = {code.Name: code.Units for code in engine.circuit.LineCodes}
+    elements = []
+    for line in engine.circuit.Lines:
+        is_switch = line.IsSwitch
+        length_km = 0.0 if is_switch else line.Length * KILOMETRES[line.Units or codes.get(line.LineCode, 0)]
+        elements.append(Element(f"line.{line.Name}", engine.nodes(), engine.admittance(), length_km, is_switch))
+    for kind in (*TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer"):
+        elements += [Element(name, engine.nodes(), engine.admittance()) for name in engine.enabled(kind)]
+    seen = set()
+    for element in elements:
+        if element.name in seen:
+            raise ScriptError(f"{element.name} is defined twice: give each its own name")
+        if element.admittance.shape[0] != len(element.nodes) or not np.isfinite(element.admittance).all():
+            raise ScriptError(f"{element.name} has no finite admittance: check its ratings and impedance")
+        seen.add(element.name)
+    return elements
+
+
+def regulated_windings(engine: Engine) -> list[tuple[str, int]]:
+    transformers = {name.partition(".")[2]: name for kind in TRANSFORMERS[::-1] for name in engine.enabled(kind)}
+    windings = []
+    for control in engine.names("regcontrol"):
+        label = engine.get(control, "transformer").lower()
+        name = transformers.get(label) or transformers.get(label.partition(".")[2])
+        if name:
+            windings.append((name, int(engine.get(control, "tapwinding"))))
+    return list(dict.fromkeys(windings))
+
+
+def read_controls(engine: Engine, windings: list[tuple[str, int]]) -> Controls:
+    """Where the taps and capacitors stand, without their admittances."""
+    taps = {}
+    for name, winding in windings:
+        if name.startswith("transformer."):
+            transformer = engine.circuit.Transformers
+            transformer.Name = name.partition(".")[2]
+            transformer.Wdg = winding
+            taps[name, winding] = float(transformer.Tap)
+        else:
+            taps[name, winding] = engine.numbers(name, "taps")[winding - 1]
+    capacitors = {}
+    for capacitor in engine.circuit.Capacitors:
+        closed = not all(engine.element.IsOpen(1, phase + 1) for phase in range(engine.element.NumPhases))
+        capacitors[f"capacitor.{capacitor.Name}"] = tuple(bool(on and closed) for on in capacitor.States)
+    return Controls(taps, capacitors)
+
+
+def capacitor_commands(name: str, states: tuple[bool, ...], was_on: bool) -> list[str]:
+    """Set each step. A control switches a bank off by opening its terminal, so that is closed again."""
+    steps = " ".join(str(int(state)) for state in states)
+    return [*([] if was_on else [f"close {quote(name)} 1"]), f"edit {quote(name)} states=[{steps}]"]
+
+
+def switch_capacitors_on(engine: Engine, controls: Controls) -> dict[str, np.ndarray]:
+    """Switch every step on, and give each capacitor's admittance."""
+    off = {name: states for name, states in controls.capacitors.items() if not all(states)}
+    for name, states in off.items():
+        engine.run_all(capacitor_commands(name, (True,) * len(states), any(states)))
+    if off:
+        engine.refresh()
+    return {name: engine.admittance() for name in engine.enabled("capacitor")}

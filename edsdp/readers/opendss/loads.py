@@ -1,0 +1,166 @@
+"""Loads as powers of the voltage on ports, and the script's generators, PV and storage as negative loads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from edsdp.readers.opendss.engine import Engine
+from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.scenario.feeder import Load, Node, Port, Shape
+
+INJECTIONS = ("generator", "pvsystem", "storage")
+WIDE = "vminpu=0 vmaxpu=1000"
+"""Outside these voltages the engine turns a load into an impedance."""
+
+_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+"""Of real and reactive power, by the engine's load model. Model 4 states its own, and 8 is a ZIP load."""
+_FIXED_REACTIVE = (6, 7)
+_VARIABLE, _FIXED = 0, 1
+
+
+def ports_of(nodes: tuple[Node, ...], phases: int, delta: bool) -> tuple[Port, ...]:
+    return tuple((nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases))
+
+
+def _rated_volts(name: str, kv: float, phases: int, delta: bool) -> float:
+    if not kv > 0:
+        raise ScriptError(f"{name} has kv={kv:g}: give its rated voltage")
+    return 1e3 * kv / (3**0.5 if phases in (2, 3) and not delta else 1)
+
+
+def _terms(real: list[tuple[float, float]], reactive: list[tuple[float, float]]) -> Any:
+    terms: dict[float, complex] = {}
+    for unit, parts in ((1, real), (1j, reactive)):
+        for exponent, amount in parts:
+            if amount:
+                terms[float(exponent)] = terms.get(exponent, 0j) + unit * float(amount)
+    return tuple(sorted(terms.items())) or ((0.0, 0j),)
+
+
+def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
+    """Read the loads, and add the commands that hold the engine to the same models."""
+    solution = engine.circuit.Solution
+    year = solution.Year
+    growth = (1 + solution.pctGrowth / 100) ** (year - 1) if year else 1.0
+    multiplier = solution.LoadMult
+    shapes = _Shapes(engine)
+    loads, cut_off = [], []
+    for load in engine.circuit.Loads:
+        name, model, status = f"load.{load.Name}", int(load.Model), int(load.Status)
+        nodes, phases, delta = engine.nodes(), engine.element.NumPhases, load.IsDelta
+        if year and load.Growth:
+            raise ScriptError(f"{name} grows by a shape, which cannot be represented: remove `set year`")
+        factor = growth * (multiplier if status == _VARIABLE else 1)
+        nominal = complex(load.kW * factor, load.kvar * (1 if model in _FIXED_REACTIVE else factor))
+        if not np.isfinite(nominal):
+            raise ScriptError(f"{name} has no finite power: check its kw and pf")
+        p, q = 1e3 * nominal.real / phases, 1e3 * nominal.imag / phases
+        if model == 8:
+            zipv = load.ZIPV
+            if len(zipv) < 7 or not zipv[:6].any():
+                raise ScriptError(f"{name} has model=8 but no coefficients: give zipv its seven values")
+            terms = _terms(*([(2 - k, s * zipv[k + at]) for k in range(3)] for s, at in ((p, 0), (q, 3))))
+            if zipv[6] > 0:
+                cut_off.append(name)
+                commands.append(f"edit {quote(name)} zipv=[{' '.join(map(str, zipv[:6]))} 0]")
+        else:
+            real, reactive = (load.CVRwatts, load.CVRvars) if model == 4 else _EXPONENTS[model]
+            terms = _terms([(real, p)], [(reactive, q)])
+        daily = shapes.read(load.daily, nominal, model) if status != _FIXED else None
+        volts = _rated_volts(name, load.kV, phases, delta)
+        loads.append(Load(name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, daily, nominal))
+    if loads:
+        commands.append(f"batchedit load..* {WIDE} vlowpu=0")
+    if cut_off:
+        notes.append(f"ZIP loads stay on below their cut-off voltage: {listing(cut_off)}.")
+    return loads
+
+
+class _Shapes:
+    """Daily shapes as factors. Loads that follow a shape in the same way share one object."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._shapes = engine.circuit.LoadShapes
+        self._read: dict[tuple[str, complex, bool], Shape] = {}
+
+    def read(self, name: str, nominal: complex, model: int) -> Shape | None:
+        if not name:
+            return None
+        shape = self._shapes
+        shape.Name = name
+        actual, fixed = shape.UseActual, model in _FIXED_REACTIVE
+        key = name, nominal if actual else 0, fixed
+        if key not in self._read:
+            count = shape.Npts
+            p, q = np.array(shape.Pmult), np.array(shape.Qmult)
+            if count == 0 or len(p) != count or not np.isfinite(p).all():
+                raise ScriptError(f"loadshape.{name} has no values: give it npts and mult")
+            has_q = len(q) == count and (count > 1 or q[0] != 0)
+            if actual:  # The values are kW and kvar.
+                p, q = p / (nominal.real or 1), q / (nominal.imag or 1)
+            q = np.ones(count) if fixed else q if has_q else p
+            hours = shape.HrInterval * np.arange(1, count + 1)
+            if shape.HrInterval <= 0:  # The engine draws straight lines between points at stated hours.
+                given = np.array(shape.TimeArray)
+                if len(given) != count or not given[-1] > 0:
+                    raise ScriptError(f"loadshape.{name} has interval=0 but no hours: give it `hour`")
+                hours = np.linspace(0, given[-1], int(np.clip(60 * given[-1], 1, 20_000)) + 1)[1:]
+                p, q = (np.interp(hours - hours[0] / 2, given, values) for values in (p, q))
+            self._read[key] = Shape(hours, p, q)
+        return self._read[key]
+
+
+def hold_injections(engine: Engine, notes: list[str]) -> Iterator[str]:
+    """Commands that keep generators, PV and storage at their present output, at any voltage."""
+    for kind in INJECTIONS:
+        for name in list(engine.enabled(kind)):
+            if kind == "generator" and engine.get(name, "model") == "3":
+                engine.select(name)
+                kvar = -float(np.sum(engine.element.Powers[1::2]))
+                notes.append(f"{name} holds a voltage in the script. Here it gives a fixed {kvar:.6g} kvar.")
+                yield f"edit {quote(name)} model=4 kvar={kvar!r}"
+            yield f"edit {quote(name)} {WIDE}"
+
+
+def read_injections(engine: Engine) -> list[Load]:
+    """Measure each unit's output in a power flow, which covers inverter limits, losses and idling."""
+    names = [name for kind in INJECTIONS for name in engine.enabled(kind)]
+    if names and not engine.solve():
+        raise ScriptError(
+            f"OpenDSS finds no power flow, so the output of {listing(names)} is unknown: "
+            "lower the load or the output in the script"
+        )
+    return [_measure(engine, name) for name in names]
+
+
+def _measure(engine: Engine, name: str) -> Load:
+    model, kv = engine.get(name, "model"), float(engine.get(name, "kv"))
+    delta = engine.get(name, "conn").lower() in ("delta", "ll")
+    engine.select(name)
+    nodes, phases = engine.nodes(), engine.element.NumPhases
+    voltages, currents = (np.asarray(x).view(complex) for x in (engine.element.Voltages, engine.element.Currents))
+    volts = _rated_volts(name, kv, phases, delta)
+    real, reactive = {"2": (2, 2), "5": (0, 2)}.get(model, (0, 0))
+
+    incidence = np.zeros((phases, len(nodes)))
+    for k in range(phases):
+        incidence[k, k], incidence[k, (k + 1) % len(nodes) if delta else -1] = 1, -1
+    u = incidence @ voltages
+    p_law, q_law = (np.abs(u / volts) ** exponent for exponent in (real, reactive))
+    total = voltages @ currents.conj()
+    p, q = total.real / p_law.sum(), total.imag / q_law.sum()
+    expected = incidence.T @ ((p * p_law + 1j * q * q_law) / u).conj()
+    if not np.allclose(expected, currents, rtol=0, atol=1e-6 * np.abs(currents).max() + 1e-7):
+        raise ScriptError(
+            f"{name} does not share its power equally among its phases, which cannot be represented: "
+            "give it model=1, balanced=no and no current limit"
+        )
+    terms = _terms([(real, round(p, 6))], [(reactive, round(q, 6))])
+    return Load(name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, None, complex(p, q) * phases / 1e3)
+
+
+def listing(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,164 @@
+"""Which nodes a source reaches, and the voltage base of each bus."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+from edsdp.readers.opendss.elements import TRANSFORMERS
+from edsdp.readers.opendss.engine import Engine
+from edsdp.readers.opendss.loads import INJECTIONS, listing, ports_of
+from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.scenario.feeder import NEUTRAL, Element, Node, Port, Source, phase_name
+
+T = TypeVar("T", bound=Hashable)
+Shunts = dict[str, tuple[Port, ...]]
+
+_OPEN = 1e-11
+"""Siemens. The engine leaves less than this on an open conductor."""
+
+
+def _reach(starts: Iterable[T], links: dict[T, list[T]]) -> set[T]:
+    reached = set(starts)
+    queue = list(reached)
+    for item in queue:
+        for other in links.get(item, ()):
+            if other not in reached:
+                reached.add(other)
+                queue.append(other)
+    return reached
+
+
+def shunt_ports(engine: Engine) -> Shunts:
+    """The ports of each load, generator, PV system and storage unit."""
+    shunts = {
+        f"load.{load.Name}": ports_of(engine.nodes(), engine.element.NumPhases, load.IsDelta)
+        for load in engine.circuit.Loads
+    }
+    for kind in INJECTIONS:
+        for name in engine.enabled(kind):
+            nodes, phases = engine.nodes(), engine.element.NumPhases
+            shunts[name] = ports_of(nodes, phases, engine.get(name, "conn").lower() in ("delta", "ll"))
+    return shunts
+
+
+def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -> set[Node]:
+    """Nodes with a path to a source, and the neutrals and earthed conductors that run beside them."""
+    links: dict[Node, list[Node]] = defaultdict(list)
+    earthed = set()
+    for element in elements:
+        nodes = element.nodes
+        joined = abs(element.admittance) > _OPEN
+        if element.kind == "line":  # Induction between conductors feeds nothing.
+            half = len(nodes) // 2
+            pairs = [(k, k + half) for k in range(half) if joined[k, k + half]]
+        else:
+            pairs = [(i, k) for i, row in enumerate(joined.tolist()) for k in range(i) if row[k]]
+        for i, k in pairs:
+            if nodes[i][1] and nodes[k][1]:
+                links[nodes[i]].append(nodes[k])
+                links[nodes[k]].append(nodes[i])
+            elif element.kind in ("line", "reactor"):
+                earthed.update(node for node in (nodes[i], nodes[k]) if node[1])
+    fed = _reach((node for source in sources for node in source.nodes + source.returns if node[1]), links)
+    buses = {bus for bus, _ in fed}
+    beside = [node for node in links if node[1] >= NEUTRAL and node[0] in buses]
+    live = fed | _reach([*beside, *(node for node in earthed if node[0] in buses)], links)
+    # The floating star point of loads is held by the loads alone.
+    stars = Counter(end for ports in shunts.values() for start, end in ports if start in fed)
+    return live | {node for node, count in stars.items() if count > 1 and node[1] >= NEUTRAL}
+
+
+def isolate(engine: Engine, live: set[Node], elements: list[Element], shunts: Shunts) -> tuple[list[str], list[str]]:
+    """Commands that take out what no source reaches, and notes that say so."""
+    commands, dropped, dead = [], [], set()
+    for element in elements:
+        lost = [k for k, node in enumerate(element.nodes) if node[1] and node not in live]
+        dead.update(element.nodes[k] for k in lost)
+        if lost and not live.intersection(element.nodes):
+            commands.append(f"disable {quote(element.name)}")
+        elif lost:
+            engine.select(element.name)
+            each = engine.element.NumConductors
+            commands += [f"open {quote(element.name)} {k // each + 1} {k % each + 1}" for k in lost]
+    for name, ports in shunts.items():
+        dead.update(node for port in ports for node in port if node[1] and node not in live)
+        kept = [port for port in ports if port[0] != port[1] and all(n in live or not n[1] for n in port)]
+        if len(kept) < len(ports):
+            commands += [*_split(engine, name, kept, len(ports)), f"disable {quote(name)}"]
+            dropped.append(f"part of {name}" if kept else name)
+    buses = {bus for bus, _ in live}
+    lists = {
+        "Isolated buses were dropped": sorted({bus for bus, _ in dead} - buses),
+        "Isolated nodes were dropped": [f"{bus}.{phase_name(k)}" for bus, k in sorted(dead) if bus in buses],
+        "With no supply, these were dropped": dropped,
+    }
+    return commands, [f"{text}: {listing(names)}." for text, names in lists.items() if names]
+
+
+def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str]:
+    """Define a one-phase load for each port of a load that still has a supply."""
+    if not kept:
+        return []
+    if not name.startswith("load."):
+        raise ScriptError(f"{name} has a supply on only some of its phases: disable it or connect them all")
+    load = engine.circuit.Loads
+    load.Name = name.partition(".")[2]
+    kv = load.kV / (1 if load.IsDelta or phases > 3 else 3**0.5)
+    keys = ("model", "status", "cvrwatts", "cvrvars", "zipv", "daily")
+    power = f"kv={kv!r} kw={load.kW / phases!r} kvar={load.kvar / phases!r}"
+    same = " ".join(f"{key}={quote(text.strip('[]'))}" for key in keys if (text := engine.get(name, key)))
+    return [
+        f"new {quote(f'{name}_{start}_{end}')} phases=1 bus1={quote(f'{bus}.{start}.{end}')} {same} {power}"
+        for (bus, start), (_, end) in kept
+    ]
+
+
+def missing_bases(
+    engine: Engine, bases: dict[str, float], sources: list[Source], elements: list[Element]
+) -> dict[str, float]:
+    """Volts to ground for buses without a base: that of the zone, else the rating of the winding into it."""
+    lacking = [bus for bus, volts in bases.items() if not volts > 0]
+    if not lacking:
+        return {}
+    links: dict[str, list[str]] = defaultdict(list)
+    transformers = []
+    for element in elements:
+        ends = list(dict.fromkeys(bus for bus, _ in element.nodes if bus in bases))
+        if element.kind in TRANSFORMERS:
+            transformers.append(element)
+        elif len(ends) == 2:
+            links[ends[0]].append(ends[1])
+            links[ends[1]].append(ends[0])
+    found: dict[str, float] = {}
+
+    def spread(bus: str, volts: float) -> None:
+        if bus not in found:
+            found.update(dict.fromkeys(_reach([bus], links), volts))
+
+    for bus, volts in bases.items():
+        if volts > 0:
+            spread(bus, volts)
+    for source in sources:
+        spread(source.nodes[0][0], float(abs(source.phasors[0])))
+    waiting = [_windings(engine, element) for element in transformers]
+    while ready := [windings for windings in waiting if any(bus in found for bus, _, _ in windings)]:
+        waiting = [windings for windings in waiting if not any(bus in found for bus, _, _ in windings)]
+        for windings in ready:
+            known, known_kv, _ = next(winding for winding in windings if winding[0] in found)
+            for bus, kv, volts in windings:
+                spread(bus, found[known] if kv == known_kv else volts)  # A regulator keeps the level.
+    return {bus: found.get(bus, float(abs(sources[0].phasors[0]))) for bus in lacking}
+
+
+def _windings(engine: Engine, element: Element) -> list[tuple[str, float, float]]:
+    """The bus, rated kV and rated volts to ground of each winding."""
+    ratings = engine.numbers(element.name, "kvs")
+    each = len(element.nodes) // len(ratings)
+    windings = []
+    for index, kv in enumerate(ratings):
+        nodes = element.nodes[index * each : (index + 1) * each]
+        between_phases = each > 2 or all(0 < number < NEUTRAL for _, number in nodes)
+        windings.append((nodes[0][0], kv, 1e3 * kv / (3**0.5 if between_phases else 1)))
+    return windings
