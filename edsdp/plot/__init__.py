@@ -1,4 +1,4 @@
-"""Figures of any result, in one style. Each function returns a Matplotlib figure, and none opens a window."""
+"""Figures of any result, in one style. Each function returns a Matplotlib figure and opens no window."""
 
 from edsdp.plot.canvas import (
     clock_axis,
@@ -9,21 +9,44 @@ from edsdp.plot.canvas import (
     plain,
     save,
     series_style,
+    shade,
     slot_edges,
     steps,
     style,
 )
+from edsdp.plot.horizon import (
+    elastic_demand,
+    line_currents,
+    loads,
+    nodal_prices,
+    power_factor,
+    storage,
+    supply,
+    voltages,
+)
+from edsdp.plot.network import feeder, voltage_against_distance
 
 __all__ = [
     "clock_axis",
+    "elastic_demand",
+    "feeder",
     "figure",
     "legend",
     "limit_style",
+    "line_currents",
+    "loads",
+    "nodal_prices",
     "phase_style",
     "plain",
+    "power_factor",
     "save",
     "series_style",
+    "shade",
     "slot_edges",
     "steps",
+    "storage",
     "style",
+    "supply",
+    "voltage_against_distance",
+    "voltages",
 ]

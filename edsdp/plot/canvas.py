@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from edsdp.scenario import Scenario
+from edsdp.results.spreadsheet import csv_text
+from edsdp.scenario import Scenario
 
 # Okabe and Ito's palette, which survives colour blindness. Line styles carry the same meaning in print.
 _PHASES = {"a": ("#0072B2", "-"), "b": ("#D55E00", "--"), "c": ("#009E73", "-.")}
@@ -113,6 +113,13 @@ def steps(axes: Axes, scenario: Scenario, values: ArrayLike, **options: Any) -> 
     return axes.plot(np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(held, 2), **options)[0]
 
 
+def shade(axes: Axes, scenario: Scenario, slots: ArrayLike, label: str) -> None:
+    """Shade the slots for which `slots` is true."""
+    across, heights = np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(np.asarray(slots, dtype=float), 2)
+    look: dict[str, Any] = {"color": "#F3EFE2", "linewidth": 0, "zorder": 0, "label": plain(label)}
+    axes.fill_between(across, heights, transform=axes.get_xaxis_transform(), **look)
+
+
 def clock_axis(axes: Axes, scenario: Scenario) -> None:
     """Mark the horizontal axis with clock time, or with days on a long horizon."""
     edges = slot_edges(scenario)
@@ -147,6 +154,7 @@ def legend(chart: Figure, columns: int = 4) -> None:
     for axes in chart.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
+    chart.legends.clear()
     if entries:
         rows = -(-len(entries) // columns)
         with style():
@@ -165,5 +173,5 @@ def save(chart: Figure, stem: str | Path, data: pd.DataFrame | None = None) -> l
     table = getattr(chart, "data", None) if data is None else data
     if table is None:
         return [pdf, png]
-    (table.reset_index() if any(table.index.names) else table).to_csv(csv, index=False)
+    csv.write_text(csv_text(table.reset_index() if any(table.index.names) else table), encoding="utf-8")
     return [pdf, png, csv]

@@ -1,0 +1,219 @@
+"""Figures of the feeder in space: its diagram, and voltage against distance."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from edsdp.errors import InputError
+from edsdp.plot import canvas
+from edsdp.plot.layout import Branch, Point, branches, map_layout, tree_layout
+from edsdp.plot.tables import phase_rows, rows_of
+from edsdp.results.result import Result
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Feeder
+
+MOST_NAMED = 45
+"""Up to this many buses, the diagram names each and draws each phase."""
+
+_SYMBOLS = {
+    "substation": ("s", "#222222"),
+    "generator": ("o", "#E69F00"),
+    "solar": ("*", "#F0E442"),
+    "storage": ("P", "#7B5AA6"),
+    "capacitor": ("D", "#56B4E9"),
+    "elastic load": ("v", "#CC79A7"),
+    "transformer": ("h", "white"),
+    "switch": ("X", "white"),
+}
+_DIRECTIONS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
+
+
+def _devices(network: Feeder, scenario: Scenario | None) -> dict[str, Counter[str]]:
+    """How many devices of each kind each bus has."""
+    found = [(source.nodes[0][0], "substation") for source in network.sources]
+    found += [(part.nodes[0][0], "capacitor") for part in network.elements if part.kind == "capacitor"]
+    kinds = {"generator": "generator", "pvsystem": "solar", "storage": "storage"}
+    loads = scenario.fixed_loads if scenario else network.loads
+    found += [(load.bus, kinds[load.kind]) for load in loads if load.kind in kinds]
+    if scenario:
+        found += [(unit.bus, "generator") for unit in scenario.generators]
+        found += [(unit.bus, "solar") for unit in scenario.solar]
+        found += [(unit.bus, "storage") for unit in scenario.storage]
+        found += [(unit.bus, "elastic load") for unit in scenario.elastic_loads]
+    devices: dict[str, Counter[str]] = defaultdict(Counter)
+    for bus, kind in found:
+        devices[bus][kind] += 1
+    return devices
+
+
+def _in_inches(places: Mapping[str, Point], stretch: bool) -> dict[str, np.ndarray]:
+    """Fit the places to the page, so that offsets and clearances can be stated in inches."""
+    points = np.array(list(places.values()), dtype=float)
+    points -= points.min(axis=0)
+    scale = np.array([5.3, 4.4]) / np.maximum(points.max(axis=0), 1e-12)
+    return dict(
+        zip(places, points * (np.minimum(scale, (1.3, 0.8)) if stretch else scale.min()), strict=True)
+    )
+
+
+def _draw_branches(axes: Axes, routes: list[tuple[Branch, np.ndarray]], detailed: bool) -> None:
+    strands: dict[str, list[np.ndarray]] = defaultdict(list)
+    for branch, route in routes:
+        phases = sorted(branch.phases)
+        if not detailed:
+            strands[phases[0] if len(phases) == 1 else "several"].append(route)
+            continue
+        dx, dy = route[-1] - route[0]
+        across = np.array([1, 1]) if len(route) > 2 else np.array([-dy, dx]) / max(np.hypot(dx, dy), 1e-9)
+        for index, phase in enumerate(phases):
+            strands[phase].append(route + 0.04 * ((len(phases) - 1) / 2 - index) * across)
+    for phase, lines in sorted(strands.items()):
+        look = canvas.phase_style(phase) | {"linewidth": 1.4 if detailed else 0.8}
+        if not detailed:
+            look["linestyle"] = "-"  # Dashes do not show on such short branches.
+        if phase == "several":
+            look |= {"color": "#222222", "linewidth": 1.1, "label": "two or three phases"}
+        axes.add_collection(LineCollection(lines, **look))
+
+
+class _Space:
+    """The points that a diagram has used, so that names and symbols can keep clear of them."""
+
+    def __init__(self, routes: list[np.ndarray], buses: list[np.ndarray]) -> None:
+        lines = [np.linspace(start, end, 25) for route in routes for start, end in pairwise(route)]
+        self.used = np.vstack([*lines, *buses])
+
+    def take(self, beside: np.ndarray, half_size: Point, gap: float) -> np.ndarray:
+        """The centre of the clearest box of this size beside a point."""
+        centres = beside + _DIRECTIONS * np.add(half_size, gap)
+        apart = np.maximum(np.abs(self.used - centres[:, None]) - half_size, 0)
+        distance = np.linalg.norm(apart, axis=2)
+        centre = centres[np.argmin(np.exp(-distance / 0.06).sum(axis=1).round(2))]
+        self.used = np.vstack([self.used, *[centre + _DIRECTIONS * half_size] * 3])
+        return centre
+
+
+def _draw_symbols(axes: Axes, symbols: Mapping[str, list[np.ndarray]], detailed: bool) -> None:
+    for kind, (marker, colour) in _SYMBOLS.items():
+        if kind in symbols:
+            size = (90 if detailed else 45 if len(symbols[kind]) < 40 else 12) * (1.6 if marker == "*" else 1)
+            look: dict[str, Any] = {"marker": marker, "c": colour, "edgecolors": "#222222", "linewidths": 0.8}
+            axes.scatter(*np.transpose(symbols[kind]), s=size, label=kind, zorder=4, **look)
+
+
+def feeder(
+    subject: Feeder | Scenario | Result,
+    names: Mapping[str, str] | None = None,
+    coordinates: Mapping[str, Point] | bool = True,
+) -> Figure:
+    """The feeder, with its phases and devices.
+
+    `names` gives buses a second name, in brackets. `coordinates` is True for the feeder's own where it
+    has them, False for a tree layout, or a point for each bus. On a large feeder, only the buses in
+    `names` are named.
+    """
+    subject = subject.scenario if isinstance(subject, Result) else subject
+    network, scenario = (subject.feeder, subject) if isinstance(subject, Scenario) else (subject, None)
+    second = {str(bus).lower(): name for bus, name in (names or {}).items()}
+    if unknown := sorted(set(second) - set(network.buses)):
+        raise InputError(f"names: the feeder has no bus {', '.join(unknown)}.")
+    if isinstance(coordinates, bool):
+        coordinates = {name: bus.xy for name, bus in network.buses.items() if bus.xy and coordinates}
+    tree, loops = branches(network)
+    mapped = map_layout(network, tree, {str(bus).lower(): (x, y) for bus, (x, y) in coordinates.items()})
+    places = mapped or tree_layout(network, tree)
+    at = _in_inches(places, stretch=not mapped)
+    devices = _devices(network, scenario)
+    detailed = len(at) <= MOST_NAMED
+
+    routes = []
+    for index, branch in enumerate(tree + loops):
+        start, end = at[branch.start], at[branch.end]
+        bent = not mapped and index < len(tree) and start[1] != end[1]
+        routes.append((branch, np.array([start, (start[0], end[1]), end] if bent else [start, end])))
+    parents = {branch.end: branch.start for branch in tree}
+    data = pd.DataFrame(
+        {
+            "bus": name,
+            "other_name": second.get(name),
+            "fed_from": parents.get(name),
+            "phases": "".join("abc"[number - 1] for number in bus.numbers if number <= 3),
+            "devices": "; ".join(f"{count} {kind}" for kind, count in devices.get(name, {}).items()),
+            "x": places[name][0],
+            "y": places[name][1],
+        }
+        for name, bus in network.buses.items()
+    )
+
+    with canvas.style():
+        width, height = np.max(list(at.values()), axis=0)
+        chart, axes = canvas.figure(height=height + 1.6, data=data)
+        _draw_branches(axes, routes, detailed)
+        symbols: dict[str, list[np.ndarray]] = defaultdict(list)
+        space = _Space([route for _, route in routes] if detailed else [], list(at.values()))
+        if detailed:
+            axes.scatter(*np.transpose(list(at.values())), s=48, c="white", edgecolors="#222222", zorder=3)
+            for branch, route in routes:
+                symbols[branch.kind].append(route[-2:].mean(axis=0))
+        for bus, kinds in devices.items():
+            for kind in kinds:
+                place = (
+                    space.take(at[bus], (0.08, 0.08), 0.15) if detailed and kind != "substation" else at[bus]
+                )
+                axes.plot(*np.transpose([at[bus], place]), color="#222222", linewidth=0.8)
+                symbols[kind].append(place)
+        _draw_symbols(axes, symbols, detailed)
+        for bus in at if detailed else second:
+            text = f"{bus} ({second[bus]})" if bus in second else bus
+            points = 9 if len(at) <= 20 else 7
+            x, y = space.take(at[bus], (len(text) * points / 240, points / 140), 0.08)
+            axes.text(x, y, canvas.plain(text), size=points, ha="center", va="center", zorder=5)
+        axes.set(xlim=(width / 2 - 3.2, width / 2 + 3.2), ylim=(-0.45, height + 0.45), aspect="equal")
+        axes.set_axis_off()
+        canvas.legend(chart, columns=5)
+    return chart
+
+
+def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
+    """Voltage of each phase along the feeder in one slot: by default, the slot with the lowest voltage."""
+    scenario, rows = result.scenario, phase_rows(rows_of(result, "voltages"))
+    slot = int(rows.slot.iloc[rows.vm_pu.argmin()]) if slot is None else slot
+    if slot not in range(1, scenario.slot_count + 1):
+        raise InputError(f"There is no slot {slot}. Slots run from 1 to {scenario.slot_count}.")
+    tree, loops = branches(scenario.feeder)
+    measured = any(branch.length_km for branch in tree)
+    distance = dict.fromkeys(scenario.feeder.buses, 0.0)
+    for branch in tree:
+        distance[branch.end] = distance[branch.start] + (branch.length_km if measured else 1)
+    column = "distance_km" if measured else "branches"
+    data = rows.loc[rows.slot == slot, ["slot", "bus", "phase", "vm_pu"]]
+    data = data.assign(**{column: data.bus.map(distance)})
+
+    with canvas.style():
+        chart, axes = canvas.figure(data=data)
+        small = len(distance) <= MOST_NAMED
+        for phase, nodes in data.groupby("phase"):
+            at = {bus: (distance[bus], vm) for bus, vm in zip(nodes.bus, nodes.vm_pu, strict=True)}
+            # The legs of a centre-tapped secondary are numbered 1 and 2 whichever phase feeds them.
+            joined = [b for b in tree + loops if phase in b.phases and (small or b.kind != "transformer")]
+            lines = [(at[b.start], at[b.end]) for b in joined if b.start in at and b.end in at]
+            look = canvas.phase_style(str(phase)) | ({} if small else {"linestyle": "-", "linewidth": 0.8})
+            axes.add_collection(LineCollection(lines, **look))
+            axes.scatter(nodes[column], nodes.vm_pu, s=12 if small else 1, color=look["color"], linewidths=0)
+        for limit in scenario.limits.voltage_pu if result.method != "powerflow" else ():
+            axes.axhline(scenario.series(limit)[slot - 1], **canvas.limit_style("limits"))
+        axes.set(xlabel="Distance from the substation (km)" if measured else "Branches from the substation")
+        axes.set(ylabel="Voltage (pu)")
+        if scenario.slot_count > 1:
+            axes.set_title(f"Slot {slot}, from {scenario.slot_labels[slot - 1]}")
+        canvas.legend(chart)
+    return chart
