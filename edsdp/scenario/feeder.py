@@ -145,7 +145,7 @@ class Feeder:
     script: str
     notes: tuple[str, ...] = ()
     setup: tuple[str, ...] = ()
-    """Commands that, after `script` and one solve, hold OpenDSS to this model at every voltage."""
+    """Commands that, after `script`, take the snapshot and hold OpenDSS to this model at every voltage."""
     has_controls: bool = False
     """Whether any regulator or capacitor control is active."""
 

@@ -24,7 +24,9 @@ def read_sources(engine: Engine) -> list[Source]:
         turn = {"p": -1, "n": 1, "z": 0}[engine.get(name, "sequence")[0].lower()]
         angles = np.radians(source.AngleDeg) + turn * 2 * np.pi * np.arange(count) / count
         phasors = volts * np.exp(1j * angles)
-        sources.append(Source(name, nodes[:count], nodes[count:], admittance[:count, :count], phasors, source.pu))
+        sources.append(
+            Source(name, nodes[:count], nodes[count:], admittance[:count, :count], phasors, source.pu)
+        )
     if not sources:
         raise ScriptError("no voltage source is enabled: enable vsource.source")
     return sources
@@ -36,7 +38,9 @@ def read_elements(engine: Engine) -> list[Element]:
     for line in engine.circuit.Lines:
         is_switch = line.IsSwitch
         length_km = 0.0 if is_switch else line.Length * KILOMETRES[line.Units or codes.get(line.LineCode, 0)]
-        elements.append(Element(f"line.{line.Name}", engine.nodes(), engine.admittance(), length_km, is_switch))
+        elements.append(
+            Element(f"line.{line.Name}", engine.nodes(), engine.admittance(), length_km, is_switch)
+        )
     for kind in (*TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer"):
         elements += [Element(name, engine.nodes(), engine.admittance()) for name in engine.enabled(kind)]
     seen = set()
@@ -50,7 +54,9 @@ def read_elements(engine: Engine) -> list[Element]:
 
 
 def regulated_windings(engine: Engine) -> list[tuple[str, int]]:
-    transformers = {name.partition(".")[2]: name for kind in TRANSFORMERS[::-1] for name in engine.enabled(kind)}
+    transformers = {
+        name.partition(".")[2]: name for kind in TRANSFORMERS[::-1] for name in engine.enabled(kind)
+    }
     windings = []
     for control in engine.names("regcontrol"):
         label = engine.get(control, "transformer").lower()

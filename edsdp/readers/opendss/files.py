@@ -109,11 +109,10 @@ def ignoring_case(folder: Path, name: str) -> Path:
 
 
 def split_lines(text: str) -> list[str]:
-    text = text.rstrip("\0\r\n ")
-    if "\0" in text:
+    if "\0" in text[:200].rstrip("\0\r\n "):
         raise ScriptError("this is not a text file: give an OpenDSS script")
-    # Old editors end a file with Ctrl-Z, and text pasted from a page may hold no-break spaces.
-    text = text.replace("\x1a", "").replace("\ufeff", "").replace("\xa0", " ")
+    # Old editors leave a NUL or Ctrl-Z behind, and text pasted from a page may hold no-break spaces.
+    text = text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "").replace("\xa0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 

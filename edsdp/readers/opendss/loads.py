@@ -12,12 +12,13 @@ from edsdp.readers.opendss.syntax import ScriptError, quote
 from edsdp.scenario.feeder import Load, Node, Port, Shape
 
 INJECTIONS = ("generator", "pvsystem", "storage")
-WIDE = "vminpu=0 vmaxpu=1000"
+_WIDE = "vminpu=0.001 vmaxpu=1000"
 """Outside these voltages the engine turns a load into an impedance."""
 
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 """Of real and reactive power, by the engine's load model. Model 4 states its own, and 8 is a ZIP load."""
-_FIXED_REACTIVE = (6, 7)
+_FIXED_REACTIVE = {6: 1, 7: 3}
+"""Models whose reactive power ignores multipliers and shapes, and their twins that do not."""
 _VARIABLE, _FIXED = 0, 1
 
 
@@ -41,7 +42,7 @@ def _terms(real: list[tuple[float, float]], reactive: list[tuple[float, float]])
 
 
 def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
-    """Read the loads, and add the commands that hold the engine to the same models."""
+    """Read the loads, and add the commands that make each in the engine its `nominal_kva` times `loadmult`."""
     solution = engine.circuit.Solution
     year = solution.Year
     growth = (1 + solution.pctGrowth / 100) ** (year - 1) if year else 1.0
@@ -69,11 +70,17 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
         else:
             real, reactive = (load.CVRwatts, load.CVRvars) if model == 4 else _EXPONENTS[model]
             terms = _terms([(real, p)], [(reactive, q)])
+        if year or multiplier != 1:
+            commands.append(f"edit {quote(name)} kw={nominal.real!r} kvar={nominal.imag!r}")
+        if model in _FIXED_REACTIVE:
+            commands.append(f"edit {quote(name)} model={_FIXED_REACTIVE[model]}")
         daily = shapes.read(load.daily, nominal, model) if status != _FIXED else None
         volts = _rated_volts(name, load.kV, phases, delta)
         loads.append(Load(name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, daily, nominal))
     if loads:
-        commands.append(f"batchedit load..* {WIDE} vlowpu=0")
+        commands.append(f"batchedit load..* {_WIDE} vlowpu=0 status=variable")
+    if year or multiplier != 1:
+        commands.append("set year=0 loadmult=1")
     if cut_off:
         notes.append(f"ZIP loads stay on below their cut-off voltage: {listing(cut_off)}.")
     return loads
@@ -122,7 +129,7 @@ def hold_injections(engine: Engine, notes: list[str]) -> Iterator[str]:
                 kvar = -float(np.sum(engine.element.Powers[1::2]))
                 notes.append(f"{name} holds a voltage in the script. Here it gives a fixed {kvar:.6g} kvar.")
                 yield f"edit {quote(name)} model=4 kvar={kvar!r}"
-            yield f"edit {quote(name)} {WIDE}"
+            yield f"edit {quote(name)} {_WIDE}"
 
 
 def read_injections(engine: Engine) -> list[Load]:
@@ -141,7 +148,9 @@ def _measure(engine: Engine, name: str) -> Load:
     delta = engine.get(name, "conn").lower() in ("delta", "ll")
     engine.select(name)
     nodes, phases = engine.nodes(), engine.element.NumPhases
-    voltages, currents = (np.asarray(x).view(complex) for x in (engine.element.Voltages, engine.element.Currents))
+    voltages, currents = (
+        np.asarray(x).view(complex) for x in (engine.element.Voltages, engine.element.Currents)
+    )
     volts = _rated_volts(name, kv, phases, delta)
     real, reactive = {"2": (2, 2), "5": (0, 2)}.get(model, (0, 0))
 
@@ -159,7 +168,9 @@ def _measure(engine: Engine, name: str) -> Load:
             "give it model=1, balanced=no and no current limit"
         )
     terms = _terms([(real, round(p, 6))], [(reactive, round(q, 6))])
-    return Load(name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, None, complex(p, q) * phases / 1e3)
+    return Load(
+        name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, None, complex(p, q) * phases / 1e3
+    )
 
 
 def listing(names: list[str], most: int = 8) -> str:

@@ -87,7 +87,9 @@ def _run(engine: Engine, script: Script) -> None:
 def _check(engine: Engine) -> None:
     refused = [name for kind in _REFUSED for name in engine.enabled(kind)]
     if refused:
-        raise ScriptError(f"{listing(refused)} cannot be represented: disable, or replace by a load or generator")
+        raise ScriptError(
+            f"{listing(refused)} cannot be represented: disable, or replace by a load or generator"
+        )
     if engine.circuit.Settings.CktModel:
         raise ScriptError("cktmodel=positive is a one-phase equivalent: give the feeder with all its phases")
     frequency = engine.circuit.Solution.Frequency
@@ -96,7 +98,9 @@ def _check(engine: Engine) -> None:
             raise ScriptError(f"{name} is not at the circuit's {frequency:g} Hz: give them one frequency")
     engine.run("makebuslist")
     if engine.circuit.NumNodes > MAX_NODES:
-        raise ScriptError(f"it has {engine.circuit.NumNodes} nodes, above the limit of {MAX_NODES}: reduce it")
+        raise ScriptError(
+            f"it has {engine.circuit.NumNodes} nodes, above the limit of {MAX_NODES}: reduce it"
+        )
 
 
 def _describe(engine: Engine, script: Script) -> Feeder:
@@ -109,9 +113,10 @@ def _describe(engine: Engine, script: Script) -> Feeder:
 
     # The engine gives up after 15 iterations, before its controls have acted, which large feeders exceed.
     solution = engine.circuit.Solution
-    solution.MaxIterations = max(solution.MaxIterations, 100)
-    solution.MaxControlIterations = max(solution.MaxControlIterations, 100)
+    patience = max(solution.MaxIterations, 100), max(solution.MaxControlIterations, 100)
+    apply(["set maxiterations={} maxcontroliter={}".format(*patience)])
     converged = engine.solve()
+    setup.append("solve")
     windings = linear.regulated_windings(engine)
     if not engine.controls_settled:
         notes.append("The script's controls did not settle: taps and capacitors are where OpenDSS stopped.")
@@ -143,7 +148,9 @@ def _describe(engine: Engine, script: Script) -> Feeder:
     bases = {bus.Name.lower(): 1e3 * bus.kVBase for bus in engine.circuit.ActiveBus}
     bases = {bus: volts for bus, volts in bases.items() if bus in numbers}
     if found := topology.missing_bases(engine, bases, sources, elements):
-        notes.append(f"Voltage bases come from the ratings of sources and transformers at: {listing(list(found))}.")
+        notes.append(
+            f"Voltage bases come from the ratings of sources and transformers at: {listing(list(found))}."
+        )
         apply([f"setkvbase bus={quote(bus)} kvln={volts / 1e3!r}" for bus, volts in found.items()])
     places = _places(script)
     buses = {bus: Bus(bus, numbers[bus], volts, places.get(bus)) for bus, volts in (bases | found).items()}

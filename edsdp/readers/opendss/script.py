@@ -57,7 +57,9 @@ class Script:
         """The same script, starting from an empty engine at this frequency."""
         head = ["clear", f"set defaultbasefrequency={frequency_hz:.12g}"]
         skip = 0
-        while skip < len(self.lines) and re.fullmatch(r"clear|set defaultbasefrequency=\S+", self.lines[skip]):
+        while skip < len(self.lines) and re.fullmatch(
+            r"clear|set defaultbasefrequency=\S+", self.lines[skip]
+        ):
             skip += 1
         return Script(head + self.lines[skip:], [("", 0)] * 2 + self.origins[skip:])
 
@@ -241,7 +243,9 @@ class _Flattener:
 
     def _coordinates(self, command: str, rest: str) -> None:
         if command == "setbusxy":
-            given = {item.name: item.value for item in named(parameters(rest), ("bus", "x", "y"), "bus, x or y")}
+            given = {
+                item.name: item.value for item in named(parameters(rest), ("bus", "x", "y"), "bus, x or y")
+            }
             rows = [[given.get("bus", ""), given.get("x", "0"), given.get("y", "0")]]
         else:
             name = _first(rest, "a file").value

@@ -70,7 +70,9 @@ def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -
     return live | {node for node, count in stars.items() if count > 1 and node[1] >= NEUTRAL}
 
 
-def isolate(engine: Engine, live: set[Node], elements: list[Element], shunts: Shunts) -> tuple[list[str], list[str]]:
+def isolate(
+    engine: Engine, live: set[Node], elements: list[Element], shunts: Shunts
+) -> tuple[list[str], list[str]]:
     """Commands that take out what no source reaches, and notes that say so."""
     commands, dropped, dead = [], [], set()
     for element in elements:
