@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -90,3 +91,19 @@ class Result:
     """Energy in each storage unit at the end of each slot."""
     violations: pd.DataFrame = _empty("violations")
     """Limits in conflict when there is no dispatch, or that a voltage profile breaks."""
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the result to a folder, whole or not at all. :func:`edsdp.load_result` reads it back."""
+        from edsdp.results.folder import save_result
+
+        save_result(self, folder)
+
+    def __repr__(self) -> str:
+        from edsdp.results.display import summary_text
+
+        return summary_text(self)
+
+    def _repr_html_(self) -> str:
+        from edsdp.results.display import summary_html
+
+        return summary_html(self)

@@ -1,0 +1,49 @@
+"""The command line. Nothing heavy is imported until a command runs."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from edsdp.cli.arguments import make_parser
+from edsdp.cli.commands import COMMANDS, Exit
+from edsdp.cli.terminal import stop_on_terminate
+from edsdp.errors import InputError, PowerFlowError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return Exit.BAD_INPUT
+    try:
+        with stop_on_terminate():
+            return int(COMMANDS[arguments.command](arguments))
+    except InputError as error:
+        return _fail(Exit.BAD_INPUT, *error.problems)
+    except PowerFlowError as error:
+        return _fail(Exit.NO_DISPATCH, str(error))
+    except KeyboardInterrupt:
+        resume = " The same command goes on from the finished runs." if arguments.command == "sweep" else ""
+        return _fail(Exit.STOPPED, f"stopped.{resume}")
+    except MemoryError:
+        return _fail(Exit.FAULT, "out of memory. Try fewer slots, or the method auto.")
+    except Exception as error:
+        if os.environ.get("EDSDP_DEBUG"):
+            raise
+        return _fail(
+            Exit.FAULT,
+            f"internal error ({type(error).__name__}: {error}). Set EDSDP_DEBUG=1 for a traceback to report.",
+        )
+
+
+def _fail(code: Exit, *problems: str) -> int:
+    for problem in problems:
+        print(f"edsdp: {problem}", file=sys.stderr)
+    return int(code)

@@ -1,0 +1,183 @@
+"""A result in a few lines, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from collections.abc import Iterable
+from html import escape
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+from pydantic_core import to_jsonable_python
+
+from edsdp.results.result import COLUMNS, Easing, Result
+
+_MEANINGS = {
+    "optimal": "no dispatch is cheaper, to within the gap",
+    "feasible": "the dispatch meets every limit, but a cheaper one is not ruled out",
+    "infeasible": "it is proved that no dispatch exists",
+    "unknown": "no dispatch was found, and none was ruled out",
+}
+_MOST_VIOLATIONS = 12
+_PREVIEW_ROWS = 12
+
+
+def summary_text(result: Result) -> str:
+    """The status, the main figures, and all that the user should know before relying on them."""
+    facts = _facts(result)
+    width = max(len(label) for label, _ in facts)
+    lines = [_headline(result), *(f"  {label:<{width}}  {text}" for label, text in facts)]
+    for title, items in _sections(result):
+        lines += ["", f"{title}:", *("  - " + item.replace("\n", "\n    ") for item in items)]
+    return "\n".join(lines)
+
+
+def summary_html(result: Result) -> str:
+    """The same for a notebook, with the first rows of each table folded below."""
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _facts(result)
+    )
+    parts = [f"<p><strong>{escape(_headline(result))}</strong></p>", f"<table>{rows}</table>"]
+    for title, items in _sections(result):
+        entries = "".join(f'<li style="white-space:pre-wrap">{escape(item)}</li>' for item in items)
+        parts.append(f"<p>{title}:</p><ul>{entries}</ul>")
+    for name in COLUMNS:
+        table = getattr(result, name)
+        if len(table):
+            preview = table.head(_PREVIEW_ROWS).to_html(index=False, border=0, na_rep="")
+            shown = f", of which the first {_PREVIEW_ROWS}" if len(table) > _PREVIEW_ROWS else ""
+            parts.append(
+                f"<details><summary><code>.{name}</code> {_count(len(table), 'row')}{shown}</summary>"
+                f'<div style="overflow-x:auto">{preview}</div></details>'
+            )
+    # The classes keep MathJax from reading names with dollar signs as maths.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def remarks(result: Result) -> list[str]:
+    """The notes of the run itself, without those that came with its inputs."""
+    inherited = {*result.scenario.feeder.notes, *result.scenario.notes}
+    return [note for note in result.notes if note not in inherited]
+
+
+def _headline(result: Result) -> str:
+    if result.method == "powerflow":
+        return (
+            f"{result.scenario.feeder.name}: power flow {'solved' if len(result.voltages) else 'not solved'}"
+        )
+    if "objective" in result.details and len(result.voltages):
+        verdict = "breaks the voltage limits" if len(result.violations) else "keeps within the voltage limits"
+        return f"{result.scenario.name}: the voltage profile {verdict}"
+    return f"{result.scenario.name}: {result.status} ({_MEANINGS[result.status]})"
+
+
+def _facts(result: Result) -> list[tuple[str, str]]:
+    scenario, details = result.scenario, result.details
+    facts = []
+    if result.method == "powerflow":
+        if len(result.voltages):
+            facts.append(("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar"))
+            facts.append(("losses", f"{details['loss_kw']:,.3f} kW"))
+        return [*facts, *_voltage_range(result), ("feeder", _count(len(scenario.feeder.buses), "bus", "es"))]
+    if "objective" in details:
+        facts.append(("status", result.status))
+    figures = [
+        ("cost", result.cost, ",.4f"),
+        ("lower bound", result.lower_bound, ",.4f"),
+        ("objective", details.get("objective"), ".8g"),
+        ("its bound", details.get("objective_bound"), ".8g"),
+    ]
+    facts += [(label, format(value, form)) for label, value, form in figures if value is not None]
+    if result.cost is not None:
+        facts.append(("gap", "not known" if result.gap is None else f"{result.gap:.1e}"))
+    if details.get("relaxation_value") is not None:
+        exact = "exact" if details.get("relaxation_exact") else "not exact"
+        facts.append(("relaxation", f"{details['relaxation_value']:,.4f} ({exact})"))
+    if len(result.dispatch):
+        energy = result.dispatch.groupby("kind", sort=False).p_kw.sum() * scenario.slot_hours
+        names = {"pcc": "substation", "generator": "generators", "elastic_load": "elastic loads"}
+        shares = (f"{names.get(str(kind), kind)} {kwh:,.1f}" for kind, kwh in energy.items())
+        facts.append(("kWh supplied", ", ".join(shares)))
+    facts += _voltage_range(result)
+    if len(result.shadow_prices):
+        limits = list(result.shadow_prices["limit"].unique())
+        facts.append(
+            ("binding", ", ".join(limits[:4]) + (f" and {len(limits) - 4} more" if limits[4:] else ""))
+        )
+    size = f"{_count(len(scenario.feeder.buses), 'bus', 'es')}, {_count(scenario.slot_count, 'slot')}"
+    facts.append(("problem", f"{size} of {scenario.slot_minutes:g} minutes"))
+    seconds = result.times.get("total", sum(result.times.values()))
+    facts.append(("method", f"{result.method} ({result.solver}), {seconds:.2f} s"))
+    return facts
+
+
+def _voltage_range(result: Result) -> list[tuple[str, str]]:
+    nodes = result.voltages[result.voltages.phase.isin(["a", "b", "c"])]
+    if nodes.empty:
+        return []
+    ends = []
+    for node in (nodes.iloc[nodes.vm_pu.argmin()], nodes.iloc[nodes.vm_pu.argmax()]):
+        slot = f", slot {node.slot}" if result.scenario.slot_count > 1 else ""
+        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.phase}{slot})")
+    return [("voltages", " to ".join(ends))]
+
+
+def _sections(result: Result) -> list[tuple[str, list[str]]]:
+    scenario = result.scenario
+    notes = dict.fromkeys([*remarks(result), *scenario.notes, *scenario.feeder.notes])
+    sections = [
+        ("Notes", list(notes)),
+        ("Limits broken" if len(result.voltages) else "Limits in conflict", _violations(result.violations)),
+        ("Any one of these restores a dispatch", [_easing(easing) for easing in result.easings]),
+        ("The proof takes as given", list(result.conditions)),
+    ]
+    return [(title, items) for title, items in sections if items]
+
+
+def _violations(table: pd.DataFrame) -> list[str]:
+    """One line for each limit and place, the worst first."""
+    if table.empty:
+        return []
+    table = table.assign(excess=(table.value - table.setting).abs()).sort_values(
+        "excess", ascending=False, kind="stable"
+    )
+    places = table.fillna({"element": "", "phase": ""}).groupby(["limit", "element", "phase"], sort=False)
+    lines = []
+    for _, (_, rows) in zip(range(_MOST_VIOLATIONS), places, strict=False):
+        worst = rows.iloc[0]
+        place = ".".join(part for part in (worst.element, worst.phase) if part)
+        amount = f"{worst.value:.5g} {worst.unit}".strip()
+        lines.append(
+            f"{worst['limit']}{' at ' + place if place else ''}{_slots(rows.slot.dropna())}: "
+            f"reaches {amount} against {worst.setting:.5g}"
+        )
+    if places.ngroups > _MOST_VIOLATIONS:
+        lines.append(f"and {places.ngroups - _MOST_VIOLATIONS} more, all in the table of violations")
+    return lines
+
+
+def _slots(slots: Iterable[float]) -> str:
+    """Such as ' in slots 1, 17-21'."""
+    ordered = sorted({int(slot) for slot in slots})
+    runs = [
+        [slot for _, slot in run] for _, run in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
+    ]
+    text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return f" in slot{'s' if ordered[1:] else ''} {text}" if ordered else ""
+
+
+def _easing(easing: Easing) -> str:
+    """The description, and below it arguments that can be pasted into a shell."""
+    arguments = (shlex.quote(f"{key}={_yaml(value)}") for key, value in easing.overrides.items())
+    return easing.description + "\n" + " ".join(f"--set {argument}" for argument in arguments)
+
+
+def _yaml(value: Any) -> str:
+    return json.dumps(to_jsonable_python(value, fallback=lambda array: array.tolist()))
+
+
+def _count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
