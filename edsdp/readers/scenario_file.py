@@ -119,12 +119,14 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
     if isinstance(data.get("prices"), dict):
         try:
             data |= reader.horizon(data.pop("prices"), data.get("slot_minutes"))
+        except ScenarioError as error:
+            problems += [Problem(("prices", *inner.path), inner.text) for inner in error.found]
         except InputError as error:
             problems += [Problem(("prices",), text) for text in error.problems]
     try:
         return Scenario.checked(data, context)
     except ScenarioError as error:
-        told = {problem.path for problem in problems}
+        told = {problem.path[:1] for problem in problems} & {("feeder",), ("prices",)}
         problems += [problem for problem in error.found if problem.path not in told]
         return None
 
@@ -161,11 +163,13 @@ def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] |
 
 def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     """YAML, with every series written out, that loads back to the same scenario."""
-    data = {"name": scenario.name, "feeder": feeder_file, "frequency_hz": scenario.feeder.frequency_hz}
+    data: dict[str, Any] = {"name": scenario.name, "feeder": feeder_file}
+    data["frequency_hz"] = scenario.feeder.frequency_hz
     data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", "notes")}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.width, yaml.sort_base_mapping_type_on_output = 110, False
+    yaml.width = 110
+    yaml.representer.sort_base_mapping_type_on_output = False
     yaml.dump(data, text)
     return text.getvalue()

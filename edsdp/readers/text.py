@@ -42,7 +42,7 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes, path: Path) -> str:
+def decode(data: bytes, source: Path | str) -> str:
     """Go by the byte-order mark. Without one, try UTF-16, UTF-8 and then the Western code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 3:
@@ -53,5 +53,5 @@ def decode(data: bytes, path: Path) -> str:
         text = data.decode(encoding or "cp1252", errors="replace")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+        raise InputError(f"{source} is not a text file. Save it as plain text in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

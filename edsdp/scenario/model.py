@@ -164,7 +164,7 @@ class Scenario(Part):
             clock = Clock.of(count, info.data["slot_minutes"], starts)
             if clock.begins.max() >= MAX_DAYS * DAY:
                 raise ValueError(f"the slots span more than the limit of {MAX_DAYS} days. Split the horizon.")
-            context.clock, context.dated = clock, starts is not None
+            context.clock, context.starts = clock, starts
         return starts
 
     @field_validator("export_prices")

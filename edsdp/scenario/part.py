@@ -21,13 +21,13 @@ class Context:
     problem, also those that need the feeder or the horizon.
     """
 
-    read: Callable[[Mapping[str, Any]], tuple[float, ...]] | None = None
+    read: Callable[[Mapping[str, Any]], float | tuple[float, ...]] | None = None
     """Reads a series that names a file."""
     whole: bool = False
     """Whether a whole scenario is being checked, and not a part by itself."""
     feeder: Feeder | None = None
     clock: Clock | None = None
-    dated: bool = False
+    starts: tuple[str, ...] | None = None
     device_names: set[str] = field(default_factory=set)
     neutral_lines: set[str] = field(default_factory=set)
     line: str = ""

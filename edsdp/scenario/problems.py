@@ -77,7 +77,8 @@ def _part_at(part: type[BaseModel], path: KeyPath) -> type[BaseModel]:
 
 def explain(error: ValidationError, top: Any) -> list[Problem]:
     """Reword pydantic's findings on the part `top`."""
-    problems, meant = [], set()
+    problems = []
+    meant: set[KeyPath] = set()
     findings = sorted(error.errors(), key=lambda finding: finding["type"] == "missing")
     for finding in findings:
         path = tuple(step for step in finding["loc"] if step != "[key]")
@@ -92,6 +93,9 @@ def explain(error: ValidationError, top: Any) -> list[Problem]:
             texts = [] if path in meant else [f"missing. Add it: {about[0].lower()}{about[1:]}"]
         elif kind == "value_error":
             cause = finding["ctx"]["error"]
+            if isinstance(cause, ScenarioError):
+                problems += [Problem(path + inner.path, inner.text) for inner in cause.found]
+                continue
             texts = list(getattr(cause, "problems", [str(cause)]))
         elif kind in ("model_type", "dict_type"):
             texts = [f"expected keys with values, as in {{key: value}}, not {value}."]

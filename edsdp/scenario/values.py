@@ -57,27 +57,28 @@ def to_values(value: Any) -> Values:
     return tuple(values)
 
 
-def _fit(values: Values, context: Context) -> Values:
+def fit(values: Values, context: Context, source: str = "") -> Values:
     """Check the length of a series. One day's values follow the clock where that is beyond doubt."""
     clock = context.clock
     if clock is None or isinstance(values, float) or len(values) == len(clock.begins):
         return values
     count, minutes = len(clock.begins), clock.slot_minutes
-    if len(values) in (24, DAY / minutes) and (context.dated or count * minutes == DAY):
+    if len(values) in (24, DAY / minutes) and (context.starts or count * minutes == DAY):
         context.remarks.append(
             f"Series of {len(values)} values are read as one day from 00:00, and follow the clock over the "
             f"{count} slots of {minutes:g} minutes. Mark them as daily to say that you mean this."
         )
         return clock.daily(values)
     raise ValueError(
-        f"has {len(values)} values, but prices has {count} slots of {minutes:g} minutes. Give {count} values "
+        f"{source}has {len(values)} values, but prices has {count} slots of {minutes:g} minutes. Give "
+        f"{count} values "
         "or one number. If the values span one day, write {daily: [...]}, or add daily: true beside file."
     )
 
 
 def to_series(value: Any, context: Context) -> Values:
     if not isinstance(value, Mapping):
-        return _fit(to_values(value), context)
+        return fit(to_values(value), context)
     if set(value) == {"daily"}:
         values = to_values(value["daily"])
         if isinstance(values, float):
@@ -87,7 +88,7 @@ def to_series(value: Any, context: Context) -> Values:
         return context.clock.daily(values) if context.clock else values
     if context.read is None:
         raise ValueError("expected a number, a list or {daily: [...]}. Only load_scenario reads files.")
-    return _fit(context.read(value), context)
+    return context.read(value)
 
 
 def _where(wrong: np.ndarray) -> tuple[int, str]:
