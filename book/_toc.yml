@@ -4,13 +4,13 @@ parts:
   - caption: The reproduction
     chapters:
       - file: study/model
-      # - file: study/inputs
-      # - file: study/feeder
-      # - file: study/loads
-      # - file: study/supply
-      # - file: study/elastic
-      # - file: study/power-factor
-      # - file: study/claims
+      - file: study/inputs
+      - file: study/feeder
+      - file: study/loads
+      - file: study/supply
+      - file: study/elastic
+      - file: study/power-factor
+      - file: study/claims
   - caption: Beyond the study
     chapters:
       # - file: beyond/voltage-profile

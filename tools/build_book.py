@@ -104,6 +104,11 @@ def run_notebook(page: Path, parameters: dict[str, Any]) -> float:
     except papermill.PapermillExecutionError as error:
         raise BuildError(f"{error.ename}: {error.evalue}\nThe failed run is in {page}") from None
     for cell in notebook.cells:
+        if "parameters" in cell.metadata.tags:
+            cell.metadata.tags.append("hide-cell")
+            cell.metadata.mystnb = {
+                f"code_prompt_{verb}": f"{verb.title()} parameters" for verb in ("show", "hide")
+            }
         for output in cell.get("outputs", ()):
             # MyST-NB reads an image's description from its cell, not from the image.
             if alt := output.get("metadata", {}).get("image/png", {}).get("alt"):

@@ -31,7 +31,7 @@ _SYMBOLS = {
     "storage": ("P", "#7B5AA6"),
     "capacitor": ("D", "#56B4E9"),
     "elastic load": ("v", "#CC79A7"),
-    "transformer": ("h", "white"),
+    "transformer": ("H", "#AAAAAA"),
     "switch": ("X", "white"),
 }
 _DIRECTIONS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
@@ -59,7 +59,7 @@ def _in_inches(places: Mapping[str, Point], stretch: bool) -> dict[str, np.ndarr
     """Fit the places to the page, so that offsets and clearances can be stated in inches."""
     points = np.array(list(places.values()), dtype=float)
     points -= points.min(axis=0)
-    scale = np.array([5.3, 4.4]) / np.maximum(points.max(axis=0), 1e-12)
+    scale = np.array([5.0, 4.4]) / np.maximum(points.max(axis=0), 1e-12)
     return dict(
         zip(places, points * (np.minimum(scale, (1.3, 0.8)) if stretch else scale.min()), strict=True)
     )
@@ -74,8 +74,8 @@ def _draw_branches(axes: Axes, routes: list[tuple[Branch, np.ndarray]], detailed
             continue
         dx, dy = route[-1] - route[0]
         across = np.array([1, 1]) if len(route) > 2 else np.array([-dy, dx]) / max(np.hypot(dx, dy), 1e-9)
-        for index, phase in enumerate(phases):
-            strands[phase].append(route + 0.04 * ((len(phases) - 1) / 2 - index) * across)
+        for phase in phases:
+            strands[phase].append(route + 0.04 * (1 - "abc".index(phase)) * across)
     for phase, lines in sorted(strands.items()):
         look = canvas.phase_style(phase) | {"linewidth": 1.4 if detailed else 0.8}
         if not detailed:
@@ -161,7 +161,7 @@ def feeder(
         symbols: dict[str, list[np.ndarray]] = defaultdict(list)
         space = _Space([route for _, route in routes] if detailed else [], list(at.values()))
         if detailed:
-            axes.scatter(*np.transpose(list(at.values())), s=48, c="white", edgecolors="#222222", zorder=3)
+            axes.scatter(*np.transpose(list(at.values())), s=60, c="white", edgecolors="#222222", zorder=3)
             for branch, route in routes:
                 symbols[branch.kind].append(route[-2:].mean(axis=0))
         for bus, kinds in devices.items():
