@@ -28,11 +28,12 @@ parts:
       - file: reference/versions
   - caption: Reference
     chapters:
-      # - file: reference/commands
+      - file: reference/commands
       # - file: reference/scenario
       # - file: reference/series
       # - file: reference/feeders
-      # - file: reference/results
+      - file: reference/results
+      - file: reference/sweeps
       - file: reference/api
       # - file: reference/extending
       # - file: reference/architecture
