@@ -54,7 +54,7 @@ def replay_script(result: Result) -> str:
 
 
 def _devices(result: Result) -> Iterator[tuple[int, str]]:
-    """A one-phase generator for each phase of each device, defined in slot 0. Users' names stay in comments."""
+    """A generator for each phase of each device, defined in slot 0. Users' names stay in comments."""
     feeder = result.scenario.feeder
     prefix = "generator.dispatch_"
     while prefix in feeder.script.lower():

@@ -58,13 +58,25 @@ def tape_shield(diameter: float, thickness: float, overlap: float = 0.5) -> Scre
     return Screen(TAPE_RESISTIVITY / section, radius, radius)
 
 
+def skin_resistance(dc_resistance: float, frequency_hz: float) -> float:
+    """The AC resistance of a solid round wire."""
+    from scipy.special import ive
+
+    size = (1 + 1j) * sqrt(frequency_hz * MU_0 / dc_resistance)
+    return float((dc_resistance * size / 2 * ive(0, size) / ive(1, size)).real)
+
+
 def primitive_impedance(
-    conductors: Sequence[Conductor], frequency_hz: float = 60, earth_resistivity: float = 100
+    conductors: Sequence[Conductor],
+    frequency_hz: float = 60,
+    earth_resistivity: float = 100,
+    complex_depth: bool = False,
 ) -> np.ndarray:
     """Ohms a metre among the conductors and, after them, their screens.
 
     ``z_ik = r_i [i = k] + w mu / 8 + j (w mu / 2 pi) ln(D_e / D_ik)``, where ``D_ii`` is the geometric mean
-    radius and ``D_e`` is the depth of the equivalent earth return.
+    radius and ``D_e`` is the depth of the equivalent earth return. With `complex_depth` the earth is
+    instead a mirror at a complex depth. That is Deri's model, the default of OpenDSS.
     """
     screens = [(k, conductor.screen) for k, conductor in enumerate(conductors) if conductor.screen]
     parts: list[Conductor | Screen] = [*conductors, *(screen for _, screen in screens)]
@@ -83,8 +95,12 @@ def primitive_impedance(
     if not (distance > 0).all():
         raise ValueError("two conductors are in the same place, or one has no radius")
     omega_mu = 2 * pi * frequency_hz * MU_0
-    depth = 2 * np.exp(0.5 - np.euler_gamma) * sqrt(earth_resistivity / omega_mu)
-    earth = omega_mu / 8 + 1j * omega_mu / (2 * pi) * np.log(depth / distance)
+    skin = np.sqrt(earth_resistivity / (1j * omega_mu))  # Its angle of -45 degrees gives the term w mu / 8.
+    depth = 2 * np.exp(0.5 - np.euler_gamma) * skin
+    if complex_depth:
+        across, height = places.real[:, None] - places.real, abs(places.imag)
+        depth = np.sqrt((height[:, None] + height + 2 * skin) ** 2 + across**2)
+    earth = 1j * omega_mu / (2 * pi) * np.log(depth / distance)
     return np.diag([part.resistance for part in parts]) + earth
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -21,6 +20,9 @@ _FIXED_REACTIVE = {6: 1, 7: 3}
 """Models whose reactive power ignores multipliers and shapes, and their twins that do not."""
 _VARIABLE, _FIXED = 0, 1
 
+Parts = Iterable[tuple[float, float]]
+"""Pairs of an exponent and the watts or vars that follow it."""
+
 
 def ports_of(nodes: tuple[Node, ...], phases: int, delta: bool) -> tuple[Port, ...]:
     return tuple((nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases))
@@ -32,7 +34,7 @@ def _rated_volts(name: str, kv: float, phases: int, delta: bool) -> float:
     return 1e3 * kv / (3**0.5 if phases in (2, 3) and not delta else 1)
 
 
-def _terms(real: list[tuple[float, float]], reactive: list[tuple[float, float]]) -> Any:
+def _terms(real: Parts, reactive: Parts) -> tuple[tuple[float, complex], ...]:
     terms: dict[float, complex] = {}
     for unit, parts in ((1, real), (1j, reactive)):
         for exponent, amount in parts:
@@ -42,7 +44,7 @@ def _terms(real: list[tuple[float, float]], reactive: list[tuple[float, float]])
 
 
 def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
-    """Read the loads, and add the commands that make each in the engine its `nominal_kva` times `loadmult`."""
+    """Read the loads. The added commands make each draw its `nominal_kva` times `loadmult`."""
     solution = engine.circuit.Solution
     year = solution.Year
     growth = (1 + solution.pctGrowth / 100) ** (year - 1) if year else 1.0
@@ -63,7 +65,9 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
             zipv = load.ZIPV
             if len(zipv) < 7 or not zipv[:6].any():
                 raise ScriptError(f"{name} has model=8 but no coefficients: give zipv its seven values")
-            terms = _terms(*([(2 - k, s * zipv[k + at]) for k in range(3)] for s, at in ((p, 0), (q, 3))))
+            terms = _terms(
+                zip((2, 1, 0), p * zipv[:3], strict=True), zip((2, 1, 0), q * zipv[3:6], strict=True)
+            )
             if zipv[6] > 0:
                 cut_off.append(name)
                 commands.append(f"edit {quote(name)} zipv=[{' '.join(map(str, zipv[:6]))} 0]")

@@ -16,8 +16,9 @@ from edsdp.readers.opendss import topology
 from edsdp.readers.opendss.engine import Engine, open_engine
 from edsdp.readers.opendss.files import ignoring_case
 from edsdp.readers.opendss.loads import hold_injections, listing, read_injections, read_loads
+from edsdp.readers.opendss.neutrals import add_neutrals
 from edsdp.readers.opendss.script import NOTE, PLACE, Script, flatten
-from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.readers.opendss.syntax import ScriptError, comment, quote
 from edsdp.scenario.feeder import Bus, Feeder, Node
 
 MAX_NODES = 200_000
@@ -74,14 +75,30 @@ def _load(script: Script) -> Feeder:
 
 
 def _run(engine: Engine, script: Script) -> None:
-    for line, (file, number) in zip(script.lines, script.origins, strict=True):
-        if not line.startswith("!"):
-            try:
-                engine.run(line)
-            except ScriptError as error:
-                raise InputError(f"{file}, line {number}: {error}") from None
+    for index, (file, number) in enumerate(list(script.origins)):
+        try:
+            if not script.lines[index].startswith("!"):
+                _run_line(engine, script, index)
+        except ScriptError as error:
+            raise InputError(f"{file}, line {number}: {error}") from None
     if not engine.context.NumCircuits:
         raise ScriptError("it defines no circuit: give the master script, the one with `new circuit.NAME`")
+
+
+def _run_line(engine: Engine, script: Script, index: int) -> None:
+    """Like EPRI's own OpenDSS, take a second definition of an element as a change to the first."""
+    try:
+        engine.run(script.lines[index])
+    except ScriptError as error:
+        if "Duplicate new element" not in str(error):
+            raise
+        script.lines[index] = "edit" + script.lines[index].removeprefix("new")
+        engine.run(script.lines[index])
+        name = script.lines[index].split()[1].lower()
+        script.lines.append(
+            comment(f"{NOTE[2:]}{name} is defined twice: the second definition edits the first.")
+        )
+        script.origins.append(script.origins[index])
 
 
 def _check(engine: Engine) -> None:
@@ -142,6 +159,7 @@ def _describe(engine: Engine, script: Script) -> Feeder:
             for element in linear.read_elements(engine)
         ]
         windings = linear.regulated_windings(engine)
+    elements = add_neutrals(engine, elements, notes)
     controls = linear.read_controls(engine, windings)
 
     numbers = _numbers(live)

@@ -31,8 +31,9 @@ def slot_commands(scenario: Scenario) -> Iterator[list[str]]:
 
     One multiplier carries what the loads have in common, so that only those that differ need a line.
     """
-    columns = [k for k, load in enumerate(scenario.fixed_loads) if load.kind == "load"]
-    loads = [scenario.fixed_loads[k] for k in columns]
+    fixed = scenario.fixed_loads
+    columns = [k for k, load in enumerate(fixed) if load.kind == "load"]
+    loads = [fixed[k] for k in columns]
     names = [quote(load.name) for load in loads]
     stated = nominal = np.array([load.nominal_kva for load in loads], dtype=complex)
     real, reactive = (factors[:, columns] for factors in scenario.load_factors())

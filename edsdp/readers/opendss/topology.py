@@ -46,7 +46,7 @@ def shunt_ports(engine: Engine) -> Shunts:
 def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -> set[Node]:
     """Nodes with a path to a source, and the neutrals and earthed conductors that run beside them."""
     links: dict[Node, list[Node]] = defaultdict(list)
-    earthed = set()
+    earthed: set[Node] = set()
     for element in elements:
         nodes = element.nodes
         joined = abs(element.admittance) > _OPEN
@@ -74,7 +74,8 @@ def isolate(
     engine: Engine, live: set[Node], elements: list[Element], shunts: Shunts
 ) -> tuple[list[str], list[str]]:
     """Commands that take out what no source reaches, and notes that say so."""
-    commands, dropped, dead = [], [], set()
+    commands, dropped = [], []
+    dead: set[Node] = set()
     for element in elements:
         lost = [k for k, node in enumerate(element.nodes) if node[1] and node not in live]
         dead.update(element.nodes[k] for k in lost)
