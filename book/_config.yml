@@ -11,10 +11,19 @@ parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
 
 sphinx:
-  extra_extensions:
-    - sphinx-mathjax-offline
-    - sphinx.ext.autodoc
   config:
+    # In place of Jupyter Book's own list, in which Thebe adds a faulty script to every page.
+    extensions:
+      - jupyter_book
+      - myst_nb
+      - sphinx-mathjax-offline
+      - sphinx.ext.autodoc
+      - sphinx_book_theme
+      - sphinx_comments
+      - sphinx_copybutton
+      - sphinx_design
+      - sphinx_external_toc
+      - sphinx_togglebutton
     language: en_GB
     myst_heading_anchors: 3
     nb_render_markdown_format: myst
