@@ -31,6 +31,7 @@ dependencies:
       - hatchling>=1.27
       - mypy>=1.15
       - nbstripout>=0.8
+      - pandas-stubs>=2.2
       - playwright>=1.50
       - pytest>=8.3
       - ruff>=0.11

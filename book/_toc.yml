@@ -11,8 +11,8 @@ parts:
       - file: study/elastic
       - file: study/power-factor
       - file: study/claims
-  - caption: Beyond the study
-    chapters:
+  # - caption: Beyond the study
+  #   chapters:
       # - file: beyond/voltage-profile
       # - file: beyond/thermal
       # - file: beyond/capacitors
@@ -25,7 +25,6 @@ parts:
       # - file: beyond/exactness
       # - file: beyond/storage-solar
       # - file: beyond/benchmarks
-      - file: reference/versions
   - caption: Reference
     chapters:
       - file: reference/commands
@@ -37,3 +36,4 @@ parts:
       - file: reference/api
       # - file: reference/extending
       # - file: reference/architecture
+      - file: reference/versions

@@ -13,6 +13,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike
 
 from edsdp.results.spreadsheet import csv_text
@@ -34,7 +35,7 @@ STYLE: dict[Any, Any] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=_COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "grid.color": "#E6E6E6",
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.6,
@@ -125,12 +126,12 @@ def clock_axis(axes: Axes, scenario: Scenario) -> None:
     edges = slot_edges(scenario)
     hours = edges[-1]
     if scenario.starts:
-        starts = pd.DatetimeIndex(scenario.starts)
-        clock = starts.append(starts[-1:] + pd.Timedelta(minutes=scenario.slot_minutes))
+        clock = [pd.Timestamp(start) for start in scenario.starts]
+        clock.append(clock[-1] + pd.Timedelta(minutes=scenario.slot_minutes))
     else:
-        clock = pd.Timestamp(0) + pd.to_timedelta(np.round(edges * 3600), unit="s")
+        clock = [pd.Timestamp(round(edge * 3600), unit="s") for edge in edges]
     room = 8 if axes.get_position().width > 0.5 else 4
-    minutes = np.asarray(clock.hour * 60 + clock.minute)
+    minutes = np.array([time.hour * 60 + time.minute for time in clock])
     period = next((p for p in (5, 15, 30, 60, 120, 180, 360, 720) if hours * 60 / p <= room + 0.5), 1440)
     marked = np.flatnonzero(minutes % period == 0)
     if len(marked) < 2:
@@ -144,7 +145,7 @@ def clock_axis(axes: Axes, scenario: Scenario) -> None:
         day = f"{time.day} {time:%b}" if scenario.starts else f"day {int(edges[edge] // 24) + 1}"
         return f"{time:%H:%M}" if minutes[edge] else day
 
-    axes.set_xticks(edges[marked], [label(edge) for edge in marked])
+    axes.set_xticks(edges[marked], [label(edge) for edge in marked.tolist()])
     axes.set(xlim=(0, hours), xlabel="Time of day" if hours <= 25 else "Time")
 
 

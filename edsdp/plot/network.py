@@ -107,7 +107,8 @@ def _draw_symbols(axes: Axes, symbols: Mapping[str, list[np.ndarray]], detailed:
         if kind in symbols:
             size = (90 if detailed else 45 if len(symbols[kind]) < 40 else 12) * (1.6 if marker == "*" else 1)
             look: dict[str, Any] = {"marker": marker, "c": colour, "edgecolors": "#222222", "linewidths": 0.8}
-            axes.scatter(*np.transpose(symbols[kind]), s=size, label=kind, zorder=4, **look)
+            x, y = np.transpose(symbols[kind])
+            axes.scatter(x, y, s=size, label=kind, zorder=4, **look)
 
 
 def feeder(
@@ -206,7 +207,9 @@ def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
             # The legs of a centre-tapped secondary are numbered 1 and 2 whichever phase feeds them.
             joined = [b for b in tree + loops if phase in b.phases and (small or b.kind != "transformer")]
             lines = [(at[b.start], at[b.end]) for b in joined if b.start in at and b.end in at]
-            look = canvas.phase_style(str(phase)) | ({} if small else {"linestyle": "-", "linewidth": 0.8})
+            look = canvas.phase_style(str(phase))
+            if not small:
+                look.update(linestyle="-", linewidth=0.8)
             axes.add_collection(LineCollection(lines, **look))
             axes.scatter(nodes[column], nodes.vm_pu, s=12 if small else 1, color=look["color"], linewidths=0)
         for limit in scenario.limits.voltage_pu if result.method != "powerflow" else ():

@@ -41,7 +41,7 @@ def select(rows: pd.DataFrame, column: str, name: object) -> pd.DataFrame:
 def by_slot(rows: pd.DataFrame, columns: str, values: str, how: str = "sum") -> pd.DataFrame:
     """A row for each slot, and a column for each value of `columns`, in the order that they appear."""
     wide = rows.groupby(["slot", columns])[values].agg(how).unstack().astype(float)
-    return wide[sorted(wide) if columns == "phase" else list(rows[columns].unique())]
+    return wide[sorted(map(str, wide)) if columns == "phase" else list(rows[columns].unique())]
 
 
 def with_times(scenario: Scenario, columns: Iterable[tuple[str, object]]) -> pd.DataFrame:
@@ -59,7 +59,7 @@ def nominal_loads(scenario: Scenario) -> pd.DataFrame:
             row[phases] += sum(power.real for _, power in load.terms) / 1e3 / max(len(phases), 1)
     slots = pd.RangeIndex(1, scenario.slot_count + 1, name="slot")
     table = pd.DataFrame(scenario.load_factors()[0] @ shares, index=slots, columns=list("abc"))
-    return table.loc[:, shares.any(axis=0)]
+    return table[table.columns[shares.any(axis=0)]]
 
 
 def substation_power_factor(result: Result) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import edsdp
@@ -11,6 +12,7 @@ from edsdp.results.result import Result
 from edsdp.scenario import Scenario
 
 EXAMPLE = "ieee13-study"
+MINNEAPOLIS = "MINN.HUB"
 
 PAPER_NODES = {
     "650": "0",
@@ -47,7 +49,7 @@ def scenario(
     seed: int = 0,
     noise: float = 0.1,
     price_file: str | None = None,
-    price_node: str | None = "MINN.HUB",
+    price_node: str | None = None,
     price_date: str | None = None,
     sequence: str = "acb",
 ) -> Scenario:
@@ -60,14 +62,19 @@ def scenario(
         "loads.noise": {"std": noise, "seed": seed},
         "source.sequence": sequence,
     }
-    if price_file:
-        choice = {"file": price_file, "node": price_node, "date": price_date}
-        shapes = load_scenario(EXAMPLE).loads
-        changes["prices"] = {key: str(value) for key, value in choice.items() if value}
-        changes["loads.profile"] = {"daily": shapes.profile}
-        changes["loads.by_bus"] = {bus: {"daily": shape} for bus, shape in shapes.by_bus.items()}
-    elif price_date or price_node not in (None, "MINN.HUB"):
-        raise InputError("price_node and price_date choose from a price file. Give price_file too.")
+    if not price_file:
+        if price_node or price_date:
+            raise InputError("price_node and price_date choose from a price file. Give price_file too.")
+        return load_scenario(EXAMPLE, changes)
+
+    shapes = load_scenario(EXAMPLE).loads
+    choice = {"file": price_file, "node": price_node, "date": price_date}
+    changes["prices"] = {key: str(value) for key, value in choice.items() if value}
+    changes["loads.profile"] = {"daily": shapes.profile}
+    changes["loads.by_bus"] = {bus: {"daily": shape} for bus, shape in shapes.by_bus.items()}
+    if not price_node:
+        with suppress(InputError):  # The file has no such node, or has a fault that is reported below.
+            return load_scenario(EXAMPLE, changes | {"prices.node": MINNEAPOLIS})
     return load_scenario(EXAMPLE, changes)
 
 
