@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
+from typing import Any
 
 from edsdp.errors import InputError
 from edsdp.readers.cells import has_day_first, moment, readings, time_of_day
@@ -20,15 +21,35 @@ ZONES = ("UTC", "America/New_York", "Europe/Brussels", "Europe/London", "Europe/
 """Between them, these have the clock changes that a table with no stated zone may show."""
 
 _HOURS = re.compile(r"(hour|hr)(ending|end|beginning|start|ofday)?|he|hb")
-_COUNTERS = re.compile(rf"{_HOURS.pattern}|slot|period|interval|step|index|time|t|")
+_COUNTERS = re.compile(rf"{_HOURS.pattern}|slot|period|interval|step|index|date|time|t|")
 _ENDING = re.compile(r"he|(hour|hr|interval|period|time|slot)?end(ing|time)?")
 _NODES = ("node", "location", "zone", "area")
 _SUMS = re.compile(r"(grand)?(total|sum|mean|average|avg|min|max)s?")
-_UNIT = re.compile(r"[(\[].*[)\]]|.*/[km]?wh|p\.?u\.?|%|[km](w|va|var)h?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|.*/[km]?wh|p\.?u\.?|[%$€£]|usd|eur|gbp|[km](w|va|var)h?", re.IGNORECASE)
 
 
 def _is_data(text: str) -> bool:
     return bool(readings(text) or time_of_day(text) or moment(text) or moment(text, day_first=True))
+
+
+def _is_units(row: Row) -> bool:
+    marks = [text for text in row.cells if text not in ("", "-")]
+    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in marks) > len(marks) and not any(
+        map(_is_data, marks)
+    )
+
+
+def _minutes(text: str, is_hour: bool) -> float | None:
+    if ":" in text:
+        return time[0].total_seconds() / 60 if (time := time_of_day(text)) else None
+    hours = min(readings(text).values(), default=-1) if is_hour else -1
+    return round(60 * hours) if 0 <= hours <= 24 else None
+
+
+def _counts_slots(clock: tuple[str, list[float]]) -> bool:
+    """Whole hours, one after another, may only number the slots. So they leave slot_minutes free."""
+    heading, minutes = clock
+    return bool(_HOURS.fullmatch(heading)) and 60 in {abs(b - a) for a, b in pairwise(minutes)}
 
 
 def _header(table: Table) -> Row:
@@ -39,9 +60,9 @@ def _header(table: Table) -> Row:
     for row in rows:
         words = [text for text in row.cells if text]
         if not any(map(_is_data, words)):
-            if not (header.line and all(map(_UNIT.fullmatch, words))):
+            if not (header.line and _is_units(row)):
                 header = row
-        elif len(row.cells) >= width and (header.line or _is_data(words[0])):
+        elif len(row.cells) >= width and (_is_data(words[0]) or (header.line and len(header.cells) >= width)):
             break
     return header
 
@@ -79,10 +100,14 @@ class Column:
             if (time := moment(text, bool(order))) is None:
                 raise InputError(f"{row.place}: {shown(text)} is not a date. Write it like 2025-11-02 18:00.")
             times.append(time)
+        ending = _is_ending(heading, times)
         if not any(time.hour or time.minute for time in times):
             if clock := self._clock():
-                heading = clock[0]
                 times = [day + timedelta(minutes=n) for day, n in zip(times, clock[1], strict=True)]
+                ending = _is_ending(clock[0], times)
+                if ending and _HOURS.fullmatch(clock[0]) and not any(time.minute for time in times):
+                    # The hour that comes twice is called hour ending 2, though the clock then shows 01:00.
+                    times, ending = [time - timedelta(hours=1) for time in times], False
             elif len(set(times)) < len(times):
                 return None
         entries = [Entry(row, text, time) for (row, text), time in zip(self.cells, times, strict=True)]
@@ -91,16 +116,15 @@ class Column:
             remarks.append(
                 f"{source}: {texts[0]} is read as month, then day. Add day_first: true if it is not."
             )
-        return Timeline(source, entries, ZONES, _is_ending(heading, times), remarks=remarks)
+        return Timeline(source, entries, ZONES, ending, remarks=remarks)
 
     def _clock(self) -> tuple[str, list[float]] | None:
         """The heading and the minutes of a column of clock times, or of hours from 0 to 24."""
         for heading, texts in self._others():
-            if _HOURS.fullmatch(heading):
-                texts = [f"{text}:00" if text.isdigit() else text for text in texts]
-            times = [time[0] for text in texts if ":" in text and (time := time_of_day(text))]
-            if len(times) == len(texts):
-                minutes = [time.total_seconds() / 60 for time in times]
+            found = (_minutes(text, bool(_HOURS.fullmatch(heading))) for text in texts)
+            minutes: list[Any] = list(takewhile(lambda minute: minute is not None, found))
+            if len(minutes) == len(texts):
+                # The interval that ends at midnight often ends at 00:00.
                 if len(minutes) > 1 and minutes[-1] == 0 < minutes[0] < minutes[-2] == DAY - minutes[0]:
                     minutes[-1] = DAY
                 return heading, minutes
@@ -118,8 +142,11 @@ class Column:
         )
         marks = clock[1] if clock else next(counters, [])
         steps = {(later - earlier) % DAY for earlier, later in pairwise(marks)}
+        if clock and len(steps) == 1 and 0 < (step := steps.pop()) <= DAY / 2 and step * len(marks) != DAY:
+            self.late = marks[0] > step
+            return None if _counts_slots(clock) else step
         if len(marks) < 2 or len(set(marks)) < len(marks):  # Several days, or an hour that comes twice.
-            return steps.pop() or None if clock and len(steps) == 1 else None
+            return None
         pairs = sorted(zip(marks, self.rows, strict=True))
         step = min(later[0] - earlier[0] for earlier, later in pairwise(pairs))
         for (earlier, last), (later, row) in pairwise(pairs):
@@ -129,9 +156,8 @@ class Column:
                     "clocks change there, give each row its date."
                 )
         self.rows = [row for _, row in pairs]
-        if clock and pairs[0][0] > step:
-            self.late = True
-        return step if clock else None
+        self.late = bool(clock) and pairs[0][0] > step
+        return step if clock and not _counts_slots(clock) else None
 
 
 def _is_ending(heading: str, times: list[datetime]) -> bool:
@@ -201,13 +227,17 @@ def _is_footnote(row: Row, header: Row) -> bool:
 
 
 def _column(table: Table, wanted: SeriesFile) -> Column:
-    has_nodes = any(bare(text) in _NODES for row in table.head for text in row.cells)
+    first = table.head[0]
+    if len(table.head) == 1 and wanted.column is None and all(map(readings, first.cells)):
+        # The whole series is on one line.
+        return Column(Row(table.source, 0, ["1"]), 0, [first._replace(cells=[text]) for text in first.cells])
+    has_nodes = wanted.node and any(bare(text) in _NODES for row in table.head for text in row.cells)
     header, index = _locate(table, wanted.column or (None if has_nodes else wanted.node))
     rows = list(islice(table.below(header), MAX_ROWS + 1))
     if len(rows) > MAX_ROWS:
         raise InputError(f"{table.source} has more than the limit of {MAX_ROWS} rows.")
-    if rows and all(_UNIT.fullmatch(text) or not _is_data(text) for text in rows[0].cells):
-        rows = rows[bool(_UNIT.fullmatch(rows[0].cell(index))) :]
+    if rows and _is_units(rows[0]):
+        rows.pop(0)
     while rows and _is_footnote(rows[-1], header):
         rows.pop()
     if not rows:

@@ -47,6 +47,14 @@ def _is_date(text: str) -> bool:
     return any(moment(text, day_first, serial=True) for day_first in (False, True))
 
 
+def _is_remark(row: Row) -> bool:
+    """Whether a row is a title, a row of units, a total or a footnote."""
+    if row.cells[0][:1].isdigit():
+        return False
+    words = not any(map(str.isdigit, "".join(row.cells)))
+    return words or len(row.cells) == 1 or folded(row.cells[0]) in ("total", "average")
+
+
 def _minutes(start: datetime, end: datetime) -> float | None:
     """The length of an interval, unless a change of the clocks hides it."""
     if (start.tzinfo is None) != (end.tzinfo is None):
@@ -223,15 +231,16 @@ class MarketTable:
         for row in self.table.rows():
             if len(row.cells) == 1 and "time" not in columns and _is_date(row.cells[0]):
                 title_date = row.cells[0]
-            elif row.line > self.header.line and row.cells != self.header.cells and not self._is_remark(row):
+            elif row.line > self.header.line and row.cells != self.header.cells and not _is_remark(row):
                 record = Record(row, columns, title_date)
                 if "part" not in columns or record["part"].lower() in self.layout.totals:
                     self.table.check_width(row, self.header)
-                    yield tuple(filter(None, (record["node"], record["id"], record["kind"]))), record
-
-    def _is_remark(self, row: Row) -> bool:
-        first = row.cells[0]
-        return (len(row.cells) == 1 and not first[0].isdigit()) or folded(first) in ("total", "average")
+                    yield (
+                        tuple(
+                            filter(None, (record["node"], record["id"].removesuffix(".0"), record["kind"]))
+                        ),
+                        record,
+                    )
 
     def _with_price(self, column: str | None) -> dict[str, int]:
         headings = list(map(folded, self.header.cells))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from edsdp.readers.series import SeriesReader
 from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
 from edsdp.scenario import Feeder, Scenario
+from edsdp.scenario.clock import DAY
 from edsdp.scenario.overrides import DEVICE_LISTS, override
 from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, shown
@@ -25,7 +26,7 @@ from edsdp.scenario.values import MAX_NAME, Range
 
 __all__ = ["dump_scenario", "load_scenario", "parse_value"]
 
-MAX_SCENARIO_MB = 10
+MAX_SCENARIO_MB = 20
 MAX_PROBLEMS = 100
 _FREQUENCY = Range(1, 1000)
 
@@ -86,7 +87,6 @@ def _from_here(name: str, value: Any) -> Any:
 
 
 def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Feeder | None:
-
     name, frequency = data["feeder"], data.get("frequency_hz")
     try:
         frequency = 60.0 if frequency is None else _FREQUENCY.number(frequency)
@@ -131,6 +131,18 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
         return None
 
 
+def _doubts(places: _Places, scenario: Scenario) -> Iterator[Problem]:
+    """What the file leaves to a default, perhaps by oversight."""
+    for path in places.document.blanks:
+        if len(path) > 1 and not any(change[0] == path[0] for change in places.overridden):
+            yield Problem(path, "has no value, so it is left out. Write null if you mean that.")
+    if scenario.slot_count in (96, 288) and "slot_minutes" not in scenario.model_fields_set:
+        count = scenario.slot_count
+        yield Problem(
+            ("prices",), f"taken as {count} hours. If it is one day, add slot_minutes: {DAY // count}."
+        )
+
+
 def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read a scenario file, or a bundled example by name.
 
@@ -157,14 +169,16 @@ def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] |
     if found or scenario is None:
         more = [f"{path}: and {len(found) - MAX_PROBLEMS} more problems."] * (len(found) > MAX_PROBLEMS)
         raise InputError(*(text for _, text in found[:MAX_PROBLEMS]), *more)
+    notes = [places.tell(doubt)[1] for doubt in _doubts(places, scenario)]
     placed = {str(slip): places.tell(slip)[1] for slip in slips(scenario)}
-    return scenario.model_copy(update={"notes": tuple(placed.get(note, note) for note in scenario.notes)})
+    notes += [placed.get(note, note) for note in scenario.notes]
+    return scenario.model_copy(update={"notes": tuple(notes)})
 
 
 def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     """YAML, with every series written out, that loads back to the same scenario."""
     data: dict[str, Any] = {"name": scenario.name, "feeder": feeder_file}
-    data["frequency_hz"] = scenario.feeder.frequency_hz
+    data |= {"frequency_hz": scenario.feeder.frequency_hz, "slot_minutes": scenario.slot_minutes}
     data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", "notes")}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]

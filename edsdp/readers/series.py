@@ -70,6 +70,11 @@ class SeriesReader:
             minutes = None  # Absent, or reported under its own key.
         slots = found.slots(minutes)
         self.context.remarks += [*slots.remarks, *self._doubts(found)]
+        if minutes and slots.minutes not in (None, minutes):
+            raise InputError(
+                f"{found.source} has times {slots.minutes:g} minutes apart, but slot_minutes is {minutes:g}. "
+                "Leave slot_minutes out, or give each row its date to have the prices averaged."
+            )
         keys: dict[str, Any] = {"prices": slots.values, "starts": slots.starts}
         keys |= {"slot_minutes": slots.minutes} if slot_minutes is None else {}
         return {name: value for name, value in keys.items() if value is not None}

@@ -12,6 +12,7 @@ from pydantic import PlainValidator
 from edsdp.errors import InputError
 from edsdp.readers.cells import decimal_mark, has_day_first, moment, readings
 from edsdp.readers.table import Row, Table
+from edsdp.readers.text import normal
 from edsdp.scenario.model import MAX_DAYS
 from edsdp.scenario.part import Part, key
 from edsdp.scenario.problems import shown
@@ -60,7 +61,7 @@ def _dates(value: Any) -> Dates:
     return tuple(sorted(days))
 
 
-Text = Annotated[str, PlainValidator(lambda value: to_name(value))]
+Text = Annotated[str, PlainValidator(lambda value: normal(to_name(value)))]
 
 
 class SeriesFile(Part):
@@ -79,7 +80,7 @@ class SeriesFile(Part):
         "YYYY-MM-DD", "A day, a range FIRST..LAST, a list of these, or all.", default=None
     )
     sheet: Text | None = key("", "The sheet of a workbook. Needed if there is a choice.", default=None)
-    scale: Annotated[float, PlainValidator(lambda value: to_number(value))] = key(
+    scale: Annotated[float, PlainValidator(to_number)] = key(
         "", "A factor on every value, such as 1000 for prices per kWh.", default=1.0
     )
     daily: bool = key("", "Whether the values span one day from 00:00, and follow the clock.", default=False)

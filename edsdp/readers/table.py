@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edsdp.errors import InputError
-from edsdp.readers.text import MEGABYTE, decode, read_bytes
+from edsdp.readers.text import MEGABYTE, decode, normal, read_bytes
 
 MAX_TABLE_MB = 200
 """Also for what an archive or a workbook unpacks to."""
@@ -54,7 +54,7 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """The rows that hold something, trimmed."""
         for line, raw in self.lines():
-            cells = [cell.strip() for cell in raw]
+            cells = list(map(normal, raw))
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
@@ -66,7 +66,7 @@ class Table:
 
     def below(self, header: Row) -> Iterator[Row]:
         """The rows under a header, less comments and repeats of the header."""
-        for row in self.rows():
+        for row in self.head if len(self.head) < HEAD_ROWS else self.rows():
             if row.line > header.line and row.cells != header.cells and not re.match("#( |$)", row.cells[0]):
                 yield row
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
+import unicodedata
 from pathlib import Path
 
 from edsdp.errors import InputError
@@ -17,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def locate(name: str, folder: Path) -> Path:
@@ -26,6 +29,7 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
+    limit = megabytes * MEGABYTE
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file in it.")
@@ -34,24 +38,30 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
             cure = f"Did you mean {close[0]}?" if close else "Check the path."
             raise InputError(f"{path}: there is no such file. {cure}")
         with path.open("rb") as file:
-            data = file.read(megabytes * MEGABYTE + 1)
+            if path.stat().st_size <= limit and len(data := file.read(limit + 1)) <= limit:
+                return data
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    if len(data) > megabytes * MEGABYTE:
-        raise InputError(f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it.")
-    return data
+    raise InputError(f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it.")
 
 
 def decode(data: bytes, source: Path | str) -> str:
-    """Go by the byte-order mark. Without one, try UTF-16, UTF-8 and then the Western code page."""
+    """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, and stray bytes as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
     except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
+        text = data.decode(errors="surrogateescape").translate(_WESTERN)
+    if re.search("[\1-\10]", text[:10_000]):
         raise InputError(f"{source} is not a text file. Save it as plain text in UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Text that was copied from a page may bring its code fence along.
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
+
+
+def normal(text: str) -> str:
+    """One spelling for accents, full-width letters and odd spaces."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFKC", text).strip()

@@ -18,9 +18,10 @@ from edsdp.errors import InputError
 from edsdp.scenario.problems import KeyPath, shown
 
 MAX_DEPTH = 20
-MAX_VALUES = 500_000
+MAX_VALUES = 1_000_000
 """Counted with every alias written out."""
 
+_TOO_MANY = f"more than the limit of {MAX_VALUES} values. Put long series in CSV files."
 _NULLS = ("", "~", "null", "Null", "NULL")
 _CURES = {
     "'\\t'": "Indent with spaces, not tabs.",
@@ -35,6 +36,8 @@ class Document:
     lines: dict[KeyPath, int] = field(default_factory=dict)
     problems: list[tuple[int, str]] = field(default_factory=list)
     """Lines with a fault that does not stop the reading."""
+    blanks: list[KeyPath] = field(default_factory=list)
+    """Keys with nothing after the colon."""
 
     def line(self, path: KeyPath) -> int | None:
         """The line of a key, or of the nearest one above it that the text has."""
@@ -66,9 +69,7 @@ class _Builder:
         if depth > MAX_DEPTH:
             raise self.refusal(event, f"nested deeper than the limit of {MAX_DEPTH} levels.")
         if self.count > MAX_VALUES:
-            raise self.refusal(
-                event, f"more than the limit of {MAX_VALUES} values. Put long series in CSV files."
-            )
+            raise self.refusal(event, _TOO_MANY)
 
     def copy(self, value: Any, event: Any, depth: int) -> Any:
         self.tally(event, depth)
@@ -90,6 +91,8 @@ class _Builder:
         if isinstance(event, events.ScalarEvent):
             is_null = not event.style and event.value in _NULLS and not str(event.tag).endswith("str")
             value = None if is_null else event.value
+            if is_null and not event.value and path:
+                self.document.blanks.append(path)
         elif isinstance(event, events.SequenceStartEvent):
             value = []
             while not isinstance(item := next(self.events), events.SequenceEndEvent):
@@ -125,9 +128,21 @@ class _Builder:
         return merged | own
 
 
+def _without_tabs(text: str) -> str:
+    """Turn tabs into spaces, except where they indent among spaces and the depth is in doubt."""
+    lines = [(line[: len(line) - len(line.lstrip())], line.lstrip()) for line in text.split("\n")]
+    mixed = any(" " in indent for indent, rest in lines if rest[:1] not in "#")
+    return "\n".join(
+        (indent if mixed and rest[:1] not in "#" else indent.replace("\t", "  ")) + rest.replace("\t", " ")
+        for indent, rest in lines
+    )
+
+
 def parse_yaml(text: str, source: str) -> Document:
     """Read one document. `source` names it in messages."""
-    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    if text.count(",") + text.count("- ") > MAX_VALUES:
+        raise InputError(f"{source} has {_TOO_MANY}")
+    text = _without_tabs(text.replace("\N{NO-BREAK SPACE}", " "))
     try:
         with warnings.catch_warnings(action="ignore"):
             return _Builder(text, source).build()

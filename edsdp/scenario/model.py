@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -259,10 +259,9 @@ class Scenario(Part):
         if "slot_minutes" in changes and changes["slot_minutes"] != self.slot_minutes:
             data.pop("starts", None)
         problems: list[Problem] = override(data, changes)[1]
-        if "starts" not in changes and isinstance(prices := data.get("prices"), list | np.ndarray):
-            data["starts"] = (
-                data.get("starts") if np.size(np.array(prices, object)) == self.slot_count else None
-            )
+        prices = data.get("prices")
+        if "starts" not in changes and not (isinstance(prices, Sized) and len(prices) == self.slot_count):
+            data.pop("starts", None)
         try:
             scenario = Scenario(**data)
         except ScenarioError as error:

@@ -76,10 +76,12 @@ class Part(BaseModel):
 
 
 def plain(value: Any) -> Any:
-    """Copy parts into dicts and lists, leaving out the keys that stand at their defaults."""
+    """Copy parts and arrays into dicts and lists, leaving out the keys that stand at their defaults."""
     if isinstance(value, Part):
         fields = type(value).model_fields
         return {name: plain(item) for name, item in value if item != fields[name].default}
+    if hasattr(value, "tolist"):
+        return value.tolist()
     if isinstance(value, Mapping):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

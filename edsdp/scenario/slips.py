@@ -46,7 +46,7 @@ def _sizes(scenario: Scenario) -> Iterator[Problem]:
     total = sum(abs(power) * len(load.ports) for load in loads for _, power in load.terms) / 1000
     if not total:
         return
-    # A rating, its unit, and the size below which it would be an ordinary one if the unit were 1000 times larger.
+    # A rating, its unit, and the size below which no such device is likely on this feeder.
     ratings = (
         ("generators", "p_max_kw", "kW", min(total / 1000, 10)),
         ("storage", "p_max_kw", "kW", min(total / 1000, 1.5)),
