@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -27,27 +28,29 @@ def csv_text(table: pd.DataFrame) -> str:
 
 def read_csv(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
     """Read what `csv_text` wrote. Raises ValueError if a column that is not text holds more than numbers."""
-    names = pd.read_csv(path, nrows=0).columns
-    text = [name for name in names if name in text_columns]
-    numeric = [name for name in names if name not in text_columns]
-    table = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(text, str),
-        keep_default_na=False,
-        na_values={name: [""] for name in numeric},
-        float_precision="round_trip",
-        low_memory=False,
+    table = pd.read_csv(path, dtype=object, na_filter=False)
+    return pd.DataFrame(
+        {name: _names(cells) if name in text_columns else _numbers(cells) for name, cells in table.items()}
     )
-    for name in numeric:
-        wrong = pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()
-        if wrong.any():
-            row = int(np.argmax(wrong))
-            raise ValueError(f"row {row + 2}: {name} is {table[name].iloc[row]!r}, which is not a number")
-    for name in text:
-        marked = {cell: cell[1:] for cell in table[name].unique() if cell[:1] == "'" and _FORMULA.match(cell)}
-        if marked:
-            table[name] = table[name].replace(marked)
-    return table
+
+
+def _names(cells: pd.Series) -> pd.Series:
+    marked = {cell: cell[1:] for cell in cells.unique() if cell[:1] == "'" and _FORMULA.match(cell)}
+    return (cells.map(lambda cell: marked.get(cell, cell)) if marked else cells).astype(str)
+
+
+def _numbers(cells: pd.Series) -> np.ndarray:
+    """Convert by Python's own rules, which round exactly; some versions of pandas' parser do not."""
+    texts = cells.to_numpy()
+    with suppress(ValueError, OverflowError):
+        return texts.astype(np.int64)
+    numbers: list[float] = []
+    try:
+        numbers.extend(float(text or "nan") for text in texts)
+    except ValueError:
+        row = len(numbers)
+        raise ValueError(f"row {row + 2}: {cells.name} is {texts[row]!r}, which is not a number") from None
+    return np.array(numbers)
 
 
 def _cells(column: pd.Series) -> list[str]:
