@@ -65,3 +65,35 @@ def voltage_error(ours, theirs):
 def assert_replays(result, tolerance=1e-6):
     error = voltage_error(result.voltages, replay_voltages(result))
     assert error <= tolerance, f"OpenDSS differs by {error:.3g} pu"
+
+
+def snapshot_engine(command, frequency_hz=60):
+    """Run a user's own script, let its controls act once, then solve with the declared load models."""
+    engine = plain_engine(frequency_hz)
+    for line in command.split("\n"):
+        engine.Text.Command = line
+    engine.Text.Commands(["set mode=snapshot maxiterations=5000 maxcontroliter=100", "solve"])
+    engine.Text.Commands(["set controlmode=off tolerance=1e-10", "batchedit load..* vlowpu=0"])
+    for kind in ("load", "generator", "pvsystem", "storage"):
+        engine.Text.Command = f"batchedit {kind}..* vminpu=0.01 vmaxpu=10"
+    engine.Text.Command = "solve"
+    return engine
+
+
+PUBLIC_CIRCUITS = {
+    "IEEE 4, delta-wye": "IEEETestCases/4Bus-DY-Bal/4Bus-DY-Bal.DSS",
+    "IEEE 4, earthed wye-delta": "IEEETestCases/4Bus-GrdYD-Bal/4Bus-GrdYD-Bal.DSS",
+    "IEEE 4, wye-delta": "IEEETestCases/4Bus-YD-Bal/4Bus-YD-Bal.DSS",
+    "IEEE 4, wye-wye": "IEEETestCases/4Bus-YY-Bal/4Bus-YY-Bal.DSS",
+    "IEEE 13": "IEEETestCases/13Bus/IEEE13Nodeckt.dss",
+    "IEEE 34, model 1": "IEEETestCases/34Bus/ieee34Mod1.dss",
+    "IEEE 34, model 2": "IEEETestCases/34Bus/ieee34Mod2.dss",
+    "IEEE 37": "IEEETestCases/37Bus/ieee37.dss",
+    "IEEE 123": "IEEETestCases/123Bus/IEEE123Master.dss",
+    "IEEE 123, with switches": "IEEETestCases/123Bus/IEEE123Switches.dss",
+    "European low voltage": "IEEETestCases/LVTestCase/Master.dss",
+    "EPRI circuit 5": "EPRITestCircuits/ckt5/Master_ckt5.dss",
+    "IEEE 8500, balanced": "IEEETestCases/8500-Node/Master.dss",
+    "IEEE 8500, unbalanced": "IEEETestCases/8500-Node/Master-unbal.dss",
+}
+"""The master scripts in the folder of public feeders."""

@@ -196,8 +196,8 @@ def _script(design: _Design) -> Iterator[str]:
             raise InputError(f"line {line.label}: ohms has no inverse: give each phase an impedance")
         yield f"{new('line', line.name, line.label)} phases={len(line.phases)}"
         yield f"~ bus1={_nodes(line.from_bus, line.phases)} bus2={_nodes(line.to_bus, line.phases)}"
-        yield f"~ rmatrix={_triangle(ohms.real)} xmatrix={_triangle(ohms.imag)} cmatrix={_triangle(charge.real)}"
-        yield f"~ units=km length={line.length_km}"
+        yield f"~ rmatrix={_triangle(ohms.real)} xmatrix={_triangle(ohms.imag)}"
+        yield f"~ cmatrix={_triangle(charge.real)} units=km length={line.length_km}"
     for unit in design.transformers:
         yield f"{new('transformer', unit.name, unit.label)} buses=[{unit.from_bus} {unit.to_bus}]"
         yield f"~ conns=[{' '.join(unit.connections)}] kvs={array([levels[unit.from_bus], unit.kv])}"

@@ -109,7 +109,7 @@ def ignoring_case(folder: Path, name: str) -> Path:
 
 
 def split_lines(text: str) -> list[str]:
-    if "\0" in text[:200].rstrip("\0\r\n "):
+    if text[:1000].rstrip("\0\r\n ").count("\0") > 2:
         raise ScriptError("this is not a text file: give an OpenDSS script")
     # Old editors leave a NUL or Ctrl-Z behind, and text pasted from a page may hold no-break spaces.
     text = text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "").replace("\xa0", " ")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -43,6 +43,13 @@ def _terms(real: Parts, reactive: Parts) -> tuple[tuple[float, complex], ...]:
     return tuple(sorted(terms.items())) or ((0.0, 0j),)
 
 
+def check_loads(engine: Engine) -> None:
+    """The engine objects to this too, but does not say which load is at fault."""
+    for load in engine.circuit.Loads:
+        if load.Model == 8 and not load.ZIPV[:6].any():
+            raise ScriptError(f"load.{load.Name} has model=8 but no coefficients: give zipv its seven values")
+
+
 def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
     """Read the loads. The added commands make each draw its `nominal_kva` times `loadmult`."""
     solution = engine.circuit.Solution
@@ -63,8 +70,6 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
         p, q = 1e3 * nominal.real / phases, 1e3 * nominal.imag / phases
         if model == 8:
             zipv = load.ZIPV
-            if len(zipv) < 7 or not zipv[:6].any():
-                raise ScriptError(f"{name} has model=8 but no coefficients: give zipv its seven values")
             terms = _terms(
                 zip((2, 1, 0), p * zipv[:3], strict=True), zip((2, 1, 0), q * zipv[3:6], strict=True)
             )
@@ -124,27 +129,30 @@ class _Shapes:
         return self._read[key]
 
 
-def hold_injections(engine: Engine, notes: list[str]) -> Iterator[str]:
-    """Commands that keep generators, PV and storage at their present output, at any voltage."""
-    for kind in INJECTIONS:
-        for name in list(engine.enabled(kind)):
-            if kind == "generator" and engine.get(name, "model") == "3":
-                engine.select(name)
-                kvar = -float(np.sum(engine.element.Powers[1::2]))
-                notes.append(f"{name} holds a voltage in the script. Here it gives a fixed {kvar:.6g} kvar.")
-                yield f"edit {quote(name)} model=4 kvar={kvar!r}"
-            yield f"edit {quote(name)} {_WIDE}"
+def read_injections(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
+    """Measure each unit's output in a power flow, which covers inverter limits, losses and idling.
 
-
-def read_injections(engine: Engine) -> list[Load]:
-    """Measure each unit's output in a power flow, which covers inverter limits, losses and idling."""
+    The added commands keep it at that output at any voltage.
+    """
     names = [name for kind in INJECTIONS for name in engine.enabled(kind)]
-    if names and not engine.solve():
+    if not names:
+        return []
+    commands += [f"edit {quote(name)} {_WIDE}" for name in names]
+    engine.run_all(commands[-len(names) :])
+    if not engine.solve():
         raise ScriptError(
             f"OpenDSS finds no power flow, so the output of {listing(names)} is unknown: "
             "lower the load or the output in the script"
         )
-    return [_measure(engine, name) for name in names]
+    units = [_measure(engine, name) for name in names]
+    regulating = [
+        unit for unit in units if unit.kind == "generator" and engine.get(unit.name, "model") == "3"
+    ]
+    commands += [f"edit {quote(unit.name)} model=4 kvar={-unit.nominal_kva.imag!r}" for unit in regulating]
+    if regulating:
+        held = listing([unit.name for unit in regulating])
+        notes.append(f"Generators that hold a voltage keep the reactive power of the snapshot: {held}.")
+    return units
 
 
 def _measure(engine: Engine, name: str) -> Load:

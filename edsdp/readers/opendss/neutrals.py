@@ -108,7 +108,7 @@ class _Library:
             return None
         try:
             conductors = [self._conductor(self._wires[wire], x, height, earth) for wire, x, height in layout]
-            primitive = geometry.primitive_impedance(conductors, self._frequency_hz, rho, earth != "carson")
+            primitive = geometry.primitive_impedance(conductors, self._frequency_hz, rho, earth == "deri")
         except (ValueError, ZeroDivisionError):  # A geometry that no line uses may be unfinished.
             return None
         return geometry.kron_reduce(primitive, kept) if len(primitive) > kept else None

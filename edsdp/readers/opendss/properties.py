@@ -23,7 +23,7 @@ _WATCHED = {*_CURVES, *_TRACED, *_METERS, "spectrum"}
 _PROGRAMS = {"usermodel", "shaftmodel", "dynadll"}
 
 _NAMES_FILE = re.compile(r"""[\[("'{]\s*[A-Za-z]+\s*=""")
-_SIZE = re.compile(r"\b(n?phases|nconds|windings|numsteps|seasons|npts|numharm)\s*=\s*([\d.e+]{3,})", re.I)
+_SIZE = re.compile(r"\b(n?phases|nconds|windings|numsteps|seasons|npts|numharm)\s*=\s*([\d.e+]+)")
 MAX_CONDUCTORS = 100
 MAX_POINTS = 10_000_000
 
@@ -38,10 +38,7 @@ class Properties:
 
     def rewrite(self, name: str, text: str) -> str:
         kind = name.partition(".")[0]
-        for key, size in _SIZE.findall(text):
-            limit = MAX_POINTS if key.lower() in ("npts", "numharm") else MAX_CONDUCTORS
-            if _number(size) > limit:
-                raise ScriptError(f"{key}={size} is above the limit of {limit}: correct it")
+        _check_sizes(kind, text)
         if kind in _WATCHED:
             given = named(parameters(text), property_names(kind), f"a property of a {kind}")
         elif _NAMES_FILE.search(text):
@@ -89,6 +86,19 @@ class Properties:
             raise ScriptError(f"the file of {name} is empty: give it its values")
         self._points[name] = min(self._points.get(name) or count, count)
         return Parameter("npts", str(self._points[name]))
+
+
+def _check_sizes(kind: str, text: str) -> None:
+    """Stop what would exhaust the engine's memory, or crash it."""
+    text = text.lower().partition("!")[0]
+    for key, size in _SIZE.findall(text):
+        limit = MAX_POINTS if key in ("npts", "numharm") else MAX_CONDUCTORS
+        if key == "phases" and kind in ("load", "transformer", "autotrans", "xfmrcode"):
+            limit = 3
+        if _number(size) > limit:
+            raise ScriptError(f"{key}={size} is above the limit of {limit}: correct it")
+    if ".-" in text and re.search(r"\w\.-\d", text):
+        raise ScriptError("a node has a negative number: number nodes from 0, as in bus1=name.1.2.3")
 
 
 def _number(text: str, otherwise: float = 0) -> float:

@@ -15,7 +15,7 @@ from edsdp.readers.opendss import elements as linear
 from edsdp.readers.opendss import topology
 from edsdp.readers.opendss.engine import Engine, open_engine
 from edsdp.readers.opendss.files import ignoring_case
-from edsdp.readers.opendss.loads import hold_injections, listing, read_injections, read_loads
+from edsdp.readers.opendss.loads import check_loads, listing, read_injections, read_loads
 from edsdp.readers.opendss.neutrals import add_neutrals
 from edsdp.readers.opendss.script import NOTE, PLACE, Script, flatten
 from edsdp.readers.opendss.syntax import ScriptError, comment, quote
@@ -113,6 +113,7 @@ def _check(engine: Engine) -> None:
     for name in list(engine.enabled("vsource")):
         if not math.isclose(float(engine.get(name, "frequency")), frequency):
             raise ScriptError(f"{name} is not at the circuit's {frequency:g} Hz: give them one frequency")
+    check_loads(engine)
     engine.run("makebuslist")
     if engine.circuit.NumNodes > MAX_NODES:
         raise ScriptError(
@@ -144,8 +145,7 @@ def _describe(engine: Engine, script: Script) -> Feeder:
     if held := [name for kind in _HELD for name in engine.enabled(kind)]:
         notes.append(f"Outputs stay where these controls leave them in the snapshot: {listing(held)}.")
     sources, elements = linear.read_sources(engine), linear.read_elements(engine)
-    fixed = list(hold_injections(engine, notes))
-    apply([f"batchedit {kind}..* enabled=no" for kind in _HELD + _PROTECTION if engine.names(kind)] + fixed)
+    apply([f"batchedit {kind}..* enabled=no" for kind in _HELD + _PROTECTION if engine.names(kind)])
 
     shunts = topology.shunt_ports(engine)
     live = topology.live_nodes(sources, elements, shunts)
@@ -175,12 +175,12 @@ def _describe(engine: Engine, script: Script) -> Feeder:
 
     commands = []
     loads = read_loads(engine, commands, notes)
-    apply([*commands, "set tolerance=1e-10 maxiterations=1000"])
+    apply([*commands, "set tolerance=1e-10 maxiterations=5000"])
     has_controls = engine.circuit.Solution.ControlMode != -1 and any(
         next(engine.enabled(kind), None) for kind in ("regcontrol", "capcontrol")
     )
     engine.run("set controlmode=off")
-    loads += read_injections(engine)
+    loads += read_injections(engine, setup, notes)
     return Feeder(
         name=engine.circuit.Name,
         buses=buses,

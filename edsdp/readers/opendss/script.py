@@ -140,6 +140,7 @@ class _Flattener:
             target, _, key = first.name.rpartition(".")
             if target:
                 self._select(target)
+                self._emit(f"select {quote(self._object)}")  # Unlike `edit`, this objects to a wrong name.
             return self._more(f"{key}={first.raw} {line[first.end :]}")
         command = expand(first.value, self._commands)
         if command is None:
@@ -191,7 +192,9 @@ class _Flattener:
     def _edit(self, command: str, rest: str) -> None:
         target = _first(rest, "an object, such as line.feeder1")
         self._select(target.value)
-        if command != "select":
+        if command == "select":
+            self._emit(f"select {quote(self._object)}")
+        else:
             text = self._properties.rewrite(self._object.lower(), rest[target.end :])
             self._emit(f"{command} {quote(self._object)} {text}", editing=True)
         if self._object.startswith("circuit."):

@@ -10,7 +10,7 @@ from edsdp.readers.opendss.elements import TRANSFORMERS
 from edsdp.readers.opendss.engine import Engine
 from edsdp.readers.opendss.loads import INJECTIONS, listing, ports_of
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import NEUTRAL, Element, Node, Port, Source, phase_name
+from edsdp.scenario.feeder import NEUTRAL, PHASES, Element, Node, Port, Source, phase_name
 
 T = TypeVar("T", bound=Hashable)
 Shunts = dict[str, tuple[Port, ...]]
@@ -43,6 +43,11 @@ def shunt_ports(engine: Engine) -> Shunts:
     return shunts
 
 
+def _is_star_point(neutral: Node, element: Element) -> bool:
+    """A live neutral does not bring a transformer's or a capacitor's phases to life."""
+    return element.kind != "line" and any((neutral[0], phase) in element.nodes for phase in PHASES.values())
+
+
 def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -> set[Node]:
     """Nodes with a path to a source, and the neutrals and earthed conductors that run beside them."""
     links: dict[Node, list[Node]] = defaultdict(list)
@@ -56,11 +61,12 @@ def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -
         else:
             pairs = [(i, k) for i, row in enumerate(joined.tolist()) for k in range(i) if row[k]]
         for i, k in pairs:
-            if nodes[i][1] and nodes[k][1]:
-                links[nodes[i]].append(nodes[k])
-                links[nodes[k]].append(nodes[i])
-            elif element.kind in ("line", "reactor"):
-                earthed.update(node for node in (nodes[i], nodes[k]) if node[1])
+            for near, far in ((nodes[i], nodes[k]), (nodes[k], nodes[i])):
+                if near[1] and far[1] and not (near[1] == NEUTRAL and _is_star_point(near, element)):
+                    links[near].append(far)
+                elif near[1] and not far[1] and element.kind == "line":
+                    earthed.add(near)
+        earthed.update(node for node in nodes if node[1] >= NEUTRAL and element.kind in ("reactor", "fault"))
     fed = _reach((node for source in sources for node in source.nodes + source.returns if node[1]), links)
     buses = {bus for bus, _ in fed}
     beside = [node for node in links if node[1] >= NEUTRAL and node[0] in buses]
