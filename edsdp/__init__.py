@@ -1,1 +1,72 @@
-"""Economic dispatch of unbalanced distribution feeders, with a proof of how far it can be from the cheapest."""
+"""Economic dispatch of unbalanced distribution feeders, with proof of how far it can be from the cheapest.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that importing the
+package, and ``edsdp --help``, cost nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from edsdp import plot
+    from edsdp.errors import InputError
+    from edsdp.problem.model import Model
+    from edsdp.readers.opendss import build_feeder, read_feeder
+    from edsdp.readers.scenario_file import load_scenario
+    from edsdp.results.folder import load_result
+    from edsdp.results.result import Result
+    from edsdp.run.solve import power_flow, solve, voltage_profile
+    from edsdp.run.verify import verify
+    from edsdp.scenario import ElasticLoad, Feeder, Generator, Limits, Scenario, Solar, Storage
+    from edsdp.sweeps import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ElasticLoad",
+    "Feeder",
+    "Generator",
+    "InputError",
+    "Limits",
+    "Model",
+    "Result",
+    "Scenario",
+    "Solar",
+    "Storage",
+    "build_feeder",
+    "load_result",
+    "load_scenario",
+    "plot",
+    "power_flow",
+    "read_feeder",
+    "solve",
+    "sweep",
+    "verify",
+    "voltage_profile",
+]
+
+_HOMES = {
+    "errors": ["InputError"],
+    "scenario": ["ElasticLoad", "Feeder", "Generator", "Limits", "Scenario", "Solar", "Storage"],
+    "readers.opendss": ["build_feeder", "read_feeder"],
+    "readers.scenario_file": ["load_scenario"],
+    "problem.model": ["Model"],
+    "results.result": ["Result"],
+    "results.folder": ["load_result"],
+    "run.solve": ["power_flow", "solve", "voltage_profile"],
+    "run.verify": ["verify"],
+    "sweeps": ["sweep"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("edsdp.plot")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"edsdp.{home}"), name)
+    raise AttributeError(f"module 'edsdp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

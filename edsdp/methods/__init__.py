@@ -1,0 +1,1 @@
+"""Ways to solve a problem. None of them knows a device or a limit by its kind."""

@@ -1,0 +1,1 @@
+"""Problem (P1), stated once for every method."""

@@ -1,0 +1,1 @@
+"""Lower bounds and proofs of infeasibility, by linear algebra on the Lagrangian."""

@@ -1,0 +1,82 @@
+"""From a solution that ignores the exclusive pairs, such as charging and discharging, to one that keeps them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.errors import PowerFlowError
+from edsdp.methods.linearised import Linearised
+from edsdp.methods.local import PENALTY, Local, first_point, solve_local
+from edsdp.methods.subproblem import SubproblemError
+from edsdp.problem.problem import Point, Problem
+from edsdp.watch import Watch
+
+_ZERO = 1e-8
+_NODES = 200
+_ROWS_A_SLOT = 40
+
+
+def keep_exclusive(problem: Problem, relaxed: Local, watch: Watch) -> Local | None:
+    """Hold one variable of each pair at zero and solve again. None if no dispatch is found that way."""
+    if not _clashes(problem, relaxed.point).any():
+        return relaxed
+    watch.say("choosing when to charge and when to discharge")
+    for guide in (_mixed_integer_step(problem, relaxed.point), relaxed.point.variables):
+        if guide is None:
+            continue
+        found, high = relaxed, problem.high.copy()
+        chosen = _clashes(problem, relaxed.point) | (guide[problem.exclusive].max(axis=1) > _ZERO)
+        try:
+            for pairs in (problem.exclusive[chosen], problem.exclusive[~chosen]):
+                high[pairs[np.arange(len(pairs)), guide[pairs].argmin(axis=1)]] = 0
+                narrowed = replace(problem, high=high.copy())
+                found = solve_local(narrowed, first_point(narrowed, guide), watch)
+                guide = found.point.variables
+                if found.feasible and not _clashes(problem, found.point).any():
+                    return found
+        except (SubproblemError, PowerFlowError):
+            continue
+    return None
+
+
+def _clashes(problem: Problem, point: Point) -> np.ndarray:
+    return point.variables[problem.exclusive].min(axis=1) > _ZERO
+
+
+def _mixed_integer_step(problem: Problem, point: Point) -> np.ndarray | None:
+    """The best variables for the problem linearised at `point`, with a binary for each pair."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    model, start, cones = Linearised(problem, point), point.variables, problem.devices
+    values = point.value(problem.limits)
+    near = np.argsort(-values)[: _ROWS_A_SLOT * problem.circuit.slot_count]
+    limits = model.jacobian(problem.limits.take(near))
+    flat = cones.rows.take(np.arange(cones.zeros + cones.signs))
+    first, second = problem.exclusive.T
+    one, pairs = sparse.eye_array(len(start), format="csr"), len(first)
+    matrix = sparse.block_array(
+        [
+            [flat.linear, None, None],
+            [limits, None, -np.ones((len(near), 1))],
+            [one[first], -sparse.diags_array(problem.high[first]), None],
+            [one[second], sparse.diags_array(problem.high[second]), None],
+        ]
+    )
+    floor = np.append(-flat.constant, np.full(len(near) + 2 * pairs, -np.inf))
+    on_devices = np.where(np.arange(len(flat)) < cones.zeros, -flat.constant, np.inf)
+    ceiling = np.concatenate(
+        [on_devices, limits @ start - values[near], np.zeros(pairs), problem.high[second]]
+    )
+    in_circle = abs(cones.rows.linear[len(flat) :]).sum(axis=0) > 0  # these stay where they are
+    low, high = (np.where(in_circle, start, bound) for bound in (problem.low, problem.high))
+    found = milp(
+        np.concatenate([model.objective_gradient(), np.zeros(pairs), [PENALTY]]) * 1e3,
+        constraints=LinearConstraint(matrix, floor, ceiling),
+        integrality=np.repeat([0, 1, 0], [len(start), pairs, 1]),
+        bounds=Bounds(np.append(low, np.zeros(pairs + 1)), np.concatenate([high, np.ones(pairs), [np.inf]])),
+        options={"node_limit": _NODES, "mip_rel_gap": 1e-6},
+    )
+    return None if found.x is None else found.x[: len(start)]

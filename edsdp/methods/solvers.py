@@ -1,0 +1,50 @@
+"""The conic solvers that can be named for the semidefinite relaxation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from edsdp.errors import InputError
+
+DEFAULT = "CLARABEL"
+
+
+@dataclass(frozen=True)
+class Solver:
+    settings: dict[str, Any]
+    time_limit: Callable[[float], dict[str, Any]]
+
+    def options(self, seconds: float | None) -> dict[str, Any]:
+        return self.settings | ({} if seconds is None else self.time_limit(max(seconds, 1e-3)))
+
+
+SOLVERS = {
+    "CLARABEL": Solver({"chordal_decomposition_enable": False}, lambda seconds: {"time_limit": seconds}),
+    "SCS": Solver({"eps": 1e-7, "max_iters": 20_000}, lambda seconds: {"time_limit_secs": seconds}),
+    "MOSEK": Solver({}, lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}),
+}
+
+
+def available_solver(name: str | None) -> str:
+    """The solver's name as cvxpy has it, after checking that it can run."""
+    chosen = (name or DEFAULT).upper()
+    if chosen not in SOLVERS:
+        raise InputError(f"There is no solver {name!r}. Choose among {', '.join(SOLVERS)}.")
+    if chosen == "MOSEK":
+        cure = "or leave the solver out to use Clarabel, which needs no licence."
+        try:
+            import mosek
+        except ImportError:
+            raise InputError(
+                f"MOSEK is not installed. Install the extra edsdp[mosek] and a licence, {cure}"
+            ) from None
+        try:
+            with mosek.Env() as environment:
+                environment.checkoutlicense(mosek.feature.pts)
+        except mosek.Error as error:
+            raise InputError(
+                f"MOSEK has no valid licence ({error}). Get one from mosek.com, {cure}"
+            ) from None
+    return chosen

@@ -1,0 +1,110 @@
+"""The network with its ports: the places where loads and devices meet it.
+
+A port has a voltage u and injects a current i, with ``u conj(i)`` equal to what its devices supply less
+what its loads draw. Costs and limits are stated on *signals*: node voltages, then conductor currents, then
+port currents. All are linear in the state and the port currents.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.network.linear import Affine, Network
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import NEUTRAL, Port
+
+
+class Ports:
+    """Numbers the ports as they are first used. One pair of nodes is one port, whatever sits on it."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self.ends: dict[tuple[int, int], int] = {}
+
+    def number(self, port: Port) -> int:
+        first, second = sorted(self._network.index(port))
+        return self.ends.setdefault((first, second), len(self.ends))
+
+
+class Demand:
+    """What the loads draw: a sum of terms ``power * abs(u) ** exponent``, each on one port."""
+
+    def __init__(self, scenario: Scenario, network: Network, ports: Ports) -> None:
+        terms: dict[tuple[int, float], int] = {}
+        entries = [
+            (
+                terms.setdefault((ports.number(port), exponent), len(terms)),
+                k,
+                power
+                / network.base_va
+                * (scenario.feeder.buses[load.bus].base_volts / load.rated_volts) ** exponent,
+            )
+            for k, load in enumerate(scenario.fixed_loads)
+            for port in load.ports
+            for exponent, power in load.terms
+            if len(set(network.index(port))) == 2
+        ]
+        rows, columns, powers = zip(*entries, strict=True) if entries else ((), (), ())
+        shape = (len(terms), len(scenario.fixed_loads))
+        nominal = sparse.csr_array(
+            (np.array(powers, complex), (np.array(rows, int), np.array(columns, int))), shape
+        )
+        p, q = scenario.load_factors()
+        self.port = np.array([port for port, _ in terms], dtype=int)
+        self.exponent = np.array([exponent for _, exponent in terms], dtype=float)
+        self.power = (nominal.real @ p.T + 1j * (nominal.imag @ q.T)).T
+
+
+class Circuit:
+    """A network, its ports and the loads on them, over all slots."""
+
+    def __init__(self, network: Network, ports: Ports, demand: Demand) -> None:
+        self.network, self.demand = network, demand
+        self.slot_count = len(network.level)
+        self.ends = np.array(list(ports.ends), dtype=int).reshape(-1, 2)
+        count = self.port_count = len(self.ends)
+        self.first_port_signal = network.size + network.conductor_count
+        self.signal_count = self.first_port_signal + count
+
+        signs, rows = np.tile([1.0, -1.0], count), np.repeat(np.arange(count), 2)
+        self.incidence = sparse.csr_array((signs, (rows, self.ends.ravel())), (count, network.size + 1))[
+            :, :-1
+        ]
+        self.port_voltage = Affine(
+            (self.incidence @ network.voltage.matrix).real, self.incidence @ network.voltage.offset
+        )
+        on_state = sparse.vstack([network.voltage.matrix, network.current.matrix])
+        self.observe = sparse.csr_array(sparse.block_diag([on_state, sparse.eye_array(count)]))
+        """The change of the signals for a change of the state and the port currents."""
+        is_phase = np.array([number < NEUTRAL for _, number in network.nodes] + [False])
+        self.nominal_voltage = np.where(is_phase[self.ends].all(axis=1), np.sqrt(3), 1.0)
+        terms = np.arange(len(demand.port))
+        self._to_ports = sparse.csr_array((np.ones(len(terms)), (demand.port, terms)), (count, len(terms)))
+
+    def by_port(self, terms: np.ndarray) -> np.ndarray:
+        """Sum a value for each slot and demand term over the terms of each port."""
+        return (self._to_ports @ terms.T).T
+
+    def demand_of(self, exponent: float) -> np.ndarray:
+        """What the terms of one exponent draw at each port, at a voltage of 1."""
+        return self.by_port(self.demand.power * (self.demand.exponent == exponent))
+
+    def drawn(self, magnitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The power s that the loads draw at port voltages of `magnitude` r, and r ds/dr."""
+        terms = self.demand.power * magnitude[:, self.demand.port] ** self.demand.exponent
+        return self.by_port(terms), self.by_port(terms * self.demand.exponent)
+
+    def mismatch(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
+        """The error in Kirchhoff's current law."""
+        return self.network.outflow(state) - (self.port_voltage.matrix.T @ current.T).T
+
+    def kirchhoff(self, slots: np.ndarray) -> sparse.csr_array:
+        """The derivative of `mismatch` by the state and port currents, for each of `slots` in turn."""
+        return self.network.admittance(slots, beside=-self.port_voltage.matrix.T)
+
+    def signals(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
+        network = self.network
+        return np.hstack(
+            [network.voltage(state, network.level), network.current(state, network.level), current]
+        )

@@ -1,0 +1,212 @@
+"""The linear part of a feeder, in per unit: the paper's i = Y v (its Section III).
+
+The state is the node voltages, with one change. Across a *stiff* conductor, such as a closed switch or an
+ideal source, the state holds the voltage drop instead of the far end's voltage. The same equations then
+give that conductor's current to full precision, where a difference of two voltages would give noise.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.network.sparse import block_diagonal, elimination_order, scatter
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Controls, Element, Node, Source
+
+STIFF = 1e5
+"""The per-unit admittance above which a conductor is stiff."""
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The series part of a line, reactor or source, in volts and siemens.
+
+    Its current from `tails` to `heads` is ``admittance @ (emf * level + v[tails] - v[heads])``.
+    """
+
+    name: str
+    tails: list[int]
+    heads: list[int]
+    admittance: np.ndarray
+    emf: np.ndarray
+    conductors: range
+
+
+@dataclass(frozen=True)
+class Affine:
+    """A map from the state and the source level of each slot."""
+
+    matrix: sparse.csr_array
+    offset: np.ndarray
+
+    def __call__(self, state: np.ndarray, level: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((self.matrix @ state.T).T) + level[:, None] * self.offset
+
+
+class Network:
+    """The network of a scenario, with taps and capacitors as `controls` has them in each slot.
+
+    Nodes are numbered as in `nodes`, and ground comes after them. `level` scales the sources in each slot.
+    """
+
+    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
+        feeder = self.feeder = scenario.feeder
+        self.controls = tuple(controls)
+        self.nodes: list[Node] = [
+            (bus.name, number) for bus in feeder.buses.values() for number in bus.numbers
+        ]
+        self._index = {node: k for k, node in enumerate(self.nodes)}
+        self.ground = len(self.nodes)
+        self.base_volts = np.array([feeder.buses[bus].base_volts for bus, _ in self.nodes])
+        self.base_va = _power_base(scenario)
+        self.elements = {element.name: element for element in feeder.elements}
+        override = scenario.source.voltage_pu
+        self.level = scenario.series(1.0 if override is None else override)
+
+        self.branches: dict[str, Branch] = {}
+        self.conductor_count = 0
+        for source in feeder.sources:
+            emf = _phasors(source, scenario.source.sequence) * (source.voltage_pu if override is None else 1)
+            self._add_branch(source.name, source.returns + source.nodes, source.admittance, emf)
+        self._rest = {element.name: self._split(element) for element in feeder.elements}
+        self._assemble()
+
+    def index(self, nodes: Iterable[Node]) -> list[int]:
+        return [self._index[node] if node[1] else self.ground for node in nodes]
+
+    @property
+    def size(self) -> int:
+        """The length of the state."""
+        return len(self.nodes)
+
+    def admittance(self, slots: np.ndarray, beside: sparse.sparray | None = None) -> sparse.csr_array:
+        """The equations of `slots` along the diagonal, each with the columns `beside` it if those are given."""
+        blocks = {
+            controls: self._equations[controls].matrix for controls in {self.controls[t] for t in slots}
+        }
+        if beside is not None:
+            blocks = {key: sparse.hstack([block, beside], format="csr") for key, block in blocks.items()}
+        return block_diagonal([blocks[self.controls[t]] for t in slots])
+
+    def outflow(self, state: np.ndarray) -> np.ndarray:
+        """The current that leaves into the network, which the ports must supply, in each slot."""
+        result = np.empty_like(state)
+        for controls, equations in self._equations.items():
+            slots = [t for t, other in enumerate(self.controls) if other is controls]
+            result[slots] = equations(state[slots], self.level[slots])
+        return result
+
+    def rest(self, name: str, slot: int) -> np.ndarray:
+        """The admittance of an element in one slot, less its series part if that is a branch."""
+        changed = self.controls[slot].admittances.get(name)
+        return (
+            self._rest[name]
+            if changed is None
+            else self._rest[name] + changed - self.elements[name].admittance
+        )
+
+    def _add_branch(self, name: str, nodes: Sequence[Node], admittance: np.ndarray, emf: np.ndarray) -> None:
+        index, width = self.index(nodes), len(emf)
+        conductors = range(self.conductor_count, self.conductor_count + width)
+        self.branches[name] = Branch(name, index[:width], index[width:], admittance, emf, conductors)
+        self.conductor_count += width
+
+    def _split(self, element: Element) -> np.ndarray:
+        """Make a branch of the element's series part, if it has one, and return what is left."""
+        width, odd = divmod(len(element.nodes), 2)
+        if odd or element.kind not in ("line", "reactor"):
+            return element.admittance
+        series = -element.admittance[:width, width:]
+        self._add_branch(element.name, element.nodes, series, np.zeros(width))
+        rest = element.admittance.copy()
+        rest[:width, :width] -= series
+        rest[width:, width:] -= series
+        rest[:width, width:] = 0
+        rest[width:, :width] += series
+        rest[abs(rest) < 1e-14 * abs(series).max()] = 0  # rounding, which would be a shunt beside a switch
+        return rest
+
+    def _assemble(self) -> None:
+        branches, count = list(self.branches.values()), self.conductor_count
+        self.tails = np.array([k for branch in branches for k in branch.tails])
+        self.heads = np.array([k for branch in branches for k in branch.heads])
+        emf = np.concatenate([branch.emf for branch in branches])
+        series = scatter([b.admittance for b in branches], [b.conductors for b in branches], count)
+        bases = np.append(self.base_volts, 0)
+        volts = np.maximum(bases[self.tails], bases[self.heads]).clip(min=1)
+        self.base_amps = self.base_va / volts
+        self.stiffness = abs(series.diagonal()) * volts**2 / self.base_va
+
+        to_volts = self._basis(emf, volts)
+        level = sparse.csr_array(
+            (emf, (np.arange(count), np.full(count, self.size))), shape=(count, self.size + 1)
+        )
+        drops = to_volts[self.tails] - to_volts[self.heads] + level
+
+        def project(left: sparse.csr_array, admittance: sparse.csr_array) -> sparse.csr_array:
+            return sparse.csr_array(left[:, :-1].T @ admittance @ left) / self.base_va
+
+        def on_nodes(admittances: dict[str, np.ndarray]) -> sparse.csr_array:
+            places = [self.index(self.elements[name].nodes) for name in admittances]
+            return project(to_volts, scatter(list(admittances.values()), places, self.size + 1))
+
+        common = project(drops, series) + on_nodes(self._rest)
+        order = elimination_order(common[:, :-1])
+
+        def affine(matrix: sparse.sparray) -> Affine:
+            matrix = sparse.csr_array(matrix)
+            return Affine(matrix[:, order], matrix[:, [-1]].toarray().ravel())
+
+        self.voltage = affine(sparse.diags_array(1 / self.base_volts) @ to_volts[:-1])
+        self.current = affine(sparse.diags_array(1 / self.base_amps) @ series @ drops)
+        self._equations = {}
+        for controls in dict.fromkeys(self.controls):
+            change = {name: y - self.elements[name].admittance for name, y in controls.admittances.items()}
+            self._equations[controls] = affine((common + on_nodes(change))[order])
+
+    def _basis(self, emf: np.ndarray, volts: np.ndarray) -> sparse.csr_array:
+        """The map from the state, with the source level last, to the volts of each node and of ground."""
+        neighbours = defaultdict(list)
+        for k in np.flatnonzero(self.stiffness > STIFF):
+            neighbours[self.tails[k]].append((self.heads[k], k, 1))
+            neighbours[self.heads[k]].append((self.tails[k], k, -1))
+        rows: list[dict[int, complex]] = [{k: base} for k, base in enumerate(self.base_volts)] + [{}]
+        seen = set()
+        for root in [self.ground, *neighbours]:
+            queue = deque([] if root in seen else [root])
+            seen.add(root)
+            while queue:
+                near = queue.popleft()
+                for far, k, sign in neighbours.get(near, ()):
+                    if far not in seen:
+                        seen.add(far)
+                        queue.append(far)
+                        rows[far] = rows[near] | {far: volts[k] / np.sqrt(self.stiffness[k])}
+                        if emf[k]:
+                            rows[far][self.size] = rows[far].get(self.size, 0) + sign * emf[k]
+        values = np.array([value for row in rows for value in row.values()], dtype=complex)
+        columns = [column for row in rows for column in row]
+        pointers = np.cumsum([0] + [len(row) for row in rows])
+        return sparse.csr_array((values, columns, pointers), shape=(self.size + 1, self.size + 1))
+
+
+def _phasors(source: Source, sequence: str | None) -> np.ndarray:
+    if sequence is None or len(source.phasors) != 3:
+        return source.phasors
+    turn = -1 if sequence == "abc" else 1
+    return source.phasors[0] * np.exp(turn * 2j * np.pi / 3 * np.arange(3))
+
+
+def _power_base(scenario: Scenario) -> float:
+    """About the most that one phase carries, so that currents are near 1 on any size of feeder."""
+    loads = sum(len(load.ports) * abs(power) for load in scenario.feeder.loads for _, power in load.terms)
+    ratings = [(unit.p_max_kw, unit.phases) for unit in scenario.generators]
+    ratings += [(unit.p_max_kw, unit.phases) for unit in scenario.storage]
+    ratings += [(unit.kva, unit.phases) for unit in scenario.solar]
+    devices = sum(1e3 * abs(scenario.series(rating)).max() * len(phases) for rating, phases in ratings)
+    return (loads or devices or 3e5) / 3

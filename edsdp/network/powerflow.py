@@ -1,0 +1,156 @@
+"""The AC power flow of all slots, by Newton's method, and its derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU
+
+from edsdp.errors import PowerFlowError
+from edsdp.network.circuit import Circuit
+from edsdp.network.sparse import as_real, batches, block_diagonal, factorise
+
+MISMATCH = 1e-8
+"""The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
+
+_STEP = 1e-12
+_ITERATIONS = 60
+
+
+class Jacobian:
+    """Factors of ``dx -> Y dx - U' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot."""
+
+    def __init__(self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray) -> None:
+        self._parts: list[tuple[np.ndarray, SuperLU]] = []
+        for slots in batches(np.arange(circuit.slot_count), circuit.network.size):
+            ports = block_diagonal([circuit.port_voltage.matrix] * len(slots))
+            first, second = (
+                sparse.csr_array(ports.T @ (ports * -slope[slots].reshape(-1, 1)))
+                for slope in (direct, conjugate)
+            )
+            try:
+                self._parts.append(
+                    (slots, factorise(as_real(circuit.network.admittance(slots) + first, second)))
+                )
+            except RuntimeError as error:
+                raise PowerFlowError(
+                    "The network equations are singular: a part of the feeder has no path to ground."
+                ) from error
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve for complex right-hand sides of shape (slots, states) or (columns, slots, states)."""
+        result = np.empty(right.shape, dtype=complex)
+        for slots, factors in self._parts:
+            part = np.ascontiguousarray(right[..., slots, :], dtype=complex)
+            columns = part.view(float).reshape(-1, factors.shape[0]).T
+            solved = factors.solve(columns, trans="T" if transposed else "N")
+            result[..., slots, :] = np.ascontiguousarray(solved.T).view(complex).reshape(part.shape)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The circuit at one `state`, with devices injecting the complex power `supplied` at each port."""
+
+    circuit: Circuit
+    supplied: np.ndarray
+    state: np.ndarray
+
+    @cached_property
+    def voltage(self) -> np.ndarray:
+        """The voltage of each port."""
+        return self.circuit.port_voltage(self.state, self.circuit.network.level)
+
+    @cached_property
+    def demand(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.circuit.drawn(abs(self.voltage))
+
+    @cached_property
+    def current(self) -> np.ndarray:
+        """The current that each port injects."""
+        return ((self.supplied - self.demand[0]) / self.voltage).conj()
+
+    @cached_property
+    def mismatch(self) -> np.ndarray:
+        return self.circuit.mismatch(self.state, self.current)
+
+    @cached_property
+    def signals(self) -> np.ndarray:
+        return self.circuit.signals(self.state, self.current)
+
+    @cached_property
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """a and b in ``di = a du + b conj(du)``."""
+        u, half = self.voltage, self.demand[1].conj() / 2
+        return -half / abs(u) ** 2, -half / u.conj() ** 2 - self.current / u.conj()
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.circuit, *self._slopes)
+
+    def sensitivities(self, ports: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """How state and port currents move with the power supplied at `ports` in complex `directions`.
+
+        The shape is (slots, states and ports, directions).
+        """
+        circuit, size = self.circuit, self.circuit.network.size
+        to_ports = circuit.port_voltage.matrix
+        pushed = (directions / self.voltage[:, ports]).conj()
+        direct, conjugate = self._slopes
+        moved = self.jacobian.solve(pushed.T[:, :, None] * to_ports[ports].toarray()[:, None, :])
+        result = np.empty((circuit.slot_count, size + circuit.port_count, len(ports)), dtype=complex)
+        for t, block in enumerate(result):
+            block[:size] = moved[:, t].T
+            du = to_ports @ block[:size]
+            block[size:] = direct[t, :, None] * du + conjugate[t, :, None] * du.conj()
+        result[:, size + ports, np.arange(len(ports))] += pushed
+        return result
+
+    def adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Multipliers that make a function stationary, given its `gradient` g: ``df = Re(conj(g) dsignals)``.
+
+        Returns the price of each port, such that drawing ds more there adds ``Re(conj(price) ds)`` to the
+        function, and the multiplier of Kirchhoff's current law.
+        """
+        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
+        on_state, on_current = np.hsplit(gradient @ self.circuit.observe.conj(), [self.circuit.network.size])
+        through_ports = direct.conj() * on_current + conjugate * on_current.conj()
+        multiplier = self.jacobian.solve(on_state + through_ports @ to_ports, transposed=True)
+        return -((on_current + multiplier @ to_ports.T) / self.voltage).conj(), multiplier
+
+
+def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None) -> Flow:
+    """Solve the power flow, from the solution `near` it if one is given.
+
+    A Jacobian is kept for as long as each step is much shorter than the last.
+    """
+    flow = Flow(circuit, supplied, near.state if near else rough_state(circuit))
+    with np.errstate(all="ignore"):
+        jacobian, last = (near or flow).jacobian, np.inf
+        for _ in range(_ITERATIONS):
+            step = jacobian.solve(flow.mismatch)
+            length = abs(step @ circuit.port_voltage.matrix.T).max(initial=0)
+            if not np.isfinite(length):
+                break
+            flow = Flow(circuit, supplied, flow.state - step * min(1, 0.3 / max(length, _STEP)))
+            slow = length > 0.25 * last
+            if (length < _STEP or (slow and length < MISMATCH)) and abs(flow.mismatch).max() < MISMATCH:
+                return flow
+            jacobian, last = (flow.jacobian, np.inf) if slow else (jacobian, length)
+        failed = np.flatnonzero(~(abs(flow.mismatch).max(axis=1) < MISMATCH)) + 1
+    raise PowerFlowError(
+        f"The power flow did not converge in slot {', '.join(map(str, failed[:12])) or 'any'}: "
+        "the load may be more than the feeder can carry."
+    )
+
+
+def rough_state(circuit: Circuit) -> np.ndarray:
+    """The state with each load replaced by an admittance that draws about the same power."""
+    nominal = np.tile(circuit.nominal_voltage, (circuit.slot_count, 1))
+    admittance = circuit.drawn(nominal)[0].conj() / nominal**2
+    zero = np.zeros((circuit.slot_count, circuit.network.size), dtype=complex)
+    current = -admittance * circuit.port_voltage(zero, circuit.network.level)
+    return -Jacobian(circuit, -admittance, 0 * admittance).solve(circuit.mismatch(zero, current))

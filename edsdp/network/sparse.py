@@ -1,0 +1,75 @@
+"""Sparse-matrix helpers for problems that repeat one pattern in every slot."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+_UNKNOWNS_AT_ONCE = 6000
+"""Small feeders factorise many slots together to save calls; large ones go slot by slot to stay in cache."""
+
+
+def scatter(blocks: Sequence[np.ndarray], places: Sequence[Sequence[int]], size: int) -> sparse.csr_array:
+    """Sum square `blocks` into a matrix, each on the rows and columns in its entry of `places`."""
+    by_width = defaultdict(list)
+    for k, place in enumerate(places):
+        by_width[len(place)].append(k)
+    total = sparse.csr_array((size, size), dtype=complex)
+    for width, members in by_width.items():
+        index = np.array([places[k] for k in members])
+        values = np.array([blocks[k] for k in members], dtype=complex).ravel()
+        rows, columns = np.repeat(index, width, axis=1).ravel(), np.tile(index, width).ravel()
+        total = total + sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    return total
+
+
+def block_diagonal(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """Stack matrices of one shape along the diagonal."""
+    height, width = blocks[0].shape
+    starts = np.cumsum([0] + [block.nnz for block in blocks])
+    data = np.concatenate([block.data for block in blocks])
+    columns = np.concatenate([block.indices + k * width for k, block in enumerate(blocks)])
+    pointers = np.concatenate([[0]] + [block.indptr[1:] + starts[k] for k, block in enumerate(blocks)])
+    return sparse.csr_array((data, columns, pointers), shape=(len(blocks) * height, len(blocks) * width))
+
+
+def as_real(direct: sparse.csr_array, conjugate: sparse.csr_array) -> sparse.csr_array:
+    """The real matrix of ``x -> direct @ x + conjugate @ conj(x)``, on real and imaginary parts in turn."""
+
+    def blocks(matrix: sparse.csr_array, sign: int) -> sparse.bsr_array:
+        re, im = matrix.data.real, matrix.data.imag
+        data = np.stack([re, -sign * im, im, sign * re], axis=1).reshape(-1, 2, 2)
+        shape = (2 * matrix.shape[0], 2 * matrix.shape[1])
+        return sparse.bsr_array((data, matrix.indices, matrix.indptr), shape=shape)
+
+    return blocks(direct, 1).tocsr() + blocks(conjugate, -1).tocsr()
+
+
+def batches(slots: np.ndarray, unknowns: int) -> list[np.ndarray]:
+    """Split `slots`, of so many `unknowns` each, into the groups that are factorised together."""
+    step = max(1, _UNKNOWNS_AT_ONCE // max(1, unknowns))
+    return [slots[k : k + step] for k in range(0, len(slots), step)]
+
+
+def factorise(matrix: sparse.sparray, pivot_threshold: float = 0.01) -> SuperLU:
+    """Factorise a matrix whose unknowns are already in an order that keeps the factors sparse."""
+    return splu(
+        sparse.csc_array(matrix),
+        permc_spec="NATURAL",
+        diag_pivot_thresh=pivot_threshold,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+
+
+def elimination_order(matrix: sparse.csr_array) -> np.ndarray:
+    """A minimum-degree order for the pattern of `matrix`."""
+    pattern = sparse.csc_array(matrix != 0).astype(float)
+    dominant = pattern + sparse.diags_array(pattern.sum(axis=0) + 1.0)
+    factors = splu(sparse.csc_array(dominant), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    return np.argsort(factors.perm_c)

@@ -1,0 +1,71 @@
+"""The problems that a scenario poses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edsdp.problem.devices import add_devices, add_grid
+from edsdp.problem.limits import add_limits, phase_nodes
+from edsdp.problem.model import Extra, Model
+from edsdp.problem.problem import Problem
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Controls
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The weight on cost, and the reference voltage, of the paper's (P4)."""
+
+    weight: float
+    reference_pu: float
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that defines a problem but the states of the switched capacitors.
+
+    It is (P1), or (P4) where there is a `profile`. `controls` has the taps and capacitors of each slot.
+    """
+
+    scenario: Scenario
+    controls: Sequence[Controls]
+    extras: Sequence[Extra] = ()
+    profile: Profile | None = None
+
+    def problem(self, configurations: Sequence[int] | int = 0) -> Problem:
+        """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
+        model = Model(self.scenario, self._switched(np.broadcast_to(configurations, len(self.controls))))
+        add_devices(model)
+        for extra in self.extras:
+            extra.add_to(model)
+        add_grid(model)
+        if self.profile is None:
+            add_limits(model)
+            return model.finish()
+        deviation = model.voltage(phase_nodes(model)).squared() - self.profile.reference_pu**2
+        problem = model.finish(self.profile.weight, deviation * np.sqrt(1 - self.profile.weight))
+        return replace(problem, named_limits=())  # (P4) has no limit on the network, an extra's included
+
+    @property
+    def configuration_count(self) -> int:
+        return 2 ** len(self.scenario.switched_capacitors)
+
+    @property
+    def switches_by_slot(self) -> bool:
+        return self.configuration_count > 1 and self.scenario.capacitor_switching == "slot"
+
+    def _switched(self, configurations: np.ndarray) -> list[Controls]:
+        pairs = list(zip(self.controls, map(int, configurations), strict=True))
+        made = {pair: self._switch(*pair) for pair in set(pairs)}
+        return [made[pair] for pair in pairs]
+
+    def _switch(self, controls: Controls, configuration: int) -> Controls:
+        states, admittances = dict(controls.capacitors), dict(controls.admittances)
+        for k, label in enumerate(self.scenario.switched_capacitors):
+            name, on = f"capacitor.{label}", bool(configuration >> k & 1)
+            states[name] = (on,) * len(states.get(name, (on,)))
+            admittances[name] = self.scenario.feeder.capacitors_on[name] * on
+        return replace(controls, capacitors=states, admittances=admittances)

@@ -1,0 +1,140 @@
+"""The grid connection and the devices of (P1), and those that the paper leaves to future work."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from edsdp.problem.algebra import Expression
+from edsdp.problem.model import Model
+from edsdp.scenario import ElasticLoad, Generator, Solar, Storage
+
+_ROUNDING = 1e-9
+
+
+def add_devices(model: Model) -> None:
+    scenario = model.scenario
+    for generator in scenario.generators:
+        add_generator(model, generator)
+    for load in scenario.elastic_loads:
+        add_elastic_load(model, load)
+    for storage in scenario.storage:
+        add_storage(model, storage)
+    for solar in scenario.solar:
+        add_solar(model, solar)
+
+
+def add_grid(model: Model) -> None:
+    """Power from the substation is bought at the price. Net export, over all phases, earns the export price."""
+    scenario = model.scenario
+    megawatt_hours = model.substation_power()[0].sum() * scenario.slot_hours / 1e3
+    prices = scenario.series(scenario.prices)
+    model.add_cost(megawatt_hours * prices)
+    if scenario.export_prices is not None:
+        spread = prices - scenario.series(scenario.export_prices)
+        most = model.most_supplied_kw() * scenario.slot_hours / 1e3
+        model.add_surcharge(-megawatt_hours * spread, most * spread)
+
+
+def add_generator(model: Model, unit: Generator) -> None:
+    series, hours = model.scenario.series, model.scenario.slot_hours
+    columns = 1 if unit.balanced else len(unit.phases)
+    p = model.variable(series(unit.p_min_kw), series(unit.p_max_kw), columns)
+    model.inject(unit.name, unit.bus, unit.phases, p, _reactive_power(model, unit, p), "generator")
+    megawatts = p.sum() * (len(unit.phases) / columns / 1e3)
+    model.add_cost(megawatts * series(unit.cost_per_mwh) * hours)
+    if series(unit.quadratic_cost_per_mw2h).any():
+        model.add_squared_cost(megawatts * np.sqrt(series(unit.quadratic_cost_per_mw2h) * hours))
+    if unit.ramp_kw_per_hour is not None:
+        rise = (p - p.previous()) * (np.arange(p.shape[0]) > 0)
+        for change in (rise, -rise):
+            model.require_at_most(unit.name, change, unit.ramp_kw_per_hour * hours)
+
+
+def _reactive_power(model: Model, unit: Generator, p: Expression) -> Expression:
+    """Within the stated limits, and within ``|q| <= p tan(arccos(pf_min))``."""
+    series = model.scenario.series
+    largest = np.maximum(abs(series(unit.p_min_kw)), abs(series(unit.p_max_kw)))
+    stated = unit.q_min_kvar is not None or unit.q_max_kvar is not None
+    if unit.pf_min is None and stated:
+        high = (
+            series(unit.q_max_kvar)
+            if unit.q_max_kvar is not None
+            else series(unit.q_min_kvar or 0).clip(min=0)
+        )
+        low = series(unit.q_min_kvar) if unit.q_min_kvar is not None else high.clip(max=0)
+        return model.variable(low, high, p.shape[1])
+    slope = np.tan(np.arccos(series(1.0 if unit.pf_min is None else unit.pf_min).clip(min=1e-3)))
+    low, high = -slope * largest, slope * largest
+    if unit.q_min_kvar is not None:
+        low = np.maximum(low, series(unit.q_min_kvar))
+    if unit.q_max_kvar is not None:
+        high = np.minimum(high, series(unit.q_max_kvar))
+    if (low > high).any():
+        model.impossible(
+            f"Generator {unit.name} cannot reach its reactive limits in slot {np.argmax(low > high) + 1} "
+            "at a power factor of pf_min or more. Lower pf_min, or widen q_min_kvar and q_max_kvar."
+        )
+    q = model.variable(np.minimum(low, high), high, p.shape[1])
+    if slope.any():
+        for signed in (q, -q):
+            model.require_at_most(unit.name, signed, p * slope)
+    return q
+
+
+def add_elastic_load(model: Model, load: ElasticLoad) -> None:
+    """Takes its energy within its window. In a slot that the window covers in part, the cap shrinks with it."""
+    hours, key = model.scenario.slot_hours, f"elastic_loads.{load.name}"
+    drawn = Expression(np.zeros((model.scenario.slot_count, 1)))
+    for share in model.scenario.windows(load.start, load.end):
+        most = np.where(share > 0, load.energy_kwh / hours, 0)
+        if load.p_max_kw is not None:
+            most = np.minimum(most, load.p_max_kw * share)
+        room, span = most.sum() * hours, share.sum() * hours
+        if room < load.energy_kwh * (1 - _ROUNDING):
+            cures = [{f"{key}.p_max_kw": np.ceil(1e3 * load.energy_kwh / span) / 1e3}] if span else []
+            model.impossible(
+                f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit in the "
+                f"{span:g} hours of its window, {load.start} to {load.end}, that lie within the horizon.",
+                *cures,
+                {f"{key}.energy_kwh": np.floor(1e3 * room) / 1e3},
+            )
+        p = model.variable(0, most)
+        model.require_equal(load.name, p.total() * hours, load.energy_kwh)
+        drawn += p
+    model.inject(load.name, load.bus, load.phase, -drawn, kind="elastic_load")
+
+
+def add_storage(model: Model, unit: Storage) -> None:
+    """One store of energy behind all its phases, which loses a share on the way in and on the way out."""
+    slots, hours = model.scenario.slot_count, model.scenario.slot_hours
+    most = model.scenario.series(unit.p_max_kw)
+    final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
+    through = most.sum() * len(unit.phases) * hours
+    reachable = np.clip(
+        final, unit.initial_kwh - through / unit.efficiency, unit.initial_kwh + through * unit.efficiency
+    )
+    if abs(reachable - final) > _ROUNDING * unit.capacity_kwh:
+        model.impossible(
+            f"Storage {unit.name} cannot go from {unit.initial_kwh:g} to {final:g} kWh within the horizon: "
+            f"at p_max_kw it gets no further than {reachable:g} kWh.",
+            {f"storage.{unit.name}.final_kwh": reachable},
+        )
+    charge, discharge = (model.variable(0, most, len(unit.phases)) for _ in range(2))
+    model.require_exclusive(charge, discharge)
+    model.require_at_most(unit.name, charge + discharge, most)  # implied, and tightens the bound
+    first, last = np.arange(slots) == 0, np.arange(slots) == slots - 1
+    energy = model.variable(np.where(last, final, 0), np.where(last, final, unit.capacity_kwh))
+    gain = (charge * unit.efficiency - discharge / unit.efficiency).sum() * hours
+    model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + gain)
+    model.inject(unit.name, unit.bus, unit.phases, discharge - charge, kind="storage")
+    model.report_energy(unit.name, energy)
+
+
+def add_solar(model: Model, unit: Solar) -> None:
+    """May be curtailed, and gives reactive power within the inverter's rating, by night too."""
+    available = model.scenario.series(unit.available).clip(max=1)
+    p = model.variable(0, available * unit.kva, len(unit.phases))
+    q = model.variable(-unit.kva, unit.kva, len(unit.phases))
+    if unit.kva:
+        model.require_in_circle(unit.name, p, q, unit.kva)
+    model.inject(unit.name, unit.bus, unit.phases, p, q, "solar")

@@ -1,0 +1,76 @@
+"""The Lagrangian of a problem at a point, which the local solve, the prices and the bound all share."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.network.sparse import block_diagonal
+from edsdp.problem.problem import Multipliers, Point, Problem
+
+
+class Lagrangian:
+    """The objective and the limits, weighted by `multipliers`, plus the port balances weighted by `prices`.
+
+    Each square of the objective is replaced by its tangent at the point, which lies below it. The prices
+    are those that make the whole stationary in the network's state.
+    """
+
+    def __init__(self, problem: Problem, point: Point, multipliers: Multipliers) -> None:
+        self.problem, self.point, self.multipliers = problem, point, multipliers
+        objective, signals = problem.objective, point.flow.signals
+        weighted = [
+            (objective.plain, np.full(len(objective.plain), multipliers.objective)),
+            (objective.squares, 2 * multipliers.objective * point.value(objective.squares)),
+            (problem.limits, multipliers.limits),
+        ]
+        self._phi = sum(rows.hermitian(weights) for rows, weights in weighted)
+        self._signal_gradient = 2 * (self._phi @ signals.ravel()).reshape(signals.shape)
+        self.prices, self.kirchhoff = point.flow.adjoint(self._signal_gradient)
+        direct = sum(rows.linear.T @ weights for rows, weights in weighted)
+        self.gradient = direct - (self.prices.conj().ravel() @ problem.supply).real[:-1]
+        """The derivative by the variables, with the power flow kept solved."""
+
+    @cached_property
+    def hermitian(self) -> sparse.csr_array:
+        """H, the sum of multiplier times Phi, on the state and port currents of each slot in turn."""
+        circuit = self.problem.circuit
+        slots, size, count = circuit.slot_count, circuit.network.size, circuit.port_count
+        observe = block_diagonal([circuit.observe] * slots)
+        current = block_diagonal([sparse.eye_array(count, size + count, k=size, format="csr")] * slots)
+        half = current.T @ (self.port_voltage * (self.prices.conj().reshape(-1, 1) / 2))
+        return sparse.csr_array(observe.conj().T @ (self._phi @ observe) + half + half.conj().T)
+
+    @cached_property
+    def port_voltage(self) -> sparse.csr_array:
+        """The change of the port voltages, on the same unknowns as `hermitian`."""
+        circuit = self.problem.circuit
+        padding = sparse.csr_array((circuit.port_count,) * 2)
+        one = sparse.hstack([circuit.port_voltage.matrix, padding], format="csr")
+        return block_diagonal([one] * circuit.slot_count)
+
+    def residual(self) -> np.ndarray:
+        """The gradient by the state and port currents, with Kirchhoff's law priced in: zero but for rounding."""
+        circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
+        u, size = flow.voltage, circuit.network.size
+        on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
+        total = self._signal_gradient @ circuit.observe.conj()
+        total[:, :size] += on_voltage @ circuit.port_voltage.matrix
+        total[:, size:] += prices.conj() * u
+        priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()
+        return total - priced.reshape(total.shape)
+
+    def load_curvature(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """For each port, a c such that its loads' part lies above its tangent plus ``c |du|^2``.
+
+        A term ``a r^n`` with r = |u| curves by ``a n r^(n-2)`` round the circle and by ``a n (n-1) r^(n-2)``
+        along the radius. The lesser of the two holds for any move that ends with r in [low, high].
+        """
+        circuit = self.problem.circuit
+        port, n = circuit.demand.port, circuit.demand.exponent
+        a = (self.prices[:, port].conj() * circuit.demand.power).real * n / 2
+        here = abs(self.point.flow.voltage)[:, port]
+        radial = [a * (n - 1) * r ** (n - 2) for r in (low[:, port], here, high[:, port])]
+        return circuit.by_port(np.minimum.reduce([a * here ** (n - 2), *radial]))

@@ -1,0 +1,113 @@
+"""What can be measured on the network, as phasors and expressions in users' units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from edsdp.errors import InputError
+from edsdp.network.circuit import Circuit, Demand, Ports
+from edsdp.network.conductors import conductors
+from edsdp.network.linear import Network
+from edsdp.network.powerflow import rough_state
+from edsdp.problem.algebra import Expression, Phasor, side_by_side
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Node, phase_name
+
+Power = tuple[Expression, Expression]
+
+
+class Meters:
+    """Voltages, currents and powers of a scenario's network, in every slot."""
+
+    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
+        self.scenario = scenario
+        self.network = Network(scenario, controls)
+        self.ports = Ports(self.network)
+        self.demand = Demand(scenario, self.network, self.ports)
+        self.base_kva = self.network.base_va / 1e3
+
+    def nodes(self, bus: str, phases: str | None = None) -> list[Node]:
+        """The nodes of some `phases` of a bus, or of all that it has."""
+        found = self.scenario.feeder.buses.get(str(bus).lower())
+        if found is None:
+            raise InputError(f"The feeder has no bus {bus!r}. Use one of the names in feeder.buses.")
+        present = "".join(phase_name(number) for number in found.numbers if number < NEUTRAL)
+        if not set((phases or "").lower()) <= set(present):
+            raise InputError(f"Bus {bus} has no phases {phases!r}. Choose among {present!r}.")
+        return [(found.name, PHASES[phase]) for phase in (phases or present).lower()]
+
+    def voltage(self, nodes: Sequence[Node]) -> Phasor:
+        """The voltage of each node to ground, in per unit."""
+        index = np.array(self.network.index(nodes), dtype=int)
+        live = index != self.network.ground
+        return self._phasor(np.where(live, index, 0)[:, None], live[:, None])
+
+    def idle_voltages(self) -> np.ndarray:
+        """Roughly, the voltage of each node in the first slot with every device idle."""
+        state = rough_state(Circuit(self.network, self.ports, self.demand))
+        return self.network.voltage(state, self.network.level)[0]
+
+    def current(self, line: str) -> Phasor:
+        """The series current in each conductor of a line, in amperes: its own, then its reduced neutrals."""
+        if f"line.{line.lower()}" not in self.network.branches:
+            raise InputError(f"The feeder has no line {line!r}. Use a name from the result's table of lines.")
+        found = conductors(self.scenario, self.network, line.lower())
+        return self._series(found.series).combine(found.amps)
+
+    def substation_nodes(self) -> list[Node]:
+        return [node for source in self.scenario.feeder.sources for node in source.nodes]
+
+    def substation_power(self) -> Power:
+        """The kW and kvar that enter the feeder at each of `substation_nodes`."""
+        powers = []
+        for source in self.scenario.feeder.sources:
+            across = self.voltage(source.nodes + source.returns).combine(
+                np.hstack([np.eye(len(source.nodes)), -np.eye(len(source.nodes))])
+            )
+            powers.append(across.times_conjugate(self._series(self.network.branches[source.name].conductors)))
+        p, q = (side_by_side(parts) * self.base_kva for parts in zip(*powers, strict=True))
+        return p, q
+
+    def port_current(self, ports: np.ndarray) -> Phasor:
+        """The current that each port injects, in per unit."""
+        first = self.network.size + self.network.conductor_count
+        return self._phasor(first + ports[:, None], np.ones((len(ports), 1)))
+
+    def port_power(self, node: Node) -> Power:
+        """The kW and kvar that the ports on a phase node inject there."""
+        p = q = Expression(np.zeros((self.scenario.slot_count, 1)))
+        (here,), nodes = self.network.index([node]), [*self.network.nodes, (node[0], 0)]
+        for ends, port in self.ports.ends.items():
+            if here in ends:
+                other = nodes[sum(ends) - here]
+                between_phases = 0 < other[1] < NEUTRAL  # then each phase has its own terminal's power
+                across = self.voltage([node, other]).combine(np.array([[1, 0 if between_phases else -1]]))
+                real, reactive = across.times_conjugate(self.port_current(np.array([port])))
+                sign = self.base_kva if here == ends[0] else -self.base_kva
+                p, q = p + real * sign, q + reactive * sign
+        return p, q
+
+    def capacitor_kvar(self, node: Node) -> Expression:
+        """The reactive power that shunt capacitors supply at a node."""
+        total = Expression(np.zeros((self.scenario.slot_count, 1)))
+        for element in self.scenario.feeder.elements:
+            shunt = element.kind == "capacitor" and len({bus for bus, number in element.nodes if number}) == 1
+            if shunt and node in element.nodes:
+                rows = [k for k, other in enumerate(element.nodes) if other == node]
+                siemens = [
+                    self.network.rest(element.name, t)[rows].sum(axis=0) for t in range(total.shape[0])
+                ]
+                kilo = self.scenario.feeder.buses[node[0]].base_volts ** 2 / 1e3
+                current = self.voltage(element.nodes).combine(np.array(siemens)[:, None] * kilo)
+                total -= self.voltage([node]).times_conjugate(current)[1]
+        return total
+
+    def _series(self, numbers: range) -> Phasor:
+        return self._phasor(self.network.size + np.array(numbers)[:, None], np.ones((len(numbers), 1)))
+
+    def _phasor(self, signals: np.ndarray, weights: np.ndarray) -> Phasor:
+        return Phasor(
+            signals, np.broadcast_to(weights.astype(complex), (self.scenario.slot_count, *signals.shape))
+        )

@@ -1,0 +1,260 @@
+"""The model to which devices and limits add themselves, in users' units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from edsdp.errors import InputError
+from edsdp.network.circuit import Circuit
+from edsdp.problem.algebra import LINEAR, Expression, as_expression, side_by_side, table, terms
+from edsdp.problem.meters import Meters, Power
+from edsdp.problem.problem import Cause, Cones, Injection, Limit, Objective, Problem
+from edsdp.problem.rows import Rows
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Controls, Node, phase_name
+
+Value = Expression | ArrayLike
+
+
+class Extra(Protocol):
+    """A device or a limit of one's own."""
+
+    def add_to(self, model: Model) -> None: ...
+
+
+class Model(Meters):
+    """Collects variables, injections, costs and constraints. Every method solves what is stated here."""
+
+    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
+        super().__init__(scenario, controls)
+        self._bounds = [np.empty((3, 0))]
+        self._count = 0
+        self._injections: list[Injection] = []
+        self._cost = Expression(np.zeros((scenario.slot_count, 1)))
+        self._helper_cost = self._cost
+        self._squares: list[Expression] = []
+        self._surcharges: list[Expression] = []
+        self._helper_rows: list[Expression] = []
+        self._limits: list[Limit] = []
+        self._cones: dict[str, list[tuple[str, Expression]]] = {"zero": [], "sign": [], "circle": []}
+        self._exclusive = [np.empty((0, 2), dtype=int)]
+        self._stores: dict[str, Expression] = {}
+        self._causes: list[Cause] = []
+        shape = (scenario.slot_count, self.network.size + 1)
+        self._node_range = np.stack([np.zeros(shape), np.full(shape, np.inf)])
+
+    def variable(self, low: ArrayLike, high: ArrayLike, columns: int = 1) -> Expression:
+        """New variables, one for each slot and column, between finite bounds that may be series."""
+        shape = (self.scenario.slot_count, columns)
+        low, high = (np.broadcast_to(table(bound), shape) for bound in (low, high))
+        if not (np.isfinite(low) & np.isfinite(high) & (low <= high)).all():
+            raise InputError("A variable needs finite bounds, with the lower one not above the upper one.")
+        cells = np.flatnonzero(low < high)
+        size = np.maximum(abs(low), abs(high)).ravel()[cells]
+        linear = terms(LINEAR, cells, size, self._count + np.arange(len(cells)))
+        self._bounds.append(
+            np.stack([low.ravel()[cells] / size, high.ravel()[cells] / size, cells // columns])
+        )
+        self._count += len(cells)
+        return Expression(np.where(low < high, 0, low), linear)
+
+    def inject(
+        self, name: str, bus: str, phases: str, p_kw: Value, q_kvar: Value = 0, kind: str = "custom"
+    ) -> None:
+        """Let a device put power into `bus`, with one column for each of its `phases` or one for all."""
+        nodes = self.nodes(bus, phases)
+        shape = (self.scenario.slot_count, len(nodes))
+        p, q = (_linear(name, value).broadcast(shape) for value in (p_kw, q_kvar))
+        if self._spans_slots(p).any() or self._spans_slots(q).any():
+            raise InputError(f"{name}: the power of a slot must come from that slot's variables.")
+        ports = [self.ports.number(self.scenario.feeder.device_port(at, phase_name(k))) for at, k in nodes]
+        self._injections.append(Injection(name, kind, nodes, ports, p, q))
+
+    def load_power(self, node: Node) -> Power:
+        """The kW and kvar that the feeder's own loads draw from a phase node."""
+        p, q = (-part for part in self.port_power(node))
+        for device in self._injections:
+            if node in device.nodes:
+                k = device.nodes.index(node)
+                p, q = p + device.p_kw[k], q + device.q_kvar[k]
+        return p, q
+
+    def add_cost(self, cost: Expression) -> None:
+        """Add to the cost of each slot, in the currency of the prices."""
+        self._cost += cost.sum()
+
+    def add_squared_cost(self, root: Expression) -> None:
+        """Add the square of each column of `root` to the cost of each slot."""
+        self._squares.append(root)
+
+    def add_surcharge(self, cost: Expression, most: ArrayLike) -> None:
+        """Add `cost` wherever it is positive. It must never exceed `most`."""
+        helper = self.variable(0, most, cost.shape[1])
+        self._surcharges.append(cost)
+        self._helper_cost += helper.sum()
+        self._helper_rows.append((cost - helper) / _size(cost))
+
+    def require_at_most(self, name: str, value: Value, most: Value) -> None:
+        """A constraint on the variables of the device `name`. It may span slots."""
+        self._require("sign", name, _linear(name, most) - _linear(name, value))
+
+    def require_equal(self, name: str, value: Value, other: Value) -> None:
+        """An equation on the variables of the device `name`. It may span slots."""
+        self._require("zero", name, _linear(name, value) - _linear(name, other))
+
+    def require_in_circle(self, name: str, p: Expression, q: Expression, radius: float) -> None:
+        """Keep ``hypot(p, q)`` within a positive `radius`."""
+        for k in range(p.shape[1]):
+            one = Expression(np.ones((p.shape[0], 1)))
+            self._cones["circle"].append((name, side_by_side([one, p[k] / radius, q[k] / radius])))
+
+    def require_exclusive(self, first: Expression, second: Expression) -> None:
+        """Keep one of two variables, both made with a lower bound of zero, at zero in each slot and column."""
+        _, a, b = np.intersect1d(first.linear["cell"], second.linear["cell"], return_indices=True)
+        self._exclusive.append(np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1))
+
+    def limit(
+        self,
+        key: str,
+        setting: ArrayLike,
+        excess: Callable[[np.ndarray], Expression],
+        unit: str,
+        places: Sequence[tuple[str, str]] | None = None,
+        loosest: float = np.inf,
+        scale: ArrayLike | None = None,
+    ) -> None:
+        """Require ``excess(setting) <= 0`` in each slot, on what the network does in that slot.
+
+        Shadow prices and easings come from calling `excess` with other settings, so it must fall as the
+        setting moves towards `loosest`. `places` names the element and phase of each column. `scale` is
+        the size of excess against which a violation is measured, if not that of its own terms.
+        """
+        settings = self.scenario.series(setting)[:, None]
+        rows = excess(settings)
+        if rows.shape[0] != len(settings) or self._spans_slots(rows).any():
+            raise InputError(
+                f"{key}: a limit may not span slots. Limit a variable, and require_at_most its total."
+            )
+        size = _size(rows) if scale is None else table(scale)
+        places = places or [("", "")] * rows.shape[1]
+        self._limits.append(Limit(key, unit, places, settings, loosest, excess, size))
+
+    def know_voltage_range(self, nodes: Sequence[int], low: np.ndarray, high: np.ndarray) -> None:
+        """Tell the bound that limits keep these nodes within a range."""
+        self._node_range[0][:, nodes], self._node_range[1][:, nodes] = table(low), table(high)
+
+    def report_energy(self, name: str, energy_kwh: Expression) -> None:
+        """List what a device holds at the end of each slot in the result's storage table."""
+        self._stores[name] = energy_kwh
+
+    def impossible(self, text: str, *cures: Mapping[str, Any]) -> None:
+        """State a plain reason why there is no dispatch, and changes of scenario keys that remove it."""
+        self._causes.append(Cause(text, cures))
+
+    def most_supplied_kw(self) -> np.ndarray:
+        """A generous ceiling in each slot on all that the devices so far, and negative loads, can supply."""
+        loads = (-self.demand.power.real).clip(min=0) * 4.0 ** abs(self.demand.exponent)
+        most = (loads.sum(axis=1) + 1) * self.base_kva
+        for power in (device.p_kw.sum() for device in self._injections):
+            most += abs(power.constant[:, 0]) + np.bincount(
+                power.linear["cell"], abs(power.linear["weight"]), len(most)
+            )
+        return most
+
+    def finish(self, cost_weight: float = 1.0, penalty: Expression | None = None) -> Problem:
+        """The problem of minimising ``cost_weight * cost`` plus the squares of `penalty`."""
+        supply = self._supply()
+        circuit = Circuit(self.network, self.ports, self.demand)
+        low, high, slot_of = np.hstack(self._bounds)
+
+        def rows(parts: Sequence[Expression]) -> Rows:
+            return Rows.stack(parts, circuit, self._count)
+
+        plain = (self._cost + self._helper_cost) * cost_weight
+        unit = (
+            float(abs(self._cost.products["weight"]).max(initial=0) or _size(self._cost).max()) * cost_weight
+        )
+        squares = [root * np.sqrt(cost_weight) for root in self._squares]
+        if penalty is not None:
+            squares.append(penalty)
+            unit += 0.01 * float((_size(penalty) ** 2).sum(axis=1).max())
+        unit = unit or 1.0
+        owned = [part for cone in self._cones.values() for part in cone]
+        counts = [sum(part.constant.size for _, part in cone) for cone in self._cones.values()]
+        devices = Cones(
+            rows([part for _, part in owned]),
+            counts[0],
+            counts[1],
+            np.repeat([name for name, _ in owned], [part.constant.size for _, part in owned]),
+            np.concatenate([np.empty(0, bool)] + [self._spans_slots(part) for _, part in owned]),
+        )
+        grounded = circuit.ends[:, 1] == self.network.ground
+        return Problem(
+            circuit=circuit,
+            low=low,
+            high=high,
+            slot_of=slot_of.astype(int),
+            supply=supply,
+            objective=Objective(rows([plain / unit]), rows([root / np.sqrt(unit) for root in squares])),
+            unit=unit,
+            named_limits=self._limits,
+            helper_rows=self._helper_rows,
+            devices=devices,
+            exclusive=np.vstack(self._exclusive),
+            voltage_range=self._node_range[:, :, np.where(grounded, circuit.ends[:, 0], -1)],
+            assumed_range=self.scenario.limits.load_voltage_pu,
+            cost=Objective(rows([self._cost]), rows(self._squares)),
+            surcharges=rows(self._surcharges),
+            substation=Injection("pcc", "pcc", self.substation_nodes(), (), *self.substation_power()),
+            injections=self._injections,
+            stores=self._stores,
+            causes=self._causes,
+        )
+
+    def _require(self, cone: str, name: str, rows: Expression) -> None:
+        self._cones[cone].append((name, rows / _size(rows)))
+
+    def _spans_slots(self, rows: Expression) -> np.ndarray:
+        """Whether each cell has a term from a slot other than its own."""
+        slot_of = np.hstack(self._bounds)[2]
+        cells = np.append(rows.linear["cell"], rows.products["cell"])
+        slots = np.append(slot_of[rows.linear["variable"]], rows.products["slot"])
+        return np.bincount(cells, slots != cells // max(1, rows.shape[1]), minlength=rows.constant.size) > 0
+
+    def _supply(self) -> sparse.csr_array:
+        count, slots = len(self.ports.ends), self.scenario.slot_count
+        parts = [(np.empty(0, complex), np.empty(0, int), np.empty(0, int))]
+        for injection in self._injections:
+            row = (np.arange(slots)[:, None] * count + injection.ports).ravel()
+            for power, factor in ((injection.p_kw, 1), (injection.q_kvar, 1j)):
+                parts.append(
+                    (factor * power.linear["weight"], row[power.linear["cell"]], power.linear["variable"])
+                )
+                parts.append((factor * power.constant.ravel(), row, np.full(len(row), self._count)))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array(
+            (values / self.base_kva, (rows, columns)), shape=(slots * count, self._count + 1)
+        )
+
+
+def _linear(name: str, value: Value) -> Expression:
+    expression = as_expression(value)
+    if len(expression.products):
+        raise InputError(
+            f"{name}: this may depend on variables only. Use Model.limit for voltages and flows."
+        )
+    return expression
+
+
+def _size(rows: Expression) -> np.ndarray:
+    """The size of each cell: its constant, within a factor of its largest term, or else that term."""
+    largest = np.zeros(rows.constant.size)
+    for part in (rows.linear, rows.products):
+        np.maximum.at(largest, part["cell"], abs(part["weight"]))
+    largest = np.where(largest > 0, largest, 1).reshape(rows.shape)
+    return np.where(rows.constant != 0, abs(rows.constant).clip(1e-3 * largest, 10 * largest), largest)

@@ -1,0 +1,259 @@
+"""The finished problem, as the methods see it: no device or limit is known by its kind any more.
+
+minimise    objective(signals, variables)
+subject to  the AC equations of the circuit, with `supply` injected at its ports
+            limits(signals, variables) <= 0
+            devices(variables) in a convex cone, and low <= variables <= high
+            at most one variable of each `exclusive` pair above zero
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.network.circuit import Circuit
+from edsdp.network.powerflow import Flow, solve_flow
+from edsdp.problem.algebra import Expression
+from edsdp.problem.rows import Rows
+from edsdp.scenario.feeder import Node
+
+TOLERANCE = 1e-7
+"""How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values of the variables, and the power flow that they cause."""
+
+    variables: np.ndarray
+    flow: Flow
+
+    def value(self, rows: Rows) -> np.ndarray:
+        return rows(self.flow.signals, self.variables)
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The Lagrangian is ``objective * f + limits @ limit rows - devices @ device rows``.
+
+    `objective` is 1, or 0 where only feasibility is at stake.
+    """
+
+    objective: float
+    limits: np.ndarray
+    devices: np.ndarray
+
+
+@dataclass(frozen=True)
+class Objective:
+    """In each slot, its row of `plain` plus the squares of its rows of `squares`."""
+
+    plain: Rows
+    squares: Rows
+
+    def __call__(self, point: Point) -> np.ndarray:
+        squares = np.bincount(self.squares.slot, point.value(self.squares) ** 2, minlength=len(self.plain))
+        return point.value(self.plain) + squares
+
+
+@dataclass(frozen=True)
+class Cones:
+    """Rows that are zero, then rows that are not negative, then triples (r, p, q) with r >= hypot(p, q).
+
+    `owner` names the device of each row, and `coupling` marks the rows that span slots.
+    """
+
+    rows: Rows
+    zeros: int
+    signs: int
+    owner: np.ndarray
+    coupling: np.ndarray
+
+    @property
+    def circles(self) -> int:
+        return (len(self.rows) - self.zeros - self.signs) // 3
+
+    def violation(self, variables: np.ndarray) -> float:
+        zero, sign, circle = self._split(self.rows.constant + self.rows.linear @ variables)
+        return float(
+            np.concatenate([[0], abs(zero), -sign, np.hypot(circle[1], circle[2]) - circle[0]]).max()
+        )
+
+    def valid(self, multipliers: np.ndarray) -> np.ndarray:
+        """The multipliers, raised where need be so that their product with any feasible rows is not negative."""
+        zero, sign, circle = self._split(multipliers.copy())
+        circle[0] = np.maximum(circle[0], np.hypot(circle[1], circle[2]))
+        return np.concatenate([zero, sign.clip(min=0), circle.T.ravel()])
+
+    def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        zero, sign, circle = np.split(values, [self.zeros, self.zeros + self.signs])
+        return zero, sign, circle.reshape(-1, 3).T
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One limit of the scenario. It holds where ``excess(setting)``, slots by `places`, is at most zero.
+
+    `loosest` is the setting at which it says least.
+    """
+
+    key: str
+    unit: str
+    places: Sequence[tuple[str, str]]
+    setting: np.ndarray
+    loosest: float
+    excess: Callable[[np.ndarray], Expression]
+    scale: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Injection:
+    """The power of one device on each of its phases, in kW and kvar."""
+
+    name: str
+    kind: str
+    nodes: Sequence[Node]
+    ports: Sequence[int]
+    p_kw: Expression
+    q_kvar: Expression
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A plain reason why there can be no dispatch, and changes of scenario keys that would each remove it."""
+
+    text: str
+    cures: Sequence[Mapping[str, Any]] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """See the module. Variables lie within [-1, 1], and the objective is in multiples of `unit`."""
+
+    circuit: Circuit
+    low: np.ndarray
+    high: np.ndarray
+    slot_of: np.ndarray
+    supply: sparse.csr_array
+    """Maps the variables, with 1 appended, to the complex power supplied in each slot at each port."""
+    objective: Objective
+    unit: float
+    named_limits: Sequence[Limit]
+    helper_rows: Sequence[Expression]
+    devices: Cones
+    exclusive: np.ndarray
+    voltage_range: np.ndarray
+    """The least and the greatest magnitude that the limits allow in each slot at each port."""
+    assumed_range: tuple[float, float]
+    """The range that a bound may assume, over its nominal voltage, for a port that no limit confines."""
+    cost: Objective
+    surcharges: Rows
+    """Each row adds its positive part to the cost of its slot."""
+    substation: Injection
+    injections: Sequence[Injection]
+    stores: Mapping[str, Expression]
+    causes: Sequence[Cause]
+
+    def supplied(self, variables: np.ndarray) -> np.ndarray:
+        return (self.supply @ np.append(variables, 1)).reshape(
+            self.circuit.slot_count, self.circuit.port_count
+        )
+
+    def at(self, variables: np.ndarray, near: Point | None = None) -> Point:
+        """Run the power flow for these variables."""
+        return Point(
+            variables, solve_flow(self.circuit, self.supplied(variables), near.flow if near else None)
+        )
+
+    def evaluate(self, expression: Expression, point: Point) -> np.ndarray:
+        return point.value(Rows.stack([expression], self.circuit, len(self.low))).reshape(expression.shape)
+
+    def slot_costs(self, point: Point) -> np.ndarray:
+        extra = point.value(self.surcharges).clip(min=0)
+        return self.cost(point) + np.bincount(self.surcharges.slot, extra, minlength=self.circuit.slot_count)
+
+    def violation(self, point: Point) -> float:
+        """The worst violation of any constraint."""
+        y = point.variables
+        parts = [[self.devices.violation(y)], point.value(self.limits), self.low - y, y - self.high]
+        return float(np.concatenate([*parts, y[self.exclusive].min(axis=1)]).max())
+
+    @cached_property
+    def unconfined(self) -> np.ndarray:
+        """Where no limit keeps a port's voltage away from zero and from infinity."""
+        return (self.voltage_range[0] < 0.05) | np.isinf(self.voltage_range[1])
+
+    def port_range(self, assumed: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest voltage of each port, with the range `assumed` where no limit confines it."""
+        low, high = (
+            np.where(self.unconfined, share * self.circuit.nominal_voltage, known)
+            for share, known in zip(assumed, self.voltage_range, strict=True)
+        )
+        return low, high
+
+    def constant_power_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and most that devices supply less what constant-power loads draw, at each port: P, and Q."""
+        centre = self.supplied((self.low + self.high) / 2) - self.circuit.demand_of(0)
+        radius = np.append(self.high - self.low, 0) / 2
+        p, q = ((abs(part) @ radius).reshape(centre.shape) for part in (self.supply.real, self.supply.imag))
+        return np.stack([centre.real - p, centre.real + p]), np.stack([centre.imag - q, centre.imag + q])
+
+    @cached_property
+    def variables_by_slot(self) -> list[np.ndarray]:
+        order = np.argsort(self.slot_of, kind="stable")
+        return np.split(order, np.searchsorted(self.slot_of[order], np.arange(1, self.circuit.slot_count)))
+
+    @cached_property
+    def limits(self) -> Rows:
+        """The rows of each of `named_limits` in turn, then the `helper_rows`."""
+        named = [limit.excess(limit.setting) / limit.scale for limit in self.named_limits]
+        return Rows.stack([*named, *self.helper_rows], self.circuit, len(self.low))
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(limit.key for limit in self.named_limits))
+
+    @cached_property
+    def limit_of(self) -> np.ndarray:
+        """For each limit row, the place of its key in `keys`, or one past the end for a helper row."""
+        index = np.full(len(self.limits), len(self.keys))
+        for limit, part in self.by_limit(index):
+            part[:] = self.keys.index(limit.key)
+        return index
+
+    def by_limit(self, values: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
+        """Each named limit with its part of `values`, which has one for each limit row, as slots by places."""
+        first = 0
+        for limit in self.named_limits:
+            count = len(limit.setting) * len(limit.places)
+            yield limit, values[first : first + count].reshape(len(limit.setting), -1)
+            first += count
+
+    def no_multipliers(self, objective: float) -> Multipliers:
+        return Multipliers(objective, np.zeros(len(self.limits)), np.zeros(len(self.devices.rows)))
+
+    def decoupled(self, multipliers: np.ndarray) -> Problem:
+        """The relaxation in which the device rows that span slots are priced by `multipliers`, not enforced."""
+        devices, plain = self.devices, self.objective.plain
+        prices = np.where(devices.coupling, devices.valid(multipliers), 0)
+        slopes = sparse.csr_array(
+            (devices.rows.linear.T @ prices, (self.slot_of, np.arange(len(self.low)))), plain.linear.shape
+        )
+        offsets = np.bincount(devices.rows.slot, prices * devices.rows.constant, minlength=len(plain))
+        plain = replace(plain, linear=plain.linear - slopes, constant=plain.constant - offsets)
+        kept = np.flatnonzero(~devices.coupling)
+        zeros, both = np.searchsorted(kept, [devices.zeros, devices.zeros + devices.signs])
+        local = Cones(
+            devices.rows.take(kept),
+            int(zeros),
+            int(both - zeros),
+            devices.owner[kept],
+            devices.coupling[kept],
+        )
+        return replace(self, objective=replace(self.objective, plain=plain), devices=local)

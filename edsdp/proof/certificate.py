@@ -1,0 +1,175 @@
+"""What is saved so that a result can be checked again, and the bound that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edsdp.problem.build import Profile, Study
+from edsdp.problem.problem import Multipliers, Problem
+from edsdp.proof.bound import Proof, check, devices_conflict
+
+PROVED = 1e-8
+"""The weighted violation above which a bound on it proves that the limits conflict."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A proof for one configuration of the switched capacitors, with its bound in each slot."""
+
+    configuration: int
+    proof: Proof
+    bounds: np.ndarray
+
+    @classmethod
+    def of(cls, configuration: int, problem: Problem, proof: Proof, bounds: np.ndarray) -> Case:
+        """Put `bounds` in the units of the objective. A proof of conflict bounds it by infinity."""
+        if proof.multipliers.objective:
+            return cls(configuration, proof, bounds * problem.unit)
+        alone = not proof.multipliers.devices[problem.devices.coupling].any()
+        refuted = bounds > PROVED if alone else np.full(len(bounds), bounds.sum() > PROVED)
+        return cls(configuration, proof, np.where(refuted, np.inf, -np.inf))
+
+    @property
+    def total(self) -> float:
+        return _total(self.bounds)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """A reported dispatch, as the configuration of each slot, the variables, and the multipliers of its prices."""
+
+    configurations: np.ndarray
+    variables: np.ndarray
+    multipliers: Multipliers
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The dispatch, and the cases that together bound the objective over every configuration.
+
+    With `coupling`, the cases are of the problem decoupled at those multipliers, so that each slot may take
+    its own best configuration. `device_conflict` are multipliers under which the devices alone conflict.
+    """
+
+    dispatch: Dispatch | None = None
+    cases: Sequence[Case] = ()
+    coupling: np.ndarray | None = None
+    device_conflict: np.ndarray | None = None
+
+    def bound(self, study: Study) -> float:
+        """Infinity if no dispatch exists, and minus infinity if nothing is known."""
+        if self.device_conflict is not None:
+            return np.inf
+        if self.coupling is None:
+            best = np.full(study.configuration_count, -np.inf)
+            for case in self.cases:
+                best[case.configuration] = max(best[case.configuration], case.total)
+            return float(best.min())
+        table = np.full((study.configuration_count, len(study.controls)), -np.inf)
+        for case in self.cases:
+            table[case.configuration] = np.maximum(table[case.configuration], case.bounds)
+        return _total(table.min(axis=0))
+
+    @property
+    def assumed(self) -> tuple[float, float]:
+        """The range of unconfined voltages within which every case holds."""
+        lows, highs = zip(*(case.proof.assumed for case in self.cases), strict=True)
+        return max(lows), min(highs)
+
+    def to_json(self, study: Study) -> dict[str, Any]:
+        dispatch = self.dispatch and {
+            "configurations": self.dispatch.configurations.tolist(),
+            "variables": self.dispatch.variables.tolist(),
+            "multipliers": _multipliers_json(self.dispatch.multipliers),
+        }
+        cases = [
+            {
+                "configuration": case.configuration,
+                "variables": case.proof.variables.tolist(),
+                "multipliers": _multipliers_json(case.proof.multipliers),
+                "assumed_voltage": list(case.proof.assumed),
+                "strengths": case.proof.strengths.tolist(),
+                "weights": [weights.tolist() for weights in case.proof.weights],
+            }
+            for case in self.cases
+        ]
+        return {
+            "profile": study.profile and vars(study.profile),
+            "extras": len(study.extras),
+            "dispatch": dispatch,
+            "cases": cases,
+            "coupling": None if self.coupling is None else self.coupling.tolist(),
+            "device_conflict": None if self.device_conflict is None else self.device_conflict.tolist(),
+        }
+
+    @classmethod
+    def recomputed(cls, data: Mapping[str, Any], study: Study) -> Certificate:
+        """Read a saved certificate, trusting none of it: each case's bound is computed anew."""
+        first = study.problem()
+        coupling, conflict = (
+            None if data[key] is None else _finite(data[key]) for key in ("coupling", "device_conflict")
+        )
+        if conflict is not None and not devices_conflict(first, conflict):
+            raise ValueError("its multipliers do not show that the devices conflict")
+        if study.switches_by_slot and coupling is None and data["cases"]:
+            raise ValueError("it does not cover capacitors that switch from slot to slot")
+        cases = []
+        for entry in data["cases"]:
+            configuration = range(study.configuration_count).index(entry["configuration"])
+            problem = study.problem(configuration) if configuration else first
+            problem = problem if coupling is None else problem.decoupled(coupling)
+            low, high = _finite(entry["assumed_voltage"])
+            if not 0 < low <= first.assumed_range[0] <= first.assumed_range[1] <= high:
+                raise ValueError("it assumes a narrower range of voltage than the scenario allows")
+            proof = Proof(
+                _finite(entry["variables"]),
+                _read_multipliers(entry["multipliers"], problem),
+                (float(low), float(high)),
+                _finite(entry["strengths"]),
+                [_finite(weights) for weights in entry["weights"]],
+            )
+            cases.append(Case.of(configuration, problem, proof, check(problem, proof)))
+        saved = data["dispatch"]
+        dispatch = saved and Dispatch(
+            np.array([range(study.configuration_count).index(k) for k in saved["configurations"]]),
+            _finite(saved["variables"]),
+            _read_multipliers(saved["multipliers"], first),
+        )
+        return cls(dispatch, cases, coupling, conflict)
+
+
+def saved_profile(data: Mapping[str, Any]) -> Profile | None:
+    return data["profile"] and Profile(**data["profile"])
+
+
+def _total(bounds: np.ndarray) -> float:
+    """One slot with no dispatch rules out the horizon, whatever is known of the others."""
+    return np.inf if (bounds == np.inf).any() else float(bounds.sum())
+
+
+def _finite(values: Any) -> np.ndarray:
+    array = np.array(values, dtype=float)
+    if not np.isfinite(array).all():
+        raise ValueError("it holds a number that is not finite")
+    return array
+
+
+def _multipliers_json(multipliers: Multipliers) -> dict[str, Any]:
+    rows = np.flatnonzero(multipliers.limits)
+    return {
+        "objective": int(multipliers.objective),
+        "limit_rows": rows.tolist(),
+        "limits": multipliers.limits[rows].tolist(),
+        "devices": multipliers.devices.tolist(),
+    }
+
+
+def _read_multipliers(data: Mapping[str, Any], problem: Problem) -> Multipliers:
+    multipliers = problem.no_multipliers((0, 1).index(data["objective"]))
+    multipliers.limits[np.array(data["limit_rows"], dtype=int)] = _finite(data["limits"])
+    multipliers.devices[:] = _finite(data["devices"])
+    return multipliers

@@ -1,0 +1,129 @@
+"""A quadratic in the device variables that lies below the Lagrangian on every AC solution of a slot.
+
+About the reference point, the Lagrangian is its value, its gradient and the Hermitian form H. Adding
+``tau (|e|^2 - gain^2 |du|^2)``, which is never positive, and minimising over all states and currents e that
+obey Kirchhoff's laws leaves a quadratic in the devices' powers. That minimum is finite when the form is
+positive definite on those states, which the signs of the pivots of one sparse factorisation decide.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.network.sparse import batches, factorise
+from edsdp.problem.lagrangian import Lagrangian
+from edsdp.proof.cuts import gains
+
+MARGIN = 1e-3
+"""The share of each cut's curvature that is held back, as a cushion against rounding in the factorisation."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """``constant + slope @ d + d @ curvature @ d``, where d is the change of one slot's variables."""
+
+    constant: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+
+class Envelope:
+    """Lower quadratics of a Lagrangian, for port voltages between `low` and `high`."""
+
+    def __init__(self, lagrangian: Lagrangian, low: np.ndarray, high: np.ndarray) -> None:
+        self.lagrangian = lagrangian
+        problem, flow = lagrangian.problem, lagrangian.point.flow
+        self._gain = gains(problem, lagrangian.point, low, high)
+        self._curvature = lagrangian.load_curvature(low, high)
+        self._scale = np.maximum(abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count), 1e-9)
+        self._residual = lagrangian.residual()
+        moved = np.flatnonzero(np.diff(problem.supply[:, :-1].indptr))
+        self._ports = np.unique(moved % max(1, flow.circuit.port_count))
+
+    def quadratics(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, Quadratic]]:
+        """The quadratic of each of `slots` in which cuts of its strength make the form positive definite."""
+        problem, flow = self.lagrangian.problem, self.lagrangian.point.flow
+        count = flow.circuit.port_count
+        for batch in batches(slots, flow.circuit.network.size):
+            for slot, form in self._eliminate(batch, strengths[batch]):
+                variables = problem.variables_by_slot[slot]
+                supplied = problem.supply[slot * count + self._ports][:, variables].toarray()
+                pushed = (supplied / flow.voltage[slot, self._ports, None]).conj()
+                slope = self.lagrangian.gradient[variables] + 2 * (form[-1, :-1] @ pushed).real
+                constant = (
+                    form[-1, -1].real - np.vdot(self.lagrangian.kirchhoff[slot], flow.mismatch[slot]).real
+                )
+                yield slot, Quadratic(constant, slope, (pushed.conj().T @ form[:-1, :-1] @ pushed).real)
+
+    def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The Schur complement of each slot on the currents that its devices push, bordered by a constant."""
+        lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
+        size, count, copies = circuit.network.size, circuit.port_count, len(slots)
+        scale, gain = self._scale[slots, None], self._gain[slots]
+        unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
+        voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
+        tau = strengths[:, None] / gain
+        on_voltage = self._curvature[slots] / scale - tau * gain**2
+        form = lagrangian.hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
+        form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))
+        cut = sparse.diags_array(np.hstack([np.zeros((copies, size)), tau * (1 - MARGIN)]).ravel())
+        kirchhoff = circuit.kirchhoff(slots)
+
+        width = len(self._ports)
+        rows = (np.arange(copies)[:, None] * (size + count) + size + self._ports).ravel()
+        pushed = sparse.csr_array(
+            (np.ones(len(rows)), (rows, np.tile(np.arange(width), copies))), (len(unknowns), width)
+        )
+        gradient = self._residual[slots] / scale / 2
+        constant = np.append(gradient, lagrangian.point.flow.mismatch[slots])
+        border = sparse.hstack([sparse.vstack([form @ pushed, kirchhoff @ pushed]), constant[:, None]])
+
+        turn, owner = _rotation(size, count, copies)
+        system = sparse.block_array([[form + cut, kirchhoff.conj().T], [kirchhoff, None]], format="csr")
+        system, border = turn.conj().T @ system @ turn, sparse.csr_array(turn.conj().T @ border)
+        try:
+            factors = factorise(system, pivot_threshold=0)
+        except RuntimeError:
+            return
+        if (factors.perm_r != factors.perm_c).any():
+            return
+        pivots = factors.U.diagonal()[factors.perm_c]
+        right = border.toarray(order="F")
+        solved = factors.solve(right)
+        error = right - system @ solved
+        for k, slot in enumerate(slots):
+            own = slice(None) if copies == 1 else np.flatnonzero(owner == k)
+            # A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them.
+            trusted = (abs(pivots[own].imag) < MARGIN * abs(pivots[own].real)).all()
+            if trusted and np.count_nonzero(pivots[own].real < 0) == size:
+                here = rows[k * width : (k + 1) * width]
+                corner = np.zeros((width + 1, width + 1), dtype=complex)
+                corner[:-1, :-1] = form[here][:, here].toarray()
+                corner[:-1, -1] = gradient.ravel()[here]
+                corner[-1, :-1] = corner[:-1, -1].conj()
+                correction = solved[own].conj().T @ error[own]
+                schur = corner - border[own].conj().T @ solved[own] - correction
+                doubt = abs(correction).sum(axis=1) + abs(schur - schur.conj().T).sum(axis=1)
+                yield int(slot), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * scale[k]
+
+
+def _rotation(size: int, count: int, copies: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """A unitary change of the unknowns after which no pivoting is needed, and the slot of each new unknown.
+
+    Port currents come first. Each state and its multiplier become their sum and difference, turned by 45
+    degrees, which puts plus and minus the feeder's conductance and susceptance on the diagonal.
+    """
+    first = np.arange(copies)[:, None] * (size + count)
+    currents, states = (first + size + np.arange(count)).ravel(), (first + np.arange(size)).ravel()
+    multipliers = copies * (size + count) + np.arange(len(states))
+    sums = len(currents) + 2 * np.arange(len(states))
+    half, turned = np.sqrt(0.5), (1 - 1j) / 2
+    rows = np.concatenate([currents, states, states, multipliers, multipliers])
+    columns = np.concatenate([np.arange(len(currents)), sums, sums + 1, sums, sums + 1])
+    values = np.append(np.ones(len(currents)), np.repeat([half, half, turned, -turned], len(states)))
+    owner = np.append(np.repeat(np.arange(copies), count), np.repeat(np.arange(copies), 2 * size))
+    return sparse.csr_array((values, (rows, columns))), owner

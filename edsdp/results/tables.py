@@ -1,0 +1,187 @@
+"""A point of a problem as labelled tables, in users' units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from edsdp.network.conductors import conductors
+from edsdp.problem.lagrangian import Lagrangian
+from edsdp.problem.problem import Limit, Multipliers, Point, Problem
+from edsdp.problem.settings import needed, relief
+from edsdp.results.result import COLUMNS
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
+
+BINDING = 1e-6
+"""The multiplier, in the problem's own scale, above which a limit is listed as binding."""
+
+
+def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str, pd.DataFrame]:
+    """The tables that follow from the power flow."""
+    network, count = problem.circuit.network, scenario.slot_count
+    voltages = point.flow.signals[:, : network.size]
+    dispatch, loads = _dispatch(problem, point), _loads(problem, point)
+    load_kw = loads.groupby("slot").p_kw.sum().to_numpy()
+    slots = slot_table(scenario).assign(
+        cost=problem.slot_costs(point),
+        load_kw=load_kw,
+        loss_kw=dispatch.groupby("slot").p_kw.sum().to_numpy() - load_kw,
+    )
+    energies = [problem.evaluate(energy, point).sum(axis=1) for energy in problem.stores.values()]
+    settings = [
+        (t + 1, *entry)
+        for t, controls in enumerate(network.controls)
+        for entry in [(*winding, tap) for winding, tap in controls.taps.items()]
+        + [
+            (name, k + 1, float(on))
+            for name, steps in controls.capacitors.items()
+            for k, on in enumerate(steps)
+        ]
+    ]
+    return {
+        "slots": slots,
+        "dispatch": dispatch,
+        "loads": loads,
+        "voltages": _long(
+            count,
+            **_node_labels(network.nodes),
+            vm_pu=abs(voltages),
+            vm_volts=abs(voltages) * network.base_volts,
+            va_deg=np.angle(voltages, deg=True),
+        ),
+        "lines": _lines(scenario, problem, point),
+        "storage": _long(count, device=list(problem.stores), energy_kwh=np.reshape(energies, (-1, count)).T),
+        "controls": pd.DataFrame(settings, columns=list(COLUMNS["controls"])),
+    }
+
+
+def slot_table(scenario: Scenario) -> pd.DataFrame:
+    known = {
+        "slot": np.arange(scenario.slot_count) + 1,
+        "start": scenario.slot_labels,
+        "price": scenario.prices,
+    }
+    return pd.DataFrame(known).reindex(columns=list(COLUMNS["slots"]))
+
+
+def price_tables(
+    scenario: Scenario, problem: Problem, point: Point, multipliers: Multipliers
+) -> dict[str, pd.DataFrame]:
+    """Nodal and shadow prices: the derivatives of the objective at a local optimum."""
+    network = problem.circuit.network
+    nodes = [node for node in network.nodes if node[1] < NEUTRAL]
+    ends = [network.index(scenario.feeder.device_port(bus, phase_name(number))) for bus, number in nodes]
+    first, second = np.array(ends).T
+
+    def across(on_nodes: np.ndarray) -> np.ndarray:
+        grounded = np.pad(on_nodes, [(0, 0), (0, 1)])
+        return grounded[:, first] - grounded[:, second]
+
+    multiplier = Lagrangian(problem, point, multipliers).kirchhoff @ network.voltage.matrix.T
+    with np.errstate(all="ignore"):  # a dead node has no price
+        prices = -(across(multiplier) / across(point.flow.signals[:, : network.size])).conj()
+    prices *= problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
+    binding = []
+    for limit, values in problem.by_limit(multipliers.limits):
+        if (values > BINDING).any():
+            worth = values * relief(problem, limit, point) * problem.unit
+            binding.append(_limit_rows(limit, values > BINDING, price_per_unit=worth))
+    return {
+        "nodal_prices": _long(
+            scenario.slot_count, **_node_labels(nodes), price_per_mwh=prices.real, price_per_mvarh=prices.imag
+        ),
+        "shadow_prices": _joined("shadow_prices", binding),
+    }
+
+
+def violation_table(problem: Problem, point: Point, chosen: np.ndarray) -> pd.DataFrame:
+    """The `chosen` limit rows, each with the setting that `point` would just meet."""
+    parts = []
+    for limit, rows in problem.by_limit(chosen):
+        if rows.any():
+            parts.append(_limit_rows(limit, rows, value=needed(problem, limit, point)))
+    return _joined("violations", parts)
+
+
+def _dispatch(problem: Problem, point: Point) -> pd.DataFrame:
+    devices = [problem.substation, *problem.injections]
+    labels = [(device, node) for device in devices for node in device.nodes]
+    return _long(
+        problem.circuit.slot_count,
+        device=[device.name for device, _ in labels],
+        **_node_labels([node for _, node in labels]),
+        p_kw=np.hstack([problem.evaluate(device.p_kw, point) for device in devices]),
+        q_kvar=np.hstack([problem.evaluate(device.q_kvar, point) for device in devices]),
+        kind=[device.kind for device, _ in labels],
+    )
+
+
+def _loads(problem: Problem, point: Point) -> pd.DataFrame:
+    """A load between two phases counts on each with the power of that terminal."""
+    circuit, flow = problem.circuit, point.flow
+    first, second = circuit.ends.T
+    numbers = np.array([number for _, number in circuit.network.nodes] + [NEUTRAL])
+    drawn = flow.demand[0] * circuit.network.base_va / 1e3
+    second_share = -flow.signals[:, second] / flow.voltage * (numbers[second] < NEUTRAL)
+    phases = np.array(list(PHASES.values()))
+    power = (drawn * (1 - second_share)) @ (numbers[first, None].clip(max=3) == phases)
+    power += (drawn * second_share) @ (numbers[second, None] == phases)
+    return _long(circuit.slot_count, phase=list(PHASES), p_kw=power.real, q_kvar=power.imag)
+
+
+def _lines(scenario: Scenario, problem: Problem, point: Point) -> pd.DataFrame:
+    network = problem.circuit.network
+    lines = {
+        e.label: conductors(scenario, network, e.label) for e in scenario.feeder.elements if e.kind == "line"
+    }
+    series = point.flow.signals[:, network.size :]
+    amps = [abs(series[:, line.series.start : line.series.stop] @ line.amps.T) for line in lines.values()]
+    current = np.hstack([np.empty((scenario.slot_count, 0)), *amps])
+    return _long(
+        scenario.slot_count,
+        line=[name for name, line in lines.items() for _ in line.names],
+        phase=[name for line in lines.values() for name in line.names],
+        current_a=current,
+        loss_kw=current**2 * np.array([ohms for line in lines.values() for ohms in line.ohms]) / 1e3,
+    )
+
+
+def _node_labels(nodes: Sequence[Node]) -> dict[str, Any]:
+    return {"bus": [bus for bus, _ in nodes], "phase": [phase_name(number) for _, number in nodes]}
+
+
+def _long(slots: int, **columns: Any) -> pd.DataFrame:
+    """One row for each slot and label, from lists of labels and arrays of slots by labels."""
+    width = next(len(column) for column in columns.values() if isinstance(column, list))
+    tiled = np.tile(np.arange(width), slots)
+    data = {
+        name: pd.Series(column, dtype=str).array.take(tiled)
+        if isinstance(column, list)
+        else column.ravel() + 0.0
+        for name, column in columns.items()
+    }
+    return pd.DataFrame({"slot": np.repeat(np.arange(slots) + 1, width)} | data)
+
+
+def _limit_rows(limit: Limit, chosen: np.ndarray, **values: np.ndarray) -> pd.DataFrame:
+    slots, columns = np.nonzero(chosen)
+    return pd.DataFrame(
+        {
+            "slot": slots + 1,
+            "limit": limit.key,
+            "element": [limit.places[k][0] for k in columns],
+            "phase": [limit.places[k][1] for k in columns],
+            "setting": limit.setting[slots, 0],
+            "unit": limit.unit,
+        }
+        | {name: column[chosen] for name, column in values.items()}
+    )
+
+
+def _joined(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(parts).sort_values("slot", kind="stable") if parts else pd.DataFrame()
+    return table.reindex(columns=list(COLUMNS[name])).reset_index(drop=True)

@@ -1,0 +1,202 @@
+"""One problem through one method: a dispatch if there is one, and the proof that goes with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from edsdp.errors import PowerFlowError
+from edsdp.methods.exclusive import keep_exclusive
+from edsdp.methods.local import Local, first_point, solve_local
+from edsdp.methods.subproblem import SubproblemError
+from edsdp.methods.tree import UnsupportedError
+from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
+from edsdp.proof.bound import prove
+from edsdp.proof.certificate import PROVED, Case
+from edsdp.watch import Watch
+
+if TYPE_CHECKING:
+    from edsdp.methods.relaxation import Relaxed
+
+_RESTARTS = 4
+_NODE_SLOTS_FOR_FALLBACKS = 2000
+"""Restarts and the relaxation with cuts are tried only up to this many nodes times slots."""
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    solver: str
+    cuts: bool
+    gap_tolerance: float
+    watch: Watch
+
+
+@dataclass
+class Attempt:
+    """`local` ignores the exclusive pairs, as the bound does. `dispatch` meets every constraint."""
+
+    problem: Problem
+    configurations: np.ndarray
+    local: Local | None = None
+    dispatch: Local | None = None
+    relaxed: Relaxed | None = None
+    cases: list[Case] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def value(self) -> float:
+        """The objective of the dispatch, or infinity if there is none."""
+        return (
+            float(self.problem.objective(self.dispatch.point).sum()) * self.problem.unit
+            if self.dispatch
+            else np.inf
+        )
+
+    @property
+    def refuted(self) -> bool:
+        return any(case.total == np.inf for case in self.cases)
+
+
+def attempt(
+    problem: Problem,
+    configurations: np.ndarray,
+    options: Options,
+    guess: np.ndarray | None = None,
+    certify: bool = True,
+) -> Attempt:
+    """Solve `problem`. Unless `certify` is off, bound its objective or prove that its limits conflict."""
+    found = Attempt(problem, configurations)
+    if options.method != "auto":
+        guess = _relax(found, options, options.method, options.cuts)
+    _improve(found, options, guess, certify)
+    small = problem.circuit.network.size * problem.circuit.slot_count <= _NODE_SLOTS_FOR_FALLBACKS
+    if certify and small:
+        random = np.random.default_rng(0)
+        for _ in range(_RESTARTS):
+            if _settled(found, options):
+                break
+            options.watch.say("trying another start")
+            _improve(found, options, random.uniform(problem.low, problem.high), certify)
+        if not (found.dispatch or found.refuted or found.relaxed or options.watch.expired):
+            try:
+                guess = _relax(found, options, "sdp", cuts=True)
+                found.notes.append(
+                    "The local solve found no dispatch, so the relaxation with cuts was solved too."
+                )
+                if guess is not None:
+                    _improve(found, options, guess, certify)
+            except UnsupportedError:
+                pass
+    return found
+
+
+def bound_case(
+    problem: Problem,
+    configuration: int,
+    point: Point,
+    multipliers: Multipliers,
+    options: Options,
+    enough: np.ndarray | float = np.inf,
+) -> Case:
+    """Bound the objective in each slot. `enough` is in the objective's units."""
+    tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() / 2
+    with options.watch.stage("bound"):
+        return Case.of(
+            configuration,
+            problem,
+            *prove(problem, point, multipliers, tolerance, options.watch, enough / problem.unit),
+        )
+
+
+def conflict_case(problem: Problem, configuration: int, local: Local, options: Options) -> Case:
+    """Try to prove that the limits conflict: first in single slots, then over the horizon."""
+    whole = replace(local.multipliers, objective=0)
+    alone = replace(whole, devices=np.where(problem.devices.coupling, 0, whole.devices))
+    weighted = np.bincount(
+        problem.limits.slot, whole.limits * local.point.value(problem.limits), len(problem.objective.plain)
+    )
+    single = np.where(weighted > 10 * PROVED, 10 * PROVED, -np.inf)
+    with options.watch.stage("bound"):
+        for multipliers, tolerance, enough in [
+            (alone, PROVED, single),
+            (whole, 0.5 * weighted.sum(), np.inf),
+            (whole, 0.01 * weighted.sum(), np.inf),
+        ]:
+            case = Case.of(
+                configuration,
+                problem,
+                *prove(problem, local.point, multipliers, tolerance, options.watch, enough),
+            )
+            if case.total == np.inf:
+                break
+    return case
+
+
+def _settled(found: Attempt, options: Options) -> bool:
+    """Whether another start could make no difference that matters."""
+    if found.refuted or options.watch.expired or not len(found.problem.low):
+        return True
+    if not (found.dispatch and found.local):
+        return False
+    costs = found.problem.objective(found.local.point) * found.problem.unit
+    bound = max((case.total for case in found.cases), default=-np.inf)
+    return bool(
+        costs.sum() - bound <= max(options.gap_tolerance, 1e-3) * abs(costs).sum() + 1e-7 * found.problem.unit
+    )
+
+
+def _relax(found: Attempt, options: Options, method: str, cuts: bool) -> np.ndarray | None:
+    from edsdp.methods.relaxation import solve_relaxation
+
+    options.watch.say("solving the relaxation")
+    with options.watch.stage("relaxation"):
+        relaxed = found.relaxed = solve_relaxation(found.problem, method, options.solver, cuts, options.watch)
+    if relaxed.status == "infeasible":
+        found.notes.append(f"{options.solver} found the relaxation{' with cuts' * cuts} infeasible.")
+    elif relaxed.status != "optimal":
+        then = (
+            "The local solve went on without it."
+            if relaxed.value is None
+            else "The dispatch and the bound were checked apart from it."
+        )
+        found.notes.append(f"{options.solver} ended the relaxation with the status {relaxed.status}. {then}")
+    return relaxed.variables
+
+
+def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify: bool) -> None:
+    """Solve locally from `guess`, and keep the outcome if it is the best so far."""
+    problem, watch = found.problem, options.watch
+
+    def rank(local: Local) -> tuple[float, float]:
+        return 0 if local.feasible else local.violation, float(problem.objective(local.point).sum())
+
+    try:
+        with watch.stage("local"):
+            local = solve_local(problem, first_point(problem, guess), watch)
+    except (PowerFlowError, SubproblemError) as error:
+        found.notes.append(str(error))
+        return
+    if found.local is not None:
+        (violation, value), (old_violation, old_value) = rank(local), rank(found.local)
+        if violation > 0.99 * old_violation or (not old_violation and value > old_value - 1e-8):
+            return
+    found.local, configuration = local, int(found.configurations[0])
+    if local.feasible:
+        with watch.stage("local"):
+            dispatch = keep_exclusive(problem, local, watch)
+        if dispatch is None:
+            found.notes.append(
+                "A dispatch was found only with storage charging and discharging in the same slot."
+            )
+        elif problem.violation(dispatch.point) > TOLERANCE:
+            found.notes.append("The local solve ended outside the devices' constraints.")
+        elif found.dispatch is None or rank(dispatch) < rank(found.dispatch):
+            found.dispatch = dispatch
+    if certify and local.feasible:
+        case = bound_case(problem, configuration, local.point, local.multipliers, options)
+        found.cases = [max([case, *found.cases], key=lambda case: case.total)]
+    elif certify:
+        found.cases = [conflict_case(problem, configuration, local, options)]

@@ -1,0 +1,64 @@
+"""From a confirmed dispatch and a certificate to the figures of a result. Solving and verifying share it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from edsdp.problem.build import Study
+from edsdp.problem.problem import TOLERANCE, Point, Problem
+from edsdp.proof.certificate import Certificate, Dispatch
+from edsdp.results.result import Status
+from edsdp.results.tables import point_tables, price_tables, violation_table
+
+OPTIMAL_GAP = 1e-5
+
+
+def gap(problem: Problem, point: Point, study: Study, bound: float | None) -> float | None:
+    """The objective less its bound, over the sum of the slots' absolute values."""
+    if bound is None:
+        return None
+    values = objective(problem, point, study)
+    # Where next to nothing is bought, the gap is measured against a thousandth of a slot at full load.
+    return float((values.sum() - bound) / max(abs(values).sum(), 1e-3 * problem.unit))
+
+
+def status(relative_gap: float | None) -> Status:
+    return "optimal" if relative_gap is not None and relative_gap <= OPTIMAL_GAP else "feasible"
+
+
+def objective(problem: Problem, point: Point, study: Study) -> np.ndarray:
+    """What is minimised, in each slot: the cost, or the weighted sum of (P4)."""
+    return problem.objective(point) * problem.unit if study.profile else problem.slot_costs(point)
+
+
+def tables(study: Study, problem: Problem, point: Point, dispatch: Dispatch) -> dict[str, Any]:
+    """Every table of a dispatch. A voltage profile has the limits that it breaks, and no prices."""
+    made = point_tables(study.scenario, problem, point)
+    if study.profile is None:
+        return made | price_tables(study.scenario, problem, point, dispatch.multipliers)
+    limited = replace(study, profile=None).problem(dispatch.configurations)
+    return made | {"violations": violation_table(limited, point, point.value(limited.limits) > TOLERANCE)}
+
+
+def conditions(study: Study, problem: Problem, certificate: Certificate) -> tuple[str, ...]:
+    """What a bound, or a proof that there is no dispatch, takes as given."""
+    scenario, said = study.scenario, []
+    held = set(scenario.feeder.controls.capacitors) - {
+        f"capacitor.{name}" for name in scenario.switched_capacitors
+    }
+    if scenario.feeder.controls.taps or held:
+        what = " and ".join(
+            ["regulator taps"] * bool(scenario.feeder.controls.taps) + ["capacitors"] * bool(held)
+        )
+        but = ", but for the switched capacitors," if scenario.switched_capacitors else ""
+        said.append(f"The {what}{but} stay where `controls: {scenario.controls}` puts them before dispatch.")
+    if certificate.cases and problem.unconfined.any():
+        low, high = certificate.assumed
+        said.append(
+            f"Each load or device that no voltage limit confines, such as one between two phases, sees from "
+            f"{low:g} to {high:g} of its bus's base voltage, line to line where it sits between phases."
+        )
+    return tuple(said)

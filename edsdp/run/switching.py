@@ -1,0 +1,157 @@
+"""The search over the states of switched capacitors, with a bound that holds over all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edsdp.errors import PowerFlowError
+from edsdp.methods.local import PENALTY, Goal, Local, descend, first_point
+from edsdp.problem.build import Study
+from edsdp.problem.problem import Problem
+from edsdp.proof.certificate import Case
+from edsdp.run.attempt import Attempt, Options, attempt, bound_case, conflict_case
+
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Search:
+    """The best attempt, and the cases and coupling of the certificate.
+
+    `pruned` counts configurations ruled out by a bound alone. `rejected` says that the conic solver found
+    the relaxation infeasible in every configuration that the cases leave open.
+    """
+
+    best: Attempt
+    cases: list[Case]
+    coupling: np.ndarray | None = None
+    pruned: int = 0
+    rejected: bool = False
+
+
+def search(study: Study, first: Problem, options: Options) -> Search:
+    """`first` is the problem with every capacitor on, where the search begins."""
+    found = _over_horizon(study, first, options)
+    if study.switches_by_slot:
+        found = _by_slot(study, found.best, options)
+    options.watch.heading = ""
+    return found
+
+
+def _configurations(study: Study, options: Options) -> Iterator[int]:
+    count = study.configuration_count
+    for done, configuration in enumerate(reversed(range(count))):
+        if done and options.watch.expired:
+            return
+        options.watch.heading = f"capacitors, configuration {done + 1} of {count}" if count > 1 else ""
+        yield configuration
+
+
+def _rank(found: Attempt) -> tuple[float, float]:
+    return found.value, found.local.violation if found.local else np.inf
+
+
+def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
+    best: Attempt | None = None
+    cases, pruned, rejected = [], 0, []
+    for configuration in _configurations(study, options):
+        problem = study.problem(configuration) if best else first
+        if best and (case := _prune(problem, configuration, best, options)):
+            cases.append(case)
+            pruned += 1
+            rejected.append(False)
+            continue
+        guess = best.local.point.variables if best and best.local else None
+        found = attempt(problem, np.full(len(study.controls), configuration), options, guess)
+        cases += found.cases
+        clearly_broken = found.local is None or found.local.violation > 1e-4
+        rejected.append(
+            found.refuted or bool(found.relaxed and found.relaxed.status == "infeasible" and clearly_broken)
+        )
+        best = min(best or found, found, key=_rank)
+    assert best is not None
+    return Search(best, cases, None, pruned, sum(rejected) == study.configuration_count)
+
+
+def _prune(problem: Problem, configuration: int, best: Attempt, options: Options) -> Case | None:
+    """A bound from the best dispatch's own multipliers, if it rules the configuration out unsolved."""
+    if best.dispatch is None or best.local is None:
+        return None
+    try:
+        point, multipliers = problem.at(best.local.point.variables), best.local.multipliers
+    except PowerFlowError:
+        return None
+    value = (problem.objective(point).sum() + multipliers.limits @ point.value(problem.limits)) * problem.unit
+    if value <= best.value:
+        return None
+    lead = (value - best.value) / (abs(problem.objective(point)).sum() * problem.unit + 1e-12)
+    case = bound_case(problem, configuration, point, multipliers, replace(options, gap_tolerance=lead))
+    return case if case.total >= best.value else None
+
+
+def _by_slot(study: Study, best: Attempt, options: Options) -> Search:
+    """Price what couples the slots, let each slot take its best configuration, and solve that choice whole."""
+    count, slots = study.configuration_count, len(study.controls)
+    rounds: list[tuple[float, np.ndarray, np.ndarray, dict[int, Local]]] = []
+    latest, tried = best, {tuple(best.configurations)}
+    for _ in range(_ROUNDS):
+        coupling = (
+            latest.local.multipliers
+            if latest.local and latest.local.feasible
+            else best.problem.no_multipliers(1)
+        ).devices
+        guess = latest.local.point.variables if latest.local else None
+        values, locals_ = np.full((count, slots), np.inf), {}
+        for configuration in _configurations(study, options):
+            problem = study.problem(configuration).decoupled(coupling)
+            goal = Goal.by_slot(problem, 1, PENALTY)
+            with suppress(PowerFlowError), options.watch.stage("local"):
+                local = locals_[configuration] = descend(
+                    problem, first_point(problem, guess), goal, options.watch
+                )
+                broken = goal.worst(local.point.value(problem.limits)).reshape(-1, slots).sum(axis=0)
+                values[configuration] = (problem.objective(local.point) + PENALTY * broken) * problem.unit
+        least = values.min(axis=0)
+        rounds.append((least.sum(), coupling, least, locals_))
+        choice = values.argmin(axis=0)
+        if tuple(choice) in tried or options.watch.expired:
+            break
+        tried.add(tuple(choice))
+        options.watch.heading = "capacitors, slot by slot"
+        latest = attempt(study.problem(choice), choice, options, guess, certify=False)
+        best = min(best, latest, key=_rank)
+
+    _, coupling, least, locals_ = max(rounds, key=lambda entry: entry[0])
+    cases = []
+    for configuration, local in locals_.items():
+        problem = study.problem(configuration).decoupled(coupling)
+        cases += _slot_cases(problem, configuration, local, least if best.dispatch else None, options)
+    return Search(best, cases, coupling)
+
+
+def _slot_cases(
+    problem: Problem, configuration: int, local: Local, least: np.ndarray | None, options: Options
+) -> list[Case]:
+    """Show that no slot of one configuration does better than `least`, or than infinity if that is None."""
+    cases, point = [], problem.at(local.point.variables)
+    if not local.feasible:
+        closest = descend(problem, point, Goal.by_slot(problem, 0, 1), options.watch)
+        cases.append(conflict_case(problem, configuration, closest, options))
+    # Where the limits can nearly be met, mild penalties give better bounds than steep ones.
+    for penalty in () if least is None else (PENALTY, 100, 10, 1)[: 1 if local.feasible else None]:
+        known = np.max([np.full(len(least), -np.inf), *(case.bounds for case in cases)], axis=0)
+        short = known < least - options.gap_tolerance * abs(least)
+        if short.any() and not (options.watch.expired and penalty < PENALTY):
+            if penalty < PENALTY:
+                local = descend(problem, point, Goal.by_slot(problem, 1, penalty), options.watch)
+                point = local.point
+            cases.append(
+                bound_case(
+                    problem, configuration, point, local.multipliers, options, np.where(short, least, -np.inf)
+                )
+            )
+    return cases

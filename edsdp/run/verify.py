@@ -1,0 +1,154 @@
+"""Check a result again from its inputs and certificate, with linear algebra alone: no optimiser is called."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+
+from edsdp.errors import InputError, PowerFlowError
+from edsdp.problem.build import Study
+from edsdp.problem.model import Extra
+from edsdp.problem.problem import TOLERANCE
+from edsdp.proof.certificate import Certificate, saved_profile
+from edsdp.readers.opendss import settle_controls
+from edsdp.results.folder import load_result
+from edsdp.results.result import Result
+from edsdp.results.tables import point_tables
+from edsdp.run import report
+
+Check = tuple[bool, str, str]
+"""Whether it passed, what to say if so, and what to say if not."""
+
+_AGREEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What :func:`verify` confirmed, and what it could not."""
+
+    checks: tuple[str, ...]
+    failures: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -> Verdict:
+    """Confirm that a result, or a result folder, is feasible and that its bound holds for its own inputs.
+
+    The power flow, the limits, the tables and the bound are all computed again. A result that was solved
+    with `extras` needs the same ones here.
+    """
+    result = result if isinstance(result, Result) else load_result(result)
+    checks: list[Check] = []
+    try:
+        checks.extend(_checks(result, extras))
+    except InputError:
+        raise
+    except (ArithmeticError, LookupError, TypeError, ValueError, PowerFlowError) as error:
+        checks.append((False, "", f"The certificate does not fit the result's inputs: {error}"))
+    return Verdict(
+        tuple(text for ok, text, _ in checks if ok), tuple(text for ok, _, text in checks if not ok)
+    )
+
+
+def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
+    scenario, saved = result.scenario, result.certificate
+    if result.method == "powerflow" and result.status == "feasible" and result.cost is None:
+        problem = Study(scenario, settle_controls(scenario)).problem()
+        yield from _same_tables(result, point_tables(scenario, problem, problem.at(np.empty(0))))
+        return
+    if saved is None:
+        yield False, "", f"This result, of status {result.status}, has no certificate to check."
+        return
+    if saved["extras"] != len(extras):
+        raise InputError(
+            f"This result was solved with {saved['extras']} extras. Pass the same ones to edsdp.verify."
+        )
+    study = Study(scenario, settle_controls(scenario), tuple(extras), saved_profile(saved))
+    certificate = Certificate.recomputed(saved, study)
+    bound, dispatch = certificate.bound(study), certificate.dispatch
+    problem = study.problem(dispatch.configurations if dispatch else 0)
+    stated = report.conditions(study, problem, certificate) if dispatch or certificate.cases else ()
+    if tuple(result.conditions) != stated:
+        yield False, "", "The stated conditions are not those of the certificate."
+    if dispatch is None:
+        proved = (
+            result.status == "infeasible"
+            and result.cost is None
+            and (bound == np.inf or bool(problem.causes))
+        )
+        yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
+        return
+
+    point = problem.at(dispatch.variables)
+    violation = problem.violation(point)
+    allowed = study.switches_by_slot or len(set(dispatch.configurations)) == 1
+    yield (
+        violation <= TOLERANCE and allowed and not problem.causes,
+        f"The dispatch meets the AC equations and every constraint, to {max(violation, abs(point.flow.mismatch).max()):.0e}.",
+        f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
+    )
+    yield from _same_tables(result, report.tables(study, problem, point, dispatch))
+    costs = problem.slot_costs(point)
+    yield (
+        result.cost is not None
+        and abs(result.cost - costs.sum()) <= 1e-8 * (abs(costs).sum() + problem.unit * 1e-3),
+        f"The cost is {costs.sum():.10g}.",
+        f"The cost is {costs.sum():.10g}, not {result.cost}.",
+    )
+    claimed = result.details.get("objective_bound") if study.profile else result.lower_bound
+    gap = report.gap(problem, point, study, claimed)
+    if gap is not None:
+        proved_gap = report.gap(problem, point, study, bound)
+        yield (
+            proved_gap is not None
+            and proved_gap <= gap + 1e-8
+            and (study.profile is None or result.lower_bound is None),
+            f"No dispatch does better than {claimed:.10g}.",
+            f"The certificate gives the bound {bound:.10g}, not {claimed:.10g}.",
+        )
+    same_gap = result.gap is None if gap is None else result.gap is not None and abs(result.gap - gap) <= 1e-8
+    yield (
+        same_gap and result.status == report.status(result.gap),
+        f"The gap and the status {result.status} follow.",
+        f"The gap is {gap} and the status {report.status(gap)}, not {result.gap} and {result.status}.",
+    )
+
+
+def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Check]:
+    different = [name for name, table in tables.items() if not _same(getattr(result, name), table)]
+    yield (
+        not different,
+        f"The tables follow from the power flow: {', '.join(tables)}.",
+        f"These tables do not follow from the power flow: {', '.join(different)}.",
+    )
+
+
+def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
+    if len(given) != len(computed):
+        return False
+    for name, column in computed.drop(columns="eigenvalue_ratio", errors="ignore").items():
+        if not pd.api.types.is_numeric_dtype(column):
+            same = list(given[name]) == list(column)
+        elif name == "va_deg":  # the angle of a node with next to no voltage means nothing
+            turn = np.exp(1j * np.radians(given[name].to_numpy(float) - column.to_numpy(float)))
+            same = bool((abs(turn - 1) * computed.vm_pu.to_numpy() <= 10 * _AGREEMENT).all())
+        else:
+            values = column.to_numpy(float)
+            size = abs(values[np.isfinite(values)]).max(initial=1)
+            loose = 100 if str(name).startswith("price_") else 1  # derivatives keep fewer digits
+            same = np.allclose(
+                given[name].to_numpy(float), values, 0, loose * _AGREEMENT * size, equal_nan=True
+            )
+        if not same:
+            return False
+    return True
