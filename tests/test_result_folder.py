@@ -238,8 +238,9 @@ def test_names_stay_text_in_the_notebook_view(result):
     assert "img" not in tags and "table" in tags and sum(name in text for text in texts) > 2
 
 
-def test_the_summary_says_where_and_when_and_what_to_set(no_dispatch):
+def test_the_summary_says_where_and_when_and_what_to_set(result, no_dispatch):
+    broken = summary_text(dataclasses.replace(result, violations=no_dispatch.violations))
+    assert "limits.voltage_pu.0 at 0632.a in slots 1, 3 to 5: reaches 0.975 pu against 0.99" in broken
     text = summary_text(no_dispatch)
-    assert "limits.voltage_pu.0 at 0632.a in slots 1, 3-5: reaches 0.975 pu against 0.99" in text
     assert "--set limits.voltage_pu.0=0.97 --set 'generators.*.pf_min=[0.5, 1, 1]'" in text
     assert "Too low." in text and "Too low." in summary_html(no_dispatch)

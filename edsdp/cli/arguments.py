@@ -5,15 +5,8 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:  # type: ignore[override]
-        from importlib import metadata
-
-        print(f"edsdp {metadata.version('edsdp')}")
-        parser.exit()
+from edsdp import __version__
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -24,7 +17,7 @@ def make_parser() -> argparse.ArgumentParser:
         epilog="Try: edsdp solve ieee13-study. Exit codes: 0 done, 2 bad input, 3 no dispatch, "
         "4 result rejected.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"edsdp {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(
@@ -35,7 +28,7 @@ def make_parser() -> argparse.ArgumentParser:
             add(added)
         return added
 
-    command("solve", "find the cheapest dispatch", _scenario, _out, _method, _effort)
+    command("solve", "find the cheapest dispatch", _scenario, _out, _method, _cuts)
 
     profile = command(
         "voltage-profile",
@@ -47,7 +40,7 @@ def make_parser() -> argparse.ArgumentParser:
         type=_number("from 0 to 1", lambda value: 0 <= value <= 1),
         default=0.5,
         metavar="W",
-        help="the weight of the paper's (P5), from 0 to 1 (default: 0.5)",
+        help="from 0 for voltages alone to 1 for cost alone (default: 0.5)",
     )
     profile.add_argument(
         "--reference", type=_POSITIVE, default=1.0, metavar="PU", help="the voltage to aim for (default: 1)"
@@ -68,7 +61,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", "solve for every combination of some keys' values", _scenario, _sweep)
     _method(sweep)
-    _effort(sweep)
+    _cuts(sweep)
 
     example = command("example", "copy a bundled example to edit, or list the examples")
     example.add_argument("name", nargs="?", metavar="NAME", help="leave it out for the list")
@@ -102,10 +95,6 @@ def _method(parser: argparse.ArgumentParser) -> None:
         "dense: the relaxation, one matrix a slot",
     )
     parser.add_argument("--solver", metavar="NAME", help="the conic solver: clarabel (default), scs or mosek")
-
-
-def _effort(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--cuts", action="store_true", help="tighten sdp or dense with the current cuts")
     parser.add_argument(
         "--gap",
         type=_number("of at least 0", lambda value: value >= 0),
@@ -116,6 +105,10 @@ def _effort(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--time-limit", type=_POSITIVE, metavar="SECONDS", help="settle for the best found after this long"
     )
+
+
+def _cuts(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cuts", action="store_true", help="tighten the method sdp with the current cuts")
 
 
 def _sweep(parser: argparse.ArgumentParser) -> None:

@@ -33,7 +33,7 @@ def solve(arguments: Namespace) -> Exit:
     def run(progress: Progress) -> Result:
         scenario = edsdp.load_scenario(arguments.scenario, _overrides(arguments))
         progress("Solving")
-        return edsdp.solve(scenario, **_solve_options(arguments), progress=progress)
+        return edsdp.solve(scenario, cuts=arguments.cuts, progress=progress, **_solve_options(arguments))
 
     return _report(run, arguments.out)
 
@@ -46,9 +46,8 @@ def voltage_profile(arguments: Namespace) -> Exit:
             scenario,
             weight=arguments.weight,
             reference_pu=arguments.reference,
-            method=arguments.method,
-            solver=arguments.solver,
             progress=progress,
+            **_solve_options(arguments),
         )
 
     return _report(run, arguments.out)
@@ -92,6 +91,7 @@ def sweep(arguments: Namespace) -> Exit:
             out=arguments.out,
             jobs=arguments.jobs,
             scheduler=arguments.scheduler,
+            cuts=arguments.cuts,
             progress=progress,
             **_solve_options(arguments),
         )
@@ -169,7 +169,6 @@ def _solve_options(arguments: Namespace) -> dict[str, Any]:
     return {
         "method": arguments.method,
         "solver": arguments.solver,
-        "cuts": arguments.cuts,
         "gap_tolerance": arguments.gap,
         "time_limit": arguments.time_limit,
     }

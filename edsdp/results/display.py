@@ -6,9 +6,10 @@ import json
 import shlex
 from collections.abc import Iterable
 from html import escape
-from itertools import groupby
+from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic_core import to_jsonable_python
 
@@ -20,7 +21,7 @@ _MEANINGS = {
     "infeasible": "it is proved that no dispatch exists",
     "unknown": "no dispatch was found, and none was ruled out",
 }
-_MOST_VIOLATIONS = 12
+_MOST_VIOLATIONS = 20
 _PREVIEW_ROWS = 12
 
 
@@ -61,6 +62,14 @@ def remarks(result: Result) -> list[str]:
     """The notes of the run itself, without those that came with its inputs."""
     inherited = {*result.scenario.feeder.notes, *result.scenario.notes}
     return [note for note in result.notes if note not in inherited]
+
+
+def slot_list(slots: Iterable[int]) -> str:
+    """Such as ``slots 3, 17 to 21``."""
+    numbers = np.unique(list(slots))
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"slot{'s' * (len(numbers) > 1)} {listed}"
 
 
 def _headline(result: Result) -> str:
@@ -127,11 +136,12 @@ def _voltage_range(result: Result) -> list[tuple[str, str]]:
 
 def _sections(result: Result) -> list[tuple[str, list[str]]]:
     scenario = result.scenario
-    notes = dict.fromkeys([*remarks(result), *scenario.notes, *scenario.feeder.notes])
+    own, inherited = remarks(result), [*dict.fromkeys([*scenario.feeder.notes, *scenario.notes])]
+    solved = len(result.voltages) > 0
     sections = [
-        ("Notes", list(notes)),
-        ("Limits broken" if len(result.voltages) else "Limits in conflict", _violations(result.violations)),
+        ("Limits broken", _violations(result.violations)) if solved else ("Why", own),
         ("Any one of these restores a dispatch", [_easing(easing) for easing in result.easings]),
+        ("Notes", own + inherited if solved else inherited),
         ("The proof takes as given", list(result.conditions)),
     ]
     return [(title, items) for title, items in sections if items]
@@ -144,29 +154,17 @@ def _violations(table: pd.DataFrame) -> list[str]:
     table = table.assign(excess=(table.value - table.setting).abs()).sort_values(
         "excess", ascending=False, kind="stable"
     )
-    places = table.fillna({"element": "", "phase": ""}).groupby(["limit", "element", "phase"], sort=False)
+    places = table.groupby(["limit", "element", "phase"], sort=False)
     lines = []
-    for _, (_, rows) in zip(range(_MOST_VIOLATIONS), places, strict=False):
+    for (limit, element, phase), rows in islice(places, _MOST_VIOLATIONS):
         worst = rows.iloc[0]
-        place = ".".join(part for part in (worst.element, worst.phase) if part)
-        amount = f"{worst.value:.5g} {worst.unit}".strip()
         lines.append(
-            f"{worst['limit']}{' at ' + place if place else ''}{_slots(rows.slot.dropna())}: "
-            f"reaches {amount} against {worst.setting:.5g}"
+            f"{limit} at {element}.{phase} in {slot_list(rows.slot)}: "
+            f"reaches {worst.value:.5g} {worst.unit} against {worst.setting:.5g}"
         )
     if places.ngroups > _MOST_VIOLATIONS:
         lines.append(f"and {places.ngroups - _MOST_VIOLATIONS} more, all in the table of violations")
     return lines
-
-
-def _slots(slots: Iterable[float]) -> str:
-    """Such as ' in slots 1, 17-21'."""
-    ordered = sorted({int(slot) for slot in slots})
-    runs = [
-        [slot for _, slot in run] for _, run in groupby(enumerate(ordered), lambda pair: pair[1] - pair[0])
-    ]
-    text = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
-    return f" in slot{'s' if ordered[1:] else ''} {text}" if ordered else ""
 
 
 def _easing(easing: Easing) -> str:

@@ -15,6 +15,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import to_json
 
+from edsdp import __version__
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
 from edsdp.results.replay import replay_script
@@ -27,7 +28,7 @@ SCENARIO, FEEDER = "inputs/scenario.yaml", "inputs/feeder.dss"
 FILES = (*(f"{table}.csv" for table in COLUMNS), CERTIFICATE, REPLAY, SCENARIO, FEEDER, SUMMARY)
 
 _TEXT_COLUMNS = {"start", "device", "bus", "phase", "kind", "line", "limit", "element", "unit"}
-_LIBRARIES = ("edsdp", "numpy", "scipy", "pandas", "dss-python", "cvxpy", "clarabel", "scs", "mosek")
+_LIBRARIES = ("numpy", "scipy", "pandas", "dss-python", "cvxpy", "clarabel", "scs", "mosek")
 
 
 class DamagedResultError(InputError):
@@ -179,7 +180,7 @@ def _checksum(content: bytes) -> str:
 
 
 def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+    versions = {"edsdp": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)

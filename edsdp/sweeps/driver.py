@@ -12,18 +12,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
 from datetime import timedelta
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from edsdp import __version__
 from edsdp.errors import InputError
+from edsdp.run.solve import _options
 from edsdp.scenario import Scenario
 from edsdp.sweeps.journal import Journal
 from edsdp.sweeps.plan import Plan, make_plan
 from edsdp.sweeps.pools import Cluster, LocalProcesses, Pool, ThisProcess, WorkerLostError, core_count
 from edsdp.sweeps.task import OUTCOME, Columns, Row, Task, error_row
+from edsdp.watch import Watch
 
 _CRASHED = "The process that solved this run died, and again when it was retried. It may lack memory."
 
@@ -67,6 +69,7 @@ def sweep(
         "gap_tolerance": gap_tolerance,
         "time_limit": time_limit,
     }
+    _options(method, solver, cuts, gap_tolerance, Watch())  # Refuse them now, not in every row.
     plan = make_plan(scenario, vary, overrides or {}, say)
 
     def task(index: int) -> Task | Row:
@@ -145,7 +148,7 @@ def _identity(plan: Plan, options: Mapping[str, Any], columns: Columns | None) -
         "scenario": plan.checksum(),
         "solve options": options,
         "extra columns": function,
-        "version of edsdp": metadata.version("edsdp"),
+        "version of edsdp": __version__,
     }
 
 
