@@ -28,8 +28,8 @@ parts:
   - caption: Reference
     chapters:
       - file: reference/commands
-      # - file: reference/scenario
-      # - file: reference/series
+      - file: reference/scenario
+      - file: reference/series
       # - file: reference/feeders
       - file: reference/results
       - file: reference/sweeps

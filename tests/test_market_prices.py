@@ -7,6 +7,8 @@ import pytest
 from input_files import LAYOUTS, Folder, caiso, entsoe, ercot, intervals, miso, nyiso, pjm, plain
 
 from edsdp.errors import InputError
+from edsdp.readers.series import read_prices
+from edsdp.scenario import Scenario
 
 NEW_YORK = "America/New_York"
 
@@ -151,6 +153,12 @@ def test_a_dated_series_is_matched_to_the_days_of_the_prices(folder):
     scenario = folder.prices(lines, "node: NORTH", "loads: {profile: {file: load.csv}}")
     expected = np.reshape([price / 1000 for *_, price in quarters[192:288]], (24, 4)).mean(axis=1)
     assert scenario.loads.profile == pytest.approx(expected)
+
+
+def test_prices_for_a_scenario_built_in_python(folder):
+    rows = intervals("2024-06-05", NEW_YORK, 15, days=2)
+    prices = read_prices(folder.write("x.csv", pjm(rows)), node=1, date=rows[-1][0].date())
+    assert_read(Scenario(feeder=folder.load("prices: 1").feeder, **prices), rows[96:], 15)
 
 
 def _cells(path, column, keep=lambda row: True, order=lambda row: 0):

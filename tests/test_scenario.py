@@ -138,6 +138,7 @@ def test_replace_refuses_a_key_that_leads_nowhere(day, dotted, message):
         ({"loads.by_bus.650": 1}, "has no load"),
         ({"limits.unbalance_percent": 0.02}, "Write 2 for 2%"),
         ({"limits.lines.main.current_a": 0.4}, "looks like kA"),
+        ({"limits.voltage_pu": [3.9, 4.4]}, "looks like kV"),
         ({"slot_minutes": 0.25}, "looks like hours"),
         ({"solar": [{"name": "s", "bus": 650, "phases": "a", "kva": 50, "available": 45}]}, "share of kva"),
     ],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
@@ -18,7 +19,7 @@ from edsdp.readers.table import Table, read_tables
 from edsdp.readers.text import locate
 from edsdp.readers.timeline import Slots, Timeline
 from edsdp.scenario.model import SLOT_MINUTES
-from edsdp.scenario.part import Context
+from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import advice, shown
 from edsdp.scenario.values import Values, fit
 
@@ -154,3 +155,15 @@ class SeriesReader:
                     f"{found.source}, row {blanks[0]}: the blank row is skipped. Is a price missing?"
                 )
         return doubts
+
+
+def read_prices(
+    file: str | os.PathLike[str], slot_minutes: float | None = None, **keys: Any
+) -> dict[str, Any]:
+    """Read a price file into arguments for `Scenario`, as in ``Scenario(feeder=f, **read_prices(path))``.
+
+    `keys` are those that a scenario file has beside ``file``, such as `node`, `date` or `column`.
+    """
+    context = Context()
+    horizon = SeriesReader(Path(), context).horizon({"file": os.fspath(file), **plain(keys)}, slot_minutes)
+    return {"slot_minutes": slot_minutes, **horizon, "notes": tuple(context.remarks)}

@@ -99,7 +99,7 @@ class Scenario(Part):
     """Everything that a dispatch depends on, checked, in users' units, and with no file left to read."""
 
     name: Annotated[str, PlainValidator(to_name)] = key(
-        "", "A name for the results. A scenario file gives its own.", default="scenario"
+        "", "A name for the results. In a file, it defaults to the name of the file.", default="scenario"
     )
     feeder: Annotated[Feeder, PlainValidator(_feeder)] = key("", "The feeder's OpenDSS script.")
     prices: Annotated[tuple[float, ...], PlainValidator(_prices)] = key(

@@ -96,6 +96,8 @@ def _factors(scenario: Scenario) -> Iterator[Problem]:
 
 def _limits(scenario: Scenario) -> Iterator[Problem]:
     limits = scenario.limits
+    if (low := _peak(limits.voltage_pu[0])) > 1.5:
+        yield Problem(("limits", "voltage_pu"), f"{low:g} looks like kV. Voltages are in per unit.")
     if 0 < (peak := _peak(limits.unbalance_percent or 0.0)) < 0.06:
         yield Problem(("limits", "unbalance_percent"), f"{peak:g} looks like a fraction. Write 2 for 2%.")
     for name, line in limits.lines.items():
