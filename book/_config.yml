@@ -18,6 +18,7 @@ sphinx:
       - myst_nb
       - sphinx-mathjax-offline
       - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
       - sphinx_book_theme
       - sphinx_comments
       - sphinx_copybutton

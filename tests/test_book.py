@@ -12,6 +12,7 @@ import nbformat
 import pandas as pd
 import pytest
 
+import edsdp
 from edsdp import study
 from tools import ROOT, build_book, check_pages
 
@@ -106,6 +107,12 @@ def test_every_page_is_in_the_table_of_contents():
     files = {file for suffix in ("md", "ipynb") for file in BOOK.rglob(f"*.{suffix}")}
     files = {file for file in files if not file.parent.name.startswith((".", "_"))}
     assert files == set(build_book.find_pages(BOOK).values())
+
+
+def test_the_api_page_has_every_public_name():
+    text = (BOOK / "reference/api.md").read_text(encoding="utf-8")
+    names = [*edsdp.__all__, *(f"plot.{name}" for name in edsdp.plot.__all__)]
+    assert [name for name in names if not re.search(rf"edsdp\.{name}\b", text)] == []
 
 
 def test_the_studys_pages_share_the_documented_defaults():

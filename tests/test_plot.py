@@ -81,7 +81,7 @@ def held(axes, label):
 def test_supply_adds_the_phases_and_holds_each_value_across_its_slot(result):
     axes = plot.supply(result).axes[0]
     assert held(axes, plot.plain(ODD)) == [20, 40, 60]
-    assert held(axes, "rating") == [80, 80, 80]
+    assert [80] * 6 in [list(line.get_ydata()) for line in axes.lines]
     assert curve(axes, "grid").get_xdata().tolist() == [0, 0.5, 0.5, 1, 1, 1.5]
     assert held(plot.supply(result, by_phase=True).axes[1], plot.plain(ODD)) == [10, 20, 30]
 
@@ -176,6 +176,20 @@ def test_a_tree_layout_puts_no_two_buses_in_one_place(seed):
     assert (len(set(places.values())), len(tree)) == (80, 79)
     assert len(loops) == (parents[77] != 0)
     assert all(places[branch.end][0] == places[branch.start][0] + 1 for branch in tree)
+
+
+def test_a_centre_tapped_secondary_belongs_to_the_phase_that_feeds_it():
+    pole = """
+    new transformer.pole phases=1 windings=3 buses=[mid.3 low.1.0 low.0.2] kvs=[2.4 0.12 0.12] kvas=[25 25 25]
+    new line.drop phases=2 bus1=low.1.2 bus2=house.1.2 length=20 units=m
+    """
+    tree, _ = branches(read_script(SCRIPT + pole))
+    assert {branch.end: branch.secondary_of for branch in tree} == {
+        "mid": None,
+        "far": None,
+        "low": "c",
+        "house": "c",
+    }
 
 
 def test_a_large_feeder_is_drawn_with_a_few_artists(shared):

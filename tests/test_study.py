@@ -78,7 +78,7 @@ def test_verdicts_follow_the_run(runs):
     assert verdict(changed(status="feasible"), "global optimum") == "not proved"
     assert verdict(runs | {study.LIMIT: runs[study.NO_LIMIT]}, "tightly") == "not tested"
     assert verdict(runs | {study.NO_LIMIT: runs[study.LIMIT]}, "drops") == "fails"
-    for ratio, expected in ((1e-9, "holds"), (0.01, "partly")):
+    for ratio, expected in ((1e-9, "holds"), (0.01, "fails")):
         ratios = [1e-9] * 23 + [ratio]
         ranked = {
             k: dataclasses.replace(r, slots=r.slots.assign(eigenvalue_ratio=ratios)) for k, r in runs.items()

@@ -22,7 +22,7 @@ from edsdp.scenario import Scenario
 # Okabe and Ito's palette, which survives colour blindness. Line styles carry the same meaning in print.
 _PHASES = {"a": ("#0072B2", "-"), "b": ("#D55E00", "--"), "c": ("#009E73", "-.")}
 _COLOURS = ("#222222", "#E69F00", "#CC79A7", "#56B4E9", "#7B5AA6", "#8C6D31")
-_DASHES = ("-", "--", "-.", ":")
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#666666"
 WIDTH_INCHES = 6.5
 
@@ -150,11 +150,12 @@ def clock_axis(axes: Axes, scenario: Scenario) -> None:
 
 
 def legend(chart: Figure, columns: int = 4) -> None:
-    """Put one legend for all the axes above them, where it covers no data."""
+    """Put one legend for all the axes above them, where it covers no data. Limits come last in it."""
     entries: dict[str, Any] = {}
     for axes in chart.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
+    entries = dict(sorted(entries.items(), key=lambda entry: getattr(entry[1], "zorder", 2) < 2))
     chart.legends.clear()
     if entries:
         rows = -(-len(entries) // columns)

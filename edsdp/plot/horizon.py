@@ -69,7 +69,8 @@ def loads(subject: Result | Scenario) -> Figure:
     data = with_times(scenario, [*_named(load, "load_{}_kw"), ("price_per_mwh", scenario.prices)])
     with _panels(scenario, data, [2.0, 1.5]) as (chart, (upper, lower)):
         _phases(upper, scenario, load)
-        upper.set(ylabel="Real load (kW)", ylim=(load.to_numpy().min(initial=0), None))
+        upper.axhline(0, color=canvas.GREY, linewidth=0.6)
+        upper.set_ylabel("Real load (kW)")
         _prices(lower, scenario)
         for unit in scenario.generators:
             steps(lower, scenario, unit.cost_per_mwh, **limit_style("generator cost"))
@@ -109,7 +110,8 @@ def supply(result: Result, by_phase: bool = False) -> Figure:
                 if key == "device" and unit.name in power:
                     rating = scenario.series(unit.p_max_kw) * (1 if phase else len(unit.phases))
                     colour = series_style(names.index(unit.name), "")["color"]
-                    steps(axes, scenario, rating, **limit_style("rating") | {"color": colour})
+                    steps(axes, scenario, rating, **limit_style("") | {"color": colour})
+                    axes.plot([], **limit_style("rating"))
             if dear.any():
                 canvas.shade(axes, scenario, dear, "price above cost")
             axes.set(ylabel="Real power (kW)", title=f"Phase {phase}" if phase else "")
@@ -228,7 +230,7 @@ def storage(result: Result) -> Figure:
     columns = [*_named(power, "{}_kw"), *_named(energy, "{}_kwh"), ("price_per_mwh", scenario.prices)]
     with _panels(scenario, with_times(scenario, columns), [1.4, 1.4, 1.2]) as (chart, (upper, middle, lower)):
         for index, unit in enumerate(scenario.storage, start=1):
-            look = series_style(index, unit.name)
+            look = series_style(index, unit.name) | {"linestyle": series_style(index - 1, "")["linestyle"]}
             steps(upper, scenario, power[unit.name], **look)
             middle.plot(canvas.slot_edges(scenario), [unit.initial_kwh, *energy[unit.name]], **look)
             middle.axhline(unit.capacity_kwh, **limit_style("capacity"))

@@ -15,13 +15,18 @@ Point = tuple[float, float]
 
 @dataclass
 class Branch:
-    """All that joins two buses. `phases` are those that reach `end`."""
+    """All that joins two buses. `phases` are those that reach `end`.
+
+    The legs of a centre-tapped secondary are numbered 1 and 2 whichever phase feeds them. From such a
+    transformer on, `secondary_of` is that phase.
+    """
 
     start: str
     end: str
     phases: set[str]
     length_km: float
     kind: str
+    secondary_of: str | None = None
 
 
 def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
@@ -43,6 +48,7 @@ def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
     tree: list[Branch] = []
     loops: list[Branch] = []
     reached, done = set(), set()
+    secondaries: dict[str, str | None] = {}
     for root in (*(source.nodes[0][0] for source in feeder.sources), *feeder.buses):
         queue = [] if root in reached else [root]
         reached.add(root)
@@ -53,6 +59,9 @@ def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
                     reached.add(end)
                     queue.append(end)
                     tree.append(branch)
+                    primary = links[end][bus].phases
+                    tapped = branch.kind == "transformer" and len(primary) == 1 < len(branch.phases)
+                    secondaries[end] = branch.secondary_of = min(primary) if tapped else secondaries.get(bus)
                 elif end not in done:
                     loops.append(branch)
     return tree, loops

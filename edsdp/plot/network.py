@@ -68,7 +68,7 @@ def _in_inches(places: Mapping[str, Point], stretch: bool) -> dict[str, np.ndarr
 def _draw_branches(axes: Axes, routes: list[tuple[Branch, np.ndarray]], detailed: bool) -> None:
     strands: dict[str, list[np.ndarray]] = defaultdict(list)
     for branch, route in routes:
-        phases = sorted(branch.phases)
+        phases = sorted(branch.secondary_of or branch.phases)
         if not detailed:
             strands[phases[0] if len(phases) == 1 else "several"].append(route)
             continue
@@ -202,15 +202,16 @@ def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
     with canvas.style():
         chart, axes = canvas.figure(data=data)
         small = len(distance) <= MOST_NAMED
-        for phase, nodes in data.groupby("phase"):
+        legs = {branch.end for branch in tree if branch.secondary_of}
+        for (secondary, phase), nodes in data.groupby([data.bus.isin(legs), "phase"]):
             at = {bus: (distance[bus], vm) for bus, vm in zip(nodes.bus, nodes.vm_pu, strict=True)}
-            # The legs of a centre-tapped secondary are numbered 1 and 2 whichever phase feeds them.
-            joined = [b for b in tree + loops if phase in b.phases and (small or b.kind != "transformer")]
-            lines = [(at[b.start], at[b.end]) for b in joined if b.start in at and b.end in at]
+            joined = [b for b in tree + loops if phase in b.phases and b.start in at and b.end in at]
             look = canvas.phase_style(str(phase))
+            if secondary:
+                look.update(color="#AAAAAA", linestyle="-", label="centre-tapped secondaries", zorder=1.9)
             if not small:
-                look.update(linestyle="-", linewidth=0.8)
-            axes.add_collection(LineCollection(lines, **look))
+                look.update(linestyle="-", linewidth=0.5 if secondary else 1.0)
+            axes.add_collection(LineCollection([(at[b.start], at[b.end]) for b in joined], **look))
             axes.scatter(nodes[column], nodes.vm_pu, s=12 if small else 1, color=look["color"], linewidths=0)
         for limit in scenario.limits.voltage_pu if result.method != "powerflow" else ():
             axes.axhline(scenario.series(limit)[slot - 1], **canvas.limit_style("limits"))
@@ -218,5 +219,5 @@ def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
         axes.set(ylabel="Voltage (pu)")
         if scenario.slot_count > 1:
             axes.set_title(f"Slot {slot}, from {scenario.slot_labels[slot - 1]}")
-        canvas.legend(chart)
+        canvas.legend(chart, columns=5)
     return chart

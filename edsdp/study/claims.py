@@ -33,7 +33,7 @@ def _rank_one(runs: Runs) -> Finding:
         return UNTESTED, "No matrix was solved for in some slots."
     low = ratios < measures.RANK_ONE
     found = f"{low.sum()} of {low.size} do. The largest eigenvalue ratio is {ratios.max():.0e}."
-    return _verdict(low.mean()), found
+    return HOLDS if low.all() else FAILS, found
 
 
 def _optimal(runs: Runs) -> Finding:

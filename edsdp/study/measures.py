@@ -74,6 +74,17 @@ def at_pf_limit(result: Result) -> pd.DataFrame:
     return substation_power_factor(result).sub(floor, axis=0).abs() <= TIGHT
 
 
+def above_rank_one(result: Result) -> np.ndarray:
+    """The slots in which a matrix was solved for, and does not have rank one."""
+    return result.slots.eigenvalue_ratio.to_numpy(dtype=float) >= RANK_ONE
+
+
+def at_voltage_floor(result: Result, bus: str | None = None) -> np.ndarray:
+    """The slots in which the lower voltage limit binds: anywhere, or at one bus."""
+    rows = result.shadow_prices[result.shadow_prices.limit == "limits.voltage_pu.0"]
+    return result.slots.slot.isin(rows.slot if bus is None else rows.slot[rows.element == bus]).to_numpy()
+
+
 def run_table(runs: Mapping[str, Result]) -> pd.DataFrame:
     """The cost and standing of each run."""
     return pd.DataFrame(
