@@ -20,7 +20,7 @@ parts:
       # - file: beyond/infeasibility
       # - file: beyond/errata
       # - file: beyond/own-feeder
-      # - file: beyond/validation
+      - file: beyond/validation
       # - file: beyond/proof
       # - file: beyond/exactness
       # - file: beyond/storage-solar
@@ -30,7 +30,7 @@ parts:
       - file: reference/commands
       - file: reference/scenario
       - file: reference/series
-      # - file: reference/feeders
+      - file: reference/feeders
       - file: reference/results
       - file: reference/sweeps
       - file: reference/api

@@ -55,7 +55,7 @@ def replay_voltages(result):
 
 def voltage_error(ours, theirs):
     """The largest distance between the phasors of two tables, in per unit. Every row of `ours` counts."""
-    keys = [key for key in ("slot", "bus", "phase") if key in theirs]
+    keys = [key for key in ("slot", "bus", "phase") if key in ours and key in theirs]
     both = ours.astype({"bus": str, "phase": str}).merge(theirs, on=keys, suffixes=("", "_dss"))
     assert len(both) == len(ours) > 0, "OpenDSS lacks some of the nodes"
     mine, judged = (both[f"vm_pu{s}"] * np.exp(1j * np.radians(both[f"va_deg{s}"])) for s in ("", "_dss"))

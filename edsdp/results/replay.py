@@ -31,8 +31,8 @@ def replay_script(result: Result) -> str:
     for line in [*scenario.feeder.script.split("\n"), *opening_commands(scenario)]:
         if line != "solve" and not line.startswith(PLACE):
             lines.append(line)
-        elif line == "solve" and keep_solves:
-            lines.append("solve mode=snapshot")
+        elif line == "solve":
+            lines.append("solve mode=snapshot" if keep_solves else "makebuslist")
     lines.append("set controlmode=off")
     if result.voltages.empty:
         return "\n".join([*lines, "", "! There is no dispatch to replay.", ""])
@@ -90,7 +90,7 @@ def _controls(result: Result) -> Iterator[tuple[int, str]]:
         if values == before.get(name):
             continue
         if name in start.capacitors:
-            closed = name in before or any(start.capacitors[name])
+            closed = any(before[name].values() if name in before else start.capacitors[name])
             for command in capacitor_commands(name, tuple(map(bool, values.values())), closed):
                 yield slot, command
         else:

@@ -41,8 +41,13 @@ def read_elements(engine: Engine) -> list[Element]:
         elements.append(
             Element(f"line.{line.Name}", engine.nodes(), engine.admittance(), length_km, is_switch)
         )
-    for kind in (*TRANSFORMERS, "capacitor", "reactor", "fault", "gictransformer"):
+    for kind in ("transformer", "capacitor", "reactor", "fault", "gictransformer"):
         elements += [Element(name, engine.nodes(), engine.admittance()) for name in engine.enabled(kind)]
+    for name in engine.enabled("autotrans"):  # Its series winding ends on another terminal's bus.
+        order = [node.lower().rpartition(".") for node in engine.circuit.YNodeOrder]
+        ends = zip(engine.nodes(), engine.element.NodeRef, strict=True)
+        nodes = tuple((order[k - 1][0] if k else bus, number) for (bus, number), k in ends)
+        elements.append(Element(name, nodes, engine.admittance()))
     seen = set()
     for element in elements:
         if element.name in seen:
@@ -85,7 +90,9 @@ def read_controls(engine: Engine, windings: list[tuple[str, int]]) -> Controls:
 
 
 def capacitor_commands(name: str, states: tuple[bool, ...], was_on: bool) -> list[str]:
-    """Set each step. A control switches a bank off by opening its terminal, so that is closed again."""
+    """Set each step. A bank goes off by its terminal, as under a control: that keeps a star point solvable."""
+    if not any(states):
+        return [f"open {quote(name)} 1"]
     steps = " ".join(str(int(state)) for state in states)
     return [*([] if was_on else [f"close {quote(name)} 1"]), f"edit {quote(name)} states=[{steps}]"]
 

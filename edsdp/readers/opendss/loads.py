@@ -57,7 +57,7 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
     growth = (1 + solution.pctGrowth / 100) ** (year - 1) if year else 1.0
     multiplier = solution.LoadMult
     shapes = _Shapes(engine)
-    loads, cut_off = [], []
+    loads, cut_off, earthed = [], [], []
     for load in engine.circuit.Loads:
         name, model, status = f"load.{load.Name}", int(load.Model), int(load.Status)
         nodes, phases, delta = engine.nodes(), engine.element.NumPhases, load.IsDelta
@@ -83,6 +83,8 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
             commands.append(f"edit {quote(name)} kw={nominal.real!r} kvar={nominal.imag!r}")
         if model in _FIXED_REACTIVE:
             commands.append(f"edit {quote(name)} model={_FIXED_REACTIVE[model]}")
+        if not delta and nodes[-1][1] and load.Rneut >= 0:
+            earthed.append(name)
         daily = shapes.read(load.daily, nominal, model) if status != _FIXED else None
         volts = _rated_volts(name, load.kV, phases, delta)
         loads.append(Load(name, nodes[0][0], ports_of(nodes, phases, delta), volts, terms, daily, nominal))
@@ -90,6 +92,10 @@ def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Lo
         commands.append(f"batchedit load..* {_WIDE} vlowpu=0 status=variable")
     if year or multiplier != 1:
         commands.append("set year=0 loadmult=1")
+    if earthed:
+        notes.append(
+            f"As in OpenDSS's power flow, rneut earths nothing (a reactor would): {listing(earthed)}."
+        )
     if cut_off:
         notes.append(f"ZIP loads stay on below their cut-off voltage: {listing(cut_off)}.")
     return loads

@@ -164,7 +164,9 @@ def _describe(engine: Engine, script: Script) -> Feeder:
 
     numbers = _numbers(live)
     bases = {bus.Name.lower(): 1e3 * bus.kVBase for bus in engine.circuit.ActiveBus}
-    bases = {bus: volts for bus, volts in bases.items() if bus in numbers}
+    # Without a list of its own, calcvoltagebases would pick from American levels whatever the feeder.
+    stated = any(line.startswith(("set voltagebases", "setkvbase")) for line in script.lines)
+    bases = {bus: volts * stated for bus, volts in bases.items() if bus in numbers}
     if found := topology.missing_bases(engine, bases, sources, elements):
         notes.append(
             f"Voltage bases come from the ratings of sources and transformers at: {listing(list(found))}."
@@ -181,6 +183,9 @@ def _describe(engine: Engine, script: Script) -> Feeder:
     )
     engine.run("set controlmode=off")
     loads += read_injections(engine, setup, notes)
+    steady = [item.name for item in (*sources, *loads) if not item.name.startswith("load.")]
+    if shaped := [name for name in steady if engine.get(name, "daily")]:
+        notes.append(f"Only loads follow daily shapes, so these stay constant: {listing(shaped)}.")
     return Feeder(
         name=engine.circuit.Name,
         buses=buses,

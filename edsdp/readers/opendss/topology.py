@@ -15,6 +15,9 @@ from edsdp.scenario.feeder import NEUTRAL, PHASES, Element, Node, Port, Source, 
 T = TypeVar("T", bound=Hashable)
 Shunts = dict[str, tuple[Port, ...]]
 
+_WATCHERS = ("regcontrol", "capcontrol", "monitor", "energymeter", "sensor")
+_EARTHING = ("reactor", "fault", "capacitor")
+"""These keep their neutral nodes alive. A bank that is off may come on later."""
 _OPEN = 1e-11
 """Siemens. The engine leaves less than this on an open conductor."""
 
@@ -32,10 +35,14 @@ def _reach(starts: Iterable[T], links: dict[T, list[T]]) -> set[T]:
 
 def shunt_ports(engine: Engine) -> Shunts:
     """The ports of each load, generator, PV system and storage unit."""
-    shunts = {
-        f"load.{load.Name}": ports_of(engine.nodes(), engine.element.NumPhases, load.IsDelta)
-        for load in engine.circuit.Loads
-    }
+    shunts = {}
+    for load in engine.circuit.Loads:
+        nodes = engine.nodes()
+        if engine.element.IsOpen(1, 0):  # An open conductor leads to no node at all.
+            nodes = tuple(
+                (bus, -1 if engine.element.IsOpen(1, k) else n) for k, (bus, n) in enumerate(nodes, 1)
+            )
+        shunts[f"load.{load.Name}"] = ports_of(nodes, engine.element.NumPhases, load.IsDelta)
     for kind in INJECTIONS:
         for name in engine.enabled(kind):
             nodes, phases = engine.nodes(), engine.element.NumPhases
@@ -66,7 +73,7 @@ def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -
                     links[near].append(far)
                 elif near[1] and not far[1] and element.kind == "line":
                     earthed.add(near)
-        earthed.update(node for node in nodes if node[1] >= NEUTRAL and element.kind in ("reactor", "fault"))
+        earthed.update(node for node in nodes if node[1] >= NEUTRAL and element.kind in _EARTHING)
     fed = _reach((node for source in sources for node in source.nodes + source.returns if node[1]), links)
     buses = {bus for bus, _ in fed}
     beside = [node for node in links if node[1] >= NEUTRAL and node[0] in buses]
@@ -92,11 +99,16 @@ def isolate(
             each = engine.element.NumConductors
             commands += [f"open {quote(element.name)} {k // each + 1} {k % each + 1}" for k in lost]
     for name, ports in shunts.items():
-        dead.update(node for port in ports for node in port if node[1] and node not in live)
+        dead.update(node for port in ports for node in port if node[1] > 0 and node not in live)
         kept = [port for port in ports if port[0] != port[1] and all(n in live or not n[1] for n in port)]
         if len(kept) < len(ports):
             commands += [*_split(engine, name, kept, len(ports)), f"disable {quote(name)}"]
             dropped.append(f"part of {name}" if kept else name)
+    if commands:  # A control or a meter keeps its nodes in the engine's matrix, which would be singular.
+        for name in (name for kind in _WATCHERS for name in engine.enabled(kind)):
+            bus = engine.element.BusNames[0].partition(".")[0].lower()
+            if not name.partition(".")[0].endswith("control") or not any((bus, k) in live for k in (1, 2, 3)):
+                commands.append(f"disable {quote(name)}")
     buses = {bus for bus, _ in live}
     lists = {
         "Isolated buses were dropped": sorted({bus for bus, _ in dead} - buses),
