@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from edsdp.problem.model import Model
     from edsdp.readers.opendss import build_feeder, read_feeder
     from edsdp.readers.scenario_file import load_scenario
+    from edsdp.readers.series import read_prices
     from edsdp.results.folder import load_result
     from edsdp.results.result import Result
     from edsdp.run.solve import power_flow, solve, voltage_profile
@@ -39,6 +40,7 @@ __all__ = [
     "plot",
     "power_flow",
     "read_feeder",
+    "read_prices",
     "solve",
     "sweep",
     "verify",
@@ -50,6 +52,7 @@ _HOMES = {
     "scenario": ["ElasticLoad", "Feeder", "Generator", "Limits", "Scenario", "Solar", "Storage"],
     "readers.opendss": ["build_feeder", "read_feeder"],
     "readers.scenario_file": ["load_scenario"],
+    "readers.series": ["read_prices"],
     "problem.model": ["Model"],
     "results.result": ["Result"],
     "results.folder": ["load_result"],

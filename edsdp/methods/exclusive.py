@@ -53,7 +53,7 @@ def _mixed_integer_step(problem: Problem, point: Point) -> np.ndarray | None:
     model, start, cones = Linearised(problem, point), point.variables, problem.devices
     values = point.value(problem.limits)
     near = np.argsort(-values)[: _ROWS_A_SLOT * problem.circuit.slot_count]
-    limits = model.jacobian(problem.limits.take(near))
+    limits = model.limit_jacobian(near)
     flat = cones.rows.take(np.arange(cones.zeros + cones.signs))
     first, second = problem.exclusive.T
     one, pairs = sparse.eye_array(len(start), format="csr"), len(first)

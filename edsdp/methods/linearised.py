@@ -5,66 +5,127 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.sparse import block_diagonal
+from edsdp.network.powerflow import Flow
+from edsdp.network.sparse import dense_block
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Point, Problem
 from edsdp.problem.rows import Rows
 
+_STATES_FOR_CURVATURE = 40_000
+
 
 class Linearised:
-    """First derivatives of any rows, and the Hessian of a Lagrangian, by the variables.
-
-    They pass through the *controls*: the real or reactive power of each port that some variable moves.
-    """
+    """Exact first derivatives at a point, each from one solve with the power flow's Jacobian."""
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, point
-        circuit = problem.circuit
-        supply = problem.supply[:, :-1].tocoo()
-        slot, port = np.divmod(supply.row, max(1, circuit.port_count))
-        reactive = supply.data.imag != 0
-        controls, place = np.unique(2 * port + reactive, return_inverse=True)
-        self._width = len(controls)
-        shape = (circuit.slot_count * self._width, len(problem.low))
-        values = np.where(reactive, supply.data.imag, supply.data.real)
-        self._controls = sparse.csr_array((values, (slot * self._width + place, supply.col)), shape=shape)
-        self._moves = point.flow.sensitivities(controls // 2, np.where(controls % 2, 1j, 1))
-        self._flat = self._moves.reshape(circuit.slot_count * self._moves.shape[1], self._width)
-        self._observe = block_diagonal([circuit.observe] * circuit.slot_count)
-
-    def change(self, rows: Rows, step: np.ndarray) -> np.ndarray:
-        """The change of `rows` for a `step` of the variables."""
-        moved = self._moves @ (self._controls @ step).reshape(len(self._moves), self._width, 1).astype(
-            complex
-        )
-        return rows.change(self.point.flow.signals, self._observe @ moved.ravel(), step)
-
-    def jacobian(self, rows: Rows) -> sparse.csr_array:
-        dense = ((rows.jacobian(self.point.flow.signals) @ self._observe) @ self._flat).real
-        columns = rows.slot[:, None] * self._width + np.arange(self._width)
-        pointers = np.arange(len(rows) + 1) * self._width
-        by_control = sparse.csr_array(
-            (dense.ravel(), columns.ravel(), pointers), (len(rows), self._controls.shape[0])
-        )
-        return by_control @ self._controls + rows.linear
+        self._known = np.empty(0, dtype=int)
+        self._jacobian = sparse.csr_array((0, len(problem.low)))
 
     def objective_gradient(self) -> np.ndarray:
-        objective = self.problem.objective
-        squares = 2 * self.point.value(objective.squares) @ self.jacobian(objective.squares)
-        return self.jacobian(objective.plain).sum(axis=0) + squares
+        return Lagrangian(self.problem, self.point, self.problem.no_multipliers(1)).gradient
 
-    def hessian(self, lagrangian: Lagrangian) -> sparse.csr_array:
-        """The Hessian, with the tangents of the objective's squares made squares again."""
-        here, ports = abs(self.point.flow.voltage), lagrangian.port_voltage
+    def limit_change(self, step: np.ndarray) -> np.ndarray:
+        """The change of every limit row for a `step` of the variables."""
+        flow = self.point.flow
+        moved = flow.response((self.problem.supply @ np.append(step, 0)).reshape(flow.supplied.shape))
+        return self.problem.limits.change(flow.signals, moved, step)
+
+    def limit_jacobian(self, chosen: np.ndarray) -> sparse.csr_array:
+        """The derivatives of the `chosen` limit rows."""
+        new = np.setdiff1d(chosen, self._known)
+        if len(new):
+            self._jacobian = sparse.vstack(
+                [self._jacobian, self._by_adjoints(self.problem.limits.take(new))], "csr"
+            )
+            self._known = np.append(self._known, new)
+        order = np.argsort(self._known)
+        return self._jacobian[order[np.searchsorted(self._known, chosen, sorter=order)]]
+
+    def _by_adjoints(self, rows: Rows) -> sparse.csr_array:
+        """Slots are independent, so one adjoint serves one row of every slot."""
+        flow, ports = self.point.flow, self.problem.device_ports
+        order = np.argsort(rows.slot, kind="stable")
+        rank = np.empty(len(rows), dtype=int)
+        rank[order] = np.arange(len(rows)) - np.searchsorted(rows.slot[order], rows.slot[order])
+        on_signals, prices = (
+            rows.jacobian(flow.signals).conj().T,
+            np.empty((len(rows), len(ports)), dtype=complex),
+        )
+        for layer in (rank == k for k in range(rank.max() + 1)):
+            prices[layer] = flow.adjoint((on_signals @ layer).reshape(flow.signals.shape))[0][
+                rows.slot[layer]
+            ][:, ports]
+        by_port = _in_slots(prices.conj(), rows.slot, ports, flow.supplied.shape)
+        return rows.linear - (by_port @ self.problem.supply).real[:, :-1]
+
+
+class Curvature:
+    """Hessians by the variables, from how the network moves with the devices' powers at one point.
+
+    That takes a solve for each *control*, the real or reactive power of a port with a device. A Hessian need
+    not be exact, so on a large feeder similar slots share those solves.
+    """
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem = problem
+        supply = problem.supply[:, :-1].tocoo()
+        slot, port = np.divmod(supply.row, max(1, problem.circuit.port_count))
+        reactive = supply.data.imag != 0
+        controls, place = np.unique(2 * port + reactive, return_inverse=True)
+        shape = (problem.circuit.slot_count * len(controls), len(problem.low))
+        values = np.where(reactive, supply.data.imag, supply.data.real)
+        self._controls = sparse.csr_array((values, (slot * len(controls) + place, supply.col)), shape=shape)
+        chosen, nearest = _representatives(point.flow)
+        moves = point.flow.sensitivities(controls // 2, np.where(controls % 2, 1j, 1), chosen)
+        self._moves = [moves[t] for t in nearest]
+
+    def hessian(self, lagrangian: Lagrangian) -> list[np.ndarray]:
+        """One block for each slot's variables, with the tangents of the objective's squares made squares again."""
+        problem, flow = self.problem, lagrangian.point.flow
+        here, ports, squares = abs(flow.voltage), lagrangian.port_voltage, problem.objective.squares
         form = lagrangian.hermitian + ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
-        height = self._moves.shape[1]
-        blocks = np.empty((len(self._moves), self._width, self._width))
-        for t, moves in enumerate(self._moves):
-            part = form[t * height : (t + 1) * height, t * height : (t + 1) * height]
+        form, height = sparse.csr_array(form), self._moves[0].shape[0]
+        weighted = len(squares) and lagrangian.multipliers.objective
+        if weighted:
+            roots = squares.jacobian(flow.signals) @ flow.circuit.observe_all
+        blocks = []
+        for t, (moves, variables) in enumerate(zip(self._moves, problem.variables_by_slot, strict=True)):
+            span, width = slice(t * height, (t + 1) * height), moves.shape[1]
+            part, controls = (
+                form[span, span],
+                dense_block(self._controls, t * width + np.arange(width), variables),
+            )
             used = np.flatnonzero(np.diff(part.indptr))
-            left, right = moves[used], part[used] @ moves
-            blocks[t] = 2 * (np.vstack([left.real, left.imag]).T @ np.vstack([right.real, right.imag]))
-        squares = self.jacobian(self.problem.objective.squares)
-        by_control = sparse.block_diag(list(blocks), format="csr")
-        network = self._controls.T @ by_control @ self._controls
-        return sparse.csr_array(network + 2 * lagrangian.multipliers.objective * squares.T @ squares)
+            block = controls.T @ (moves[used].conj().T @ (part[used] @ moves)).real @ controls
+            if weighted:
+                rows = np.flatnonzero(squares.slot == t)
+                slopes = (roots[rows][:, span] @ moves).real @ controls + dense_block(
+                    squares.linear, rows, variables
+                )
+                block += slopes.T @ slopes
+            blocks.append(2 * block)
+        return blocks
+
+
+def _representatives(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+    """Slots that stand for all on a large feeder, picked to be far apart, and the nearest of them to each slot."""
+    slots = np.arange(flow.circuit.slot_count)
+    most = max(4, _STATES_FOR_CURVATURE // flow.circuit.network.size)
+    if len(slots) <= most:
+        return slots, slots
+    nearest, distance, next_slot = slots.copy(), np.full(len(slots), np.inf), 0
+    for _ in range(most):
+        apart = abs(flow.voltage - flow.voltage[next_slot]).sum(axis=1)
+        nearest, distance = np.where(apart < distance, next_slot, nearest), np.minimum(apart, distance)
+        next_slot = int(distance.argmax())
+    return np.unique(nearest), nearest
+
+
+def _in_slots(
+    values: np.ndarray, slots: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]
+) -> sparse.csr_array:
+    """Spread each row of `values` onto the `columns` of its slot, in a flattened array of `shape`."""
+    places = slots[:, None] * shape[1] + columns
+    pointers = np.arange(len(slots) + 1) * len(columns)
+    return sparse.csr_array((values.ravel(), places.ravel(), pointers), (len(slots), shape[0] * shape[1]))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.errors import PowerFlowError
-from edsdp.methods.linearised import Linearised
+from edsdp.methods.linearised import Curvature, Linearised
 from edsdp.methods.subproblem import SoftRows, Step, SubproblemError, best_step, nearest
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
@@ -125,15 +125,18 @@ class _Search:
             np.bincount(problem.limit_of)[problem.limit_of] <= _FEW_ROWS * problem.circuit.slot_count
         )
         self.weights = np.minimum(goal.penalty, 1.0)
-        self.radius = np.inf
+        self.radius = self.promise = np.inf
 
     def rounds(self) -> Iterator[None]:
         problem, goal = self.problem, self.goal
+        before = 0.0
         while goal.objective or self.values.max(initial=0) > FEASIBLE:
             self.model = Linearised(problem, self.point)
-            hessian = self.model.hessian(Lagrangian(problem, self.point, self.multipliers))
-            self.hessian = _convex(problem, hessian)
+            if self.promise > before / 1000:  # else the last Hessian is serving well
+                lagrangian = Lagrangian(problem, self.point, self.multipliers)
+                self.hessian = _convex(problem, Curvature(problem, self.point).hessian(lagrangian))
             self.gradient = goal.objective * self.model.objective_gradient()
+            before = self.promise if np.isfinite(self.promise) else 0
             yield
             if not self._advance():
                 return
@@ -152,7 +155,7 @@ class _Search:
             move = step.variables - self.point.variables
             length, worst = abs(move).max(initial=0), goal.worst(self.values)
             merit = costs.sum() + self.weights @ worst
-            promise = self.weights @ (worst - goal.worst(predicted)) - move @ (
+            promise = self.promise = self.weights @ (worst - goal.worst(predicted)) - move @ (
                 self.gradient + self.hessian @ move / 2
             )
             noise = (
@@ -187,11 +190,9 @@ class _Search:
         self._admit(values)
         while True:
             rows = np.flatnonzero(self.working)
-            soft = SoftRows(
-                values[rows], self.model.jacobian(problem.limits.take(rows)), goal.groups[rows], goal.penalty
-            )
+            soft = SoftRows(values[rows], self.model.limit_jacobian(rows), goal.groups[rows], goal.penalty)
             step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius)
-            predicted = values + self.model.change(problem.limits, step.variables - start)
+            predicted = values + self.model.limit_change(step.variables - start)
             if not self._admit(predicted):
                 return step, predicted
 
@@ -209,11 +210,14 @@ class _Search:
         return len(broken) > 0
 
 
-def _convex(problem: Problem, hessian: sparse.csr_array) -> sparse.csr_array:
-    """The Hessian with each slot's negative eigenvalues raised to zero."""
-    blocks = []
-    for variables in problem.variables_by_slot:
-        values, vectors = np.linalg.eigh(hessian[variables][:, variables].toarray())
-        blocks.append((vectors * values.clip(min=0)) @ vectors.T)
-    order = np.argsort(np.concatenate(problem.variables_by_slot))
-    return sparse.csr_array(sparse.block_diag(blocks, format="csr"))[order][:, order]
+def _convex(problem: Problem, blocks: list[np.ndarray]) -> sparse.csr_array:
+    """The Hessian from its blocks, with each slot's negative eigenvalues raised to zero."""
+    entries = []
+    for variables, block in zip(problem.variables_by_slot, blocks, strict=True):
+        values, vectors = np.linalg.eigh(block)
+        convex = (vectors * values.clip(min=0)) @ vectors.T
+        entries.append(
+            (convex.ravel(), np.repeat(variables, len(variables)), np.tile(variables, len(variables)))
+        )
+    data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((data, (rows, columns)), shape=(len(problem.low),) * 2)

@@ -7,10 +7,13 @@ port currents. All are linear in the state and the port currents.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from edsdp.network.linear import Affine, Network
+from edsdp.network.sparse import as_real, batches, block_diagonal
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Port
 
@@ -81,6 +84,27 @@ class Circuit:
         self.nominal_voltage = np.where(is_phase[self.ends].all(axis=1), np.sqrt(3), 1.0)
         terms = np.arange(len(demand.port))
         self._to_ports = sparse.csr_array((np.ones(len(terms)), (demand.port, terms)), (count, len(terms)))
+
+    @cached_property
+    def real_batches(self) -> list[tuple[np.ndarray, sparse.csc_array, sparse.csr_array]]:
+        """The slots that are factorised together, with their admittances and port voltages in real form."""
+        made, result = {}, []
+        for slots in batches(np.arange(self.slot_count), self.network.size):
+            key = tuple(self.network.controls[t] for t in slots)
+            if key not in made:
+                ports = as_real(block_diagonal([self.port_voltage.matrix] * len(slots))).tocsr()
+                made[key] = as_real(self.network.admittance(slots)), ports
+            result.append((slots, *made[key]))
+        return result
+
+    @cached_property
+    def observe_all(self) -> sparse.csr_array:
+        """`observe` for every slot in turn."""
+        return block_diagonal([self.observe] * self.slot_count)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient by the signals, as one by the state and the port currents."""
+        return (self.observe_all.T @ gradient.conj().ravel()).conj().reshape(self.slot_count, -1)
 
     def by_port(self, terms: np.ndarray) -> np.ndarray:
         """Sum a value for each slot and demand term over the terms of each port."""

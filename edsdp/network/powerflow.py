@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU
 
 from edsdp.errors import PowerFlowError
 from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import as_real, batches, block_diagonal, factorise
+from edsdp.network.sparse import factorise, real_blocks
 
 MISMATCH = 1e-8
 """The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
@@ -24,30 +24,25 @@ class Jacobian:
     """Factors of ``dx -> Y dx - U' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot."""
 
     def __init__(self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray) -> None:
-        self._parts: list[tuple[np.ndarray, SuperLU]] = []
-        for slots in batches(np.arange(circuit.slot_count), circuit.network.size):
-            ports = block_diagonal([circuit.port_voltage.matrix] * len(slots))
-            first, second = (
-                sparse.csr_array(ports.T @ (ports * -slope[slots].reshape(-1, 1)))
-                for slope in (direct, conjugate)
-            )
+        self.parts: list[tuple[np.ndarray, SuperLU]] = []
+        for slots, admittance, ports in circuit.real_batches:
+            steps = np.arange(len(slots) * circuit.port_count + 1, dtype=np.int32)
+            blocks = real_blocks(direct[slots], conjugate[slots])
+            slopes = sparse.bsr_array((blocks, steps[:-1], steps), shape=(ports.shape[0],) * 2).tocsr()
             try:
-                self._parts.append(
-                    (slots, factorise(as_real(circuit.network.admittance(slots) + first, second)))
-                )
+                self.parts.append((slots, factorise(admittance - ports.T @ (slopes @ ports))))
             except RuntimeError as error:
                 raise PowerFlowError(
                     "The network equations are singular: a part of the feeder has no path to ground."
                 ) from error
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Solve for complex right-hand sides of shape (slots, states) or (columns, slots, states)."""
-        result = np.empty(right.shape, dtype=complex)
-        for slots, factors in self._parts:
-            part = np.ascontiguousarray(right[..., slots, :], dtype=complex)
-            columns = part.view(float).reshape(-1, factors.shape[0]).T
-            solved = factors.solve(columns, trans="T" if transposed else "N")
-            result[..., slots, :] = np.ascontiguousarray(solved.T).view(complex).reshape(part.shape)
+        """Solve for a complex right-hand side in each slot."""
+        result = np.zeros(right.shape, dtype=complex)
+        for slots, factors in self.parts:
+            if (part := np.ascontiguousarray(right[slots], dtype=complex)).any():
+                solved = factors.solve(part.view(float).ravel(), trans="T" if transposed else "N")
+                result[slots] = solved.view(complex).reshape(part.shape)
         return result
 
 
@@ -91,22 +86,34 @@ class Flow:
     def jacobian(self) -> Jacobian:
         return Jacobian(self.circuit, *self._slopes)
 
-    def sensitivities(self, ports: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """How state and port currents move with the power supplied at `ports` in complex `directions`.
+    def response(self, supplied: np.ndarray) -> np.ndarray:
+        """The change of the signals, to first order, for a change of the power `supplied`."""
+        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
+        pushed = (supplied / self.voltage).conj()
+        state = self.jacobian.solve(pushed @ to_ports)
+        du = state @ to_ports.T
+        return np.hstack([state, direct * du + conjugate * du.conj() + pushed]) @ self.circuit.observe.T
 
-        The shape is (slots, states and ports, directions).
-        """
-        circuit, size = self.circuit, self.circuit.network.size
-        to_ports = circuit.port_voltage.matrix
-        pushed = (directions / self.voltage[:, ports]).conj()
-        direct, conjugate = self._slopes
-        moved = self.jacobian.solve(pushed.T[:, :, None] * to_ports[ports].toarray()[:, None, :])
-        result = np.empty((circuit.slot_count, size + circuit.port_count, len(ports)), dtype=complex)
-        for t, block in enumerate(result):
-            block[:size] = moved[:, t].T
-            du = to_ports @ block[:size]
-            block[size:] = direct[t, :, None] * du + conjugate[t, :, None] * du.conj()
-        result[:, size + ports, np.arange(len(ports))] += pushed
+    def sensitivities(
+        self, ports: np.ndarray, directions: np.ndarray, wanted: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """For each `wanted` slot, how state and port currents move with power supplied at `ports` in `directions`."""
+        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
+        size, pushed = self.circuit.network.size, (directions / self.voltage[:, ports]).conj()
+        entries, result = to_ports[ports].tocoo(), {}
+        for slots, factors in self.jacobian.parts:
+            if not np.isin(slots, wanted).any():
+                continue
+            right = np.zeros((len(ports), len(slots), size), dtype=complex)
+            right[entries.row, :, entries.col] = (pushed[slots][:, entries.row] * entries.data).T
+            solved = factors.solve(right.view(float).reshape(-1, factors.shape[0]).T)
+            moved = np.ascontiguousarray(solved.T).view(complex).reshape(right.shape)
+            for k, t in enumerate(slots):
+                block = result[t] = np.empty((size + self.circuit.port_count, len(ports)), dtype=complex)
+                block[:size] = moved[:, k].T
+                du = to_ports @ block[:size]
+                block[size:] = direct[t, :, None] * du + conjugate[t, :, None] * du.conj()
+                block[size + ports, np.arange(len(ports))] += pushed[t]
         return result
 
     def adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +123,7 @@ class Flow:
         function, and the multiplier of Kirchhoff's current law.
         """
         to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        on_state, on_current = np.hsplit(gradient @ self.circuit.observe.conj(), [self.circuit.network.size])
+        on_state, on_current = np.hsplit(self.circuit.pull_back(gradient), [self.circuit.network.size])
         through_ports = direct.conj() * on_current + conjugate * on_current.conj()
         multiplier = self.jacobian.solve(on_state + through_ports @ to_ports, transposed=True)
         return -((on_current + multiplier @ to_ports.T) / self.voltage).conj(), multiplier

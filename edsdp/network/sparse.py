@@ -34,19 +34,38 @@ def block_diagonal(blocks: Sequence[sparse.csr_array]) -> sparse.csr_array:
     data = np.concatenate([block.data for block in blocks])
     columns = np.concatenate([block.indices + k * width for k, block in enumerate(blocks)])
     pointers = np.concatenate([[0]] + [block.indptr[1:] + starts[k] for k, block in enumerate(blocks)])
-    return sparse.csr_array((data, columns, pointers), shape=(len(blocks) * height, len(blocks) * width))
+    places = columns.astype(np.int32), pointers.astype(np.int32)
+    return sparse.csr_array((data, *places), shape=(len(blocks) * height, len(blocks) * width))
 
 
-def as_real(direct: sparse.csr_array, conjugate: sparse.csr_array) -> sparse.csr_array:
-    """The real matrix of ``x -> direct @ x + conjugate @ conj(x)``, on real and imaginary parts in turn."""
+def dense_block(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """``matrix[rows][:, columns]`` for ascending `columns`, without SciPy's overhead on small blocks."""
+    block = np.zeros((len(rows), len(columns)), dtype=matrix.dtype)
+    if block.size:
+        starts, counts = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+        entries = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        places = np.searchsorted(columns, matrix.indices[entries]).clip(max=len(columns) - 1)
+        inside = columns[places] == matrix.indices[entries]
+        np.add.at(
+            block,
+            (np.repeat(np.arange(len(rows)), counts)[inside], places[inside]),
+            matrix.data[entries][inside],
+        )
+    return block
 
-    def blocks(matrix: sparse.csr_array, sign: int) -> sparse.bsr_array:
-        re, im = matrix.data.real, matrix.data.imag
-        data = np.stack([re, -sign * im, im, sign * re], axis=1).reshape(-1, 2, 2)
-        shape = (2 * matrix.shape[0], 2 * matrix.shape[1])
-        return sparse.bsr_array((data, matrix.indices, matrix.indptr), shape=shape)
 
-    return blocks(direct, 1).tocsr() + blocks(conjugate, -1).tocsr()
+def real_blocks(direct: np.ndarray, conjugate: np.ndarray | float = 0) -> np.ndarray:
+    """For each pair of numbers, the 2 by 2 real matrix of ``x -> direct x + conjugate conj(x)``."""
+    plus, minus = np.ravel(direct + conjugate), np.ravel(direct - conjugate)
+    return np.stack([plus.real, -minus.imag, plus.imag, minus.real], axis=1).reshape(-1, 2, 2)
+
+
+def as_real(matrix: sparse.csr_array) -> sparse.csc_array:
+    """The real form of a matrix, which acts on real and imaginary parts in turn."""
+    shape = (2 * matrix.shape[0], 2 * matrix.shape[1])
+    real = sparse.bsr_array((real_blocks(matrix.data), matrix.indices, matrix.indptr), shape=shape).tocsc()
+    real.eliminate_zeros()
+    return real
 
 
 def batches(slots: np.ndarray, unknowns: int) -> list[np.ndarray]:

@@ -38,10 +38,10 @@ class Lagrangian:
         """H, the sum of multiplier times Phi, on the state and port currents of each slot in turn."""
         circuit = self.problem.circuit
         slots, size, count = circuit.slot_count, circuit.network.size, circuit.port_count
-        observe = block_diagonal([circuit.observe] * slots)
+        observe = circuit.observe_all
         current = block_diagonal([sparse.eye_array(count, size + count, k=size, format="csr")] * slots)
         half = current.T @ (self.port_voltage * (self.prices.conj().reshape(-1, 1) / 2))
-        return sparse.csr_array(observe.conj().T @ (self._phi @ observe) + half + half.conj().T)
+        return sparse.csr_array((observe.T @ (self._phi @ observe).conj()).conj() + half + half.conj().T)
 
     @cached_property
     def port_voltage(self) -> sparse.csr_array:
@@ -56,7 +56,7 @@ class Lagrangian:
         circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
         u, size = flow.voltage, circuit.network.size
         on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
-        total = self._signal_gradient @ circuit.observe.conj()
+        total = circuit.pull_back(self._signal_gradient)
         total[:, :size] += on_voltage @ circuit.port_voltage.matrix
         total[:, size:] += prices.conj() * u
         priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()

@@ -205,6 +205,13 @@ class Problem:
         return np.stack([centre.real - p, centre.real + p]), np.stack([centre.imag - q, centre.imag + q])
 
     @cached_property
+    def device_ports(self) -> np.ndarray:
+        """The ports whose power some variable moves."""
+        return np.unique(
+            np.flatnonzero(np.diff(self.supply[:, :-1].indptr)) % max(1, self.circuit.port_count)
+        )
+
+    @cached_property
     def variables_by_slot(self) -> list[np.ndarray]:
         order = np.argsort(self.slot_of, kind="stable")
         return np.split(order, np.searchsorted(self.slot_of[order], np.arange(1, self.circuit.slot_count)))

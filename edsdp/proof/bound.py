@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from edsdp.network.sparse import dense_block
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.envelope import Envelope, Quadratic
@@ -135,7 +136,7 @@ class _Slots:
         for t, lower in self._envelope.quadratics(slots, strengths):
             variables, curvature = self.problem.variables_by_slot[t], lower.curvature
             if exact.any():
-                roots = squares.linear[np.flatnonzero(exact & (squares.slot == t))][:, variables].toarray()
+                roots = dense_block(squares.linear, np.flatnonzero(exact & (squares.slot == t)), variables)
                 curvature = curvature + self._objective * roots.T @ roots
             constant = self.values[t] + lower.constant - self._allowance[t]
             result.append((t, Quadratic(constant, lower.slope + self._slope[variables], curvature)))
@@ -148,9 +149,7 @@ class _Slots:
         below, above = problem.low - self.point.variables, problem.high - self.point.variables
         for t, variables in enumerate(problem.variables_by_slot):
             chosen = np.flatnonzero(self._is_slab & (rows.slot == t))
-            normals = (
-                rows.linear[chosen][:, variables].toarray() if len(chosen) else np.empty((0, len(variables)))
-            )
+            normals = dense_block(rows.linear, chosen, variables)
             most = np.maximum(normals * below[variables], normals * above[variables]).sum(axis=1)
             low = np.append(below[variables], -self._rows[chosen])
             high = np.maximum(np.append(above[variables], most), low + 1e-9)

@@ -14,12 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.sparse import batches, factorise
+from edsdp.network.sparse import batches, dense_block, factorise
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.proof.cuts import gains
 
 MARGIN = 1e-3
 """The share of each cut's curvature that is held back, as a cushion against rounding in the factorisation."""
+
+_SHIFT = 100.0
+"""Added to the border's diagonal, and taken off again, so that a singular Schur complement still factorises."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,7 @@ class Envelope:
         self._curvature = lagrangian.load_curvature(low, high)
         self._scale = np.maximum(abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count), 1e-9)
         self._residual = lagrangian.residual()
-        moved = np.flatnonzero(np.diff(problem.supply[:, :-1].indptr))
-        self._ports = np.unique(moved % max(1, flow.circuit.port_count))
+        self._ports = problem.device_ports
 
     def quadratics(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, Quadratic]]:
         """The quadratic of each of `slots` in which cuts of its strength make the form positive definite."""
@@ -51,7 +53,7 @@ class Envelope:
         for batch in batches(slots, flow.circuit.network.size):
             for slot, form in self._eliminate(batch, strengths[batch]):
                 variables = problem.variables_by_slot[slot]
-                supplied = problem.supply[slot * count + self._ports][:, variables].toarray()
+                supplied = dense_block(problem.supply, slot * count + self._ports, variables)
                 pushed = (supplied / flow.voltage[slot, self._ports, None]).conj()
                 slope = self.lagrangian.gradient[variables] + 2 * (form[-1, :-1] @ pushed).real
                 constant = (
@@ -62,6 +64,7 @@ class Envelope:
     def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The Schur complement of each slot on the currents that its devices push, bordered by a constant."""
         lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
+        flow = lagrangian.point.flow
         size, count, copies = circuit.network.size, circuit.port_count, len(slots)
         scale, gain = self._scale[slots, None], self._gain[slots]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
@@ -75,40 +78,44 @@ class Envelope:
 
         width = len(self._ports)
         rows = (np.arange(copies)[:, None] * (size + count) + size + self._ports).ravel()
-        pushed = sparse.csr_array(
-            (np.ones(len(rows)), (rows, np.tile(np.arange(width), copies))), (len(unknowns), width)
+        pushed = sparse.eye_array(len(unknowns), format="csc")[:, rows]
+        gradient = _by_slot(self._residual[slots] / scale / 2)
+        top = sparse.hstack([form @ pushed, gradient], format="csr")
+        border = sparse.vstack([top, sparse.hstack([kirchhoff @ pushed, _by_slot(flow.mismatch[slots])])])
+        corner = sparse.vstack(
+            [top[rows], sparse.hstack([gradient[rows].conj().T, sparse.csr_array((copies,) * 2)])]
         )
-        gradient = self._residual[slots] / scale / 2
-        constant = np.append(gradient, lagrangian.point.flow.mismatch[slots])
-        border = sparse.hstack([sparse.vstack([form @ pushed, kirchhoff @ pushed]), constant[:, None]])
+        corner += _SHIFT * sparse.eye_array(corner.shape[0])
 
         turn, owner = _rotation(size, count, copies)
         system = sparse.block_array([[form + cut, kirchhoff.conj().T], [kirchhoff, None]], format="csr")
-        system, border = turn.conj().T @ system @ turn, sparse.csr_array(turn.conj().T @ border)
+        system, border = turn.conj().T @ system @ turn, turn.conj().T @ border
         try:
-            factors = factorise(system, pivot_threshold=0)
+            factors = factorise(
+                sparse.block_array([[system, border], [border.conj().T, corner]], format="csc"), 0
+            )
         except RuntimeError:
             return
         if (factors.perm_r != factors.perm_c).any():
             return
-        pivots = factors.U.diagonal()[factors.perm_c]
-        right = border.toarray(order="F")
-        solved = factors.solve(right)
-        error = right - system @ solved
-        for k, slot in enumerate(slots):
-            own = slice(None) if copies == 1 else np.flatnonzero(owner == k)
-            # A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them.
-            trusted = (abs(pivots[own].imag) < MARGIN * abs(pivots[own].real)).all()
-            if trusted and np.count_nonzero(pivots[own].real < 0) == size:
-                here = rows[k * width : (k + 1) * width]
-                corner = np.zeros((width + 1, width + 1), dtype=complex)
-                corner[:-1, :-1] = form[here][:, here].toarray()
-                corner[:-1, -1] = gradient.ravel()[here]
-                corner[-1, :-1] = corner[:-1, -1].conj()
-                correction = solved[own].conj().T @ error[own]
-                schur = corner - border[own].conj().T @ solved[own] - correction
-                doubt = abs(correction).sum(axis=1) + abs(schur - schur.conj().T).sum(axis=1)
-                yield int(slot), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * scale[k]
+        inner, outer = np.split(factors.perm_c, [len(owner)])
+        pivots = factors.U.diagonal()[inner]
+        # A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them.
+        doubtful = np.bincount(owner, ~(abs(pivots.imag) < MARGIN * abs(pivots.real)))
+        definite = (np.bincount(owner, pivots.real < 0) == size) & (doubtful == 0)
+        trailing = sparse.csr_array(factors.L[:, outer][outer] @ factors.U[:, outer][outer])
+        for k in np.flatnonzero(definite):
+            own = np.append(k * width + np.arange(width), copies * width + k)
+            schur = dense_block(trailing, own, own) - _SHIFT * np.eye(width + 1)
+            doubt = abs(schur - schur.conj().T).sum(axis=1) + _SHIFT * 1e-14
+            if np.isfinite(doubt).all():
+                yield int(slots[k]), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * scale[k]
+
+
+def _by_slot(values: np.ndarray) -> sparse.csr_array:
+    """One column for each row of `values`, on the unknowns of that slot."""
+    columns = np.repeat(np.arange(len(values)), values.shape[1])
+    return sparse.csr_array((values.ravel(), columns, np.arange(values.size + 1)), (values.size, len(values)))
 
 
 def _rotation(size: int, count: int, copies: int) -> tuple[sparse.csr_array, np.ndarray]:

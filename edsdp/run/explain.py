@@ -13,6 +13,7 @@ from edsdp.methods.exclusive import keep_exclusive
 from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, descend, solve_local
 from edsdp.problem.problem import Limit, Point, Problem
 from edsdp.problem.settings import needed
+from edsdp.results.display import slot_list
 from edsdp.results.result import Easing
 from edsdp.results.tables import BINDING, violation_table
 from edsdp.watch import Watch
@@ -40,7 +41,7 @@ def describe(violations: pd.DataFrame) -> list[str]:
         places = list(dict.fromkeys(_place(row.element, row.phase) for row in ordered.itertuples()))
         where = ", ".join(places[:6]) + (f" and {len(places) - 6} more" if len(places) > 6 else "")
         heading = f"The {_title(str(key))} of {worst.setting:g} {worst.unit} ({key})"
-        span = f"{f'at {where}, ' if where else ''}in {slots(rows.slot)}"
+        span = f"{f'at {where}, ' if where else ''}in {slot_list(rows.slot)}"
         at = f"{_place(worst.element, worst.phase)} in slot {worst.slot}".strip()
         if excess.max() < 1e-7:
             sentences.append(f"{heading} binds {span}, and so is part of the conflict.")
@@ -158,7 +159,7 @@ def _as_easing(problem: Problem, settings: Settings) -> Easing:
             overrides[key] = setting.ravel().tolist()
             most = abs(setting - limit.setting).max()
             phrases.append(
-                f"ease {key} by up to {most:.{_DIGITS}g} {limit.unit} in {slots(np.flatnonzero(setting != limit.setting) + 1)}"
+                f"ease {key} by up to {most:.{_DIGITS}g} {limit.unit} in {slot_list(np.flatnonzero(setting != limit.setting) + 1)}"
             )
         else:
             overrides[key] = float(setting[0, 0])
@@ -175,11 +176,3 @@ def _title(key: str) -> str:
 
 def _place(element: object, phase: object) -> str:
     return f"{element} phase {phase}" if phase else str(element)
-
-
-def slots(chosen: Iterable[int]) -> str:
-    """Such as ``slots 3, 17 to 21``."""
-    numbers = np.unique(list(chosen))
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"slot{'s' * (len(numbers) > 1)} {listed}"

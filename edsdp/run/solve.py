@@ -19,6 +19,7 @@ from edsdp.problem.problem import Problem
 from edsdp.proof.bound import devices_conflict
 from edsdp.proof.certificate import Certificate, Dispatch
 from edsdp.readers.opendss import settle_controls
+from edsdp.results.display import slot_list
 from edsdp.results.result import Easing, Result
 from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import explain, report
@@ -60,7 +61,10 @@ def solve(
         extras: Devices and limits of one's own, each with a method ``add_to(model)``.
     """
     return _run(
-        scenario, extras, None, _options(method, solver, cuts, gap_tolerance, Watch(time_limit, progress))
+        scenario,
+        extras,
+        None,
+        checked_options(method, solver, cuts, gap_tolerance, Watch(time_limit, progress)),
     )
 
 
@@ -86,7 +90,7 @@ def voltage_profile(
         raise InputError(f"The weight is {weight}. Give one from 0 (voltage alone) to 1 (cost alone).")
     if not 0 < reference_pu < 2:
         raise InputError(f"The reference voltage is {reference_pu}. Give it in per unit, such as 1.0.")
-    options = _options(method, solver, False, gap_tolerance, Watch(time_limit, progress))
+    options = checked_options(method, solver, False, gap_tolerance, Watch(time_limit, progress))
     return _run(scenario, extras, Profile(float(weight), float(reference_pu)), options)
 
 
@@ -112,7 +116,9 @@ def power_flow(feeder: Feeder) -> Result:
     return replace(result, status="feasible", details=details, times=watch.times, **tables)
 
 
-def _options(method: str, solver: str | None, cuts: bool, gap_tolerance: float, watch: Watch) -> Options:
+def checked_options(
+    method: str, solver: str | None, cuts: bool, gap_tolerance: float, watch: Watch
+) -> Options:
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose among {', '.join(METHODS)}.")
     if cuts and method == "dense":
@@ -189,7 +195,7 @@ def _plain_cause(blank: Result, study: Study, problem: Problem, options: Options
         involved = abs(error.multipliers) > 1e-4 * abs(error.multipliers).max()
         names = ", ".join(dict.fromkeys(problem.devices.owner[involved]))
         note = (
-            f"The constraints of {names} contradict each other in {explain.slots(problem.devices.rows.slot[involved] + 1)}, "
+            f"The constraints of {names} contradict each other in {slot_list(problem.devices.rows.slot[involved] + 1)}, "
             "whatever the network does. Widen the limits on power, ramp or energy."
         )
         return infeasible(

@@ -19,7 +19,7 @@ import pandas as pd
 
 from edsdp import __version__
 from edsdp.errors import InputError
-from edsdp.run.solve import _options
+from edsdp.run.solve import checked_options
 from edsdp.scenario import Scenario
 from edsdp.sweeps.journal import Journal
 from edsdp.sweeps.plan import Plan, make_plan
@@ -69,7 +69,7 @@ def sweep(
         "gap_tolerance": gap_tolerance,
         "time_limit": time_limit,
     }
-    _options(method, solver, cuts, gap_tolerance, Watch())  # Refuse them now, not in every row.
+    checked_options(method, solver, cuts, gap_tolerance, Watch())  # Refuse them now, not in every row.
     plan = make_plan(scenario, vary, overrides or {}, say)
 
     def task(index: int) -> Task | Row:
