@@ -127,6 +127,7 @@ def test_what_is_in_doubt_is_settled_by_the_file_or_by_a_key(folder, text, keys,
         ["time", "13/06/2024", "13/06/2024 00:30"],
         ["time", "13-Jun-2024 0:00", "13-Jun-2024 0:30"],
         ["interval_end", "13.06.2024 00:30", "13.06.2024 01:00"],
+        ["timestamp", "45456", "45456.0208333"],
         ["date,time", "20240613,00:00", "20240613,00:30"],
         ["date,hour", "2024-06-13,0", "2024-06-13,0.5"],
     ],
@@ -143,6 +144,12 @@ def test_hours_ending_on_the_day_that_the_clocks_go_back(folder):
     scenario = folder.prices(["date,hour,price"] + [f"2024-11-03,{h},{10 + n}" for n, h in enumerate(hours)])
     assert scenario.prices == tuple(range(10, 35))
     assert scenario.starts == tuple(f"2024-11-03 {hour - 1:02d}:00" for hour in hours)
+
+
+@pytest.mark.parametrize("keys", ["date: 2024-02-01", "day_first: true"])
+def test_the_order_of_day_and_month_is_settled_by_a_key(folder, keys):
+    scenario = folder.prices("time,price\n01/02/2024 00:00,30\n01/02/2024 01:00,31\n", keys)
+    assert (scenario.starts[0], scenario.notes) == ("2024-02-01 00:00", ())
 
 
 def test_a_workbook_keeps_its_times(folder):

@@ -107,6 +107,7 @@ def test_replace_reaches_keys_that_stand_at_their_defaults(day):
     limits = day.replace({"limits.voltage_pu.0": 0.9, "limits.voltage_pu.town.high": 1.1}).limits
     assert (limits.voltage_pu, limits.voltage_pu_by_bus) == ((0.9, 1.05), {"town": (0.9, 1.1)})
     assert day.replace({"limits.load_voltage_pu.1": 1.2}).limits.load_voltage_pu == (0.7, 1.2)
+    assert day.replace({"limits.pcc_pf_min": 0}).limits.pcc_pf_min == 0
     limited = day.replace({"limits.lines.main.current_a": 200, "limits.pcc_pf_min": 0.8})
     assert limited.replace({"limits.lines.main": None, "limits.pcc_pf_min": None}).limits == Limits()
 

@@ -98,6 +98,10 @@ def moment(text: str, day_first: bool = False, serial: bool = False) -> datetime
     return time and datetime(day.year, day.month, day.day, tzinfo=time[1]) + time[0]
 
 
+def is_date(text: str, serial: bool = False) -> bool:
+    return any(moment(text, day_first, serial) for day_first in (False, True))
+
+
 def has_day_first(texts: Iterable[str]) -> bool | None:
     """Whether 01/02/2025 is in February: the order that reads more dates, or puts them closer together.
 

@@ -9,7 +9,7 @@ from itertools import islice, pairwise, takewhile
 from typing import Any
 
 from edsdp.errors import InputError
-from edsdp.readers.cells import has_day_first, moment, readings, time_of_day
+from edsdp.readers.cells import has_day_first, is_date, moment, readings, time_of_day
 from edsdp.readers.markets import of_node
 from edsdp.readers.source import SeriesFile
 from edsdp.readers.table import MAX_ROWS, Row, Table, bare, folded
@@ -21,7 +21,8 @@ ZONES = ("UTC", "America/New_York", "Europe/Brussels", "Europe/London", "Europe/
 """Between them, these have the clock changes that a table with no stated zone may show."""
 
 _HOURS = re.compile(r"(hour|hr)(ending|end|beginning|start|ofday)?|he|hb")
-_COUNTERS = re.compile(rf"{_HOURS.pattern}|slot|period|interval|step|index|date|time|t|")
+_TIMES = ("date", "time", "datetime", "timestamp")
+_COUNTERS = re.compile("|".join([_HOURS.pattern, *_TIMES, "slot|period|interval|step|index|t|"]))
 _ENDING = re.compile(r"he|(hour|hr|interval|period|time|slot)?end(ing|time)?")
 _NODES = ("node", "location", "zone", "area")
 _SUMS = re.compile(r"(grand)?(total|sum|mean|average|avg|min|max)s?")
@@ -29,7 +30,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|.*/[km]?wh|p\.?u\.?|[%$€£]|usd|eur|gbp|[km]
 
 
 def _is_data(text: str) -> bool:
-    return bool(readings(text) or time_of_day(text) or moment(text) or moment(text, day_first=True))
+    return bool(readings(text) or time_of_day(text) or is_date(text))
 
 
 def _is_units(row: Row) -> bool:
@@ -90,14 +91,19 @@ class Column:
     def timeline(self, wanted: SeriesFile, source: str) -> Timeline | None:
         """The values with their dates and times, if the table has these in one column or in two."""
         others = sorted(self._others(), key=lambda other: bool(_ENDING.fullmatch(other[0])))
-        dated = [(name, texts) for name, texts in others if moment(texts[0]) or moment(texts[0], True)]
+        dated = [(name, texts) for name, texts in others if is_date(texts[0], name in _TIMES)]
         if not dated:
             return None
         heading, texts = max(dated, key=lambda other: ":" in other[1][-1])
         order = has_day_first(texts) if wanted.day_first is None else wanted.day_first
+        if order is None and isinstance(wanted.date, tuple):
+            # Where the file leaves the order open, a date that is in it only one way settles it.
+            found = [{t.date() for text in texts if (t := moment(text, first))} for first in (False, True)]
+            fits = [set(wanted.date) <= days for days in found]
+            order = fits[1] if fits[0] != fits[1] else None
         times = []
         for row, text in zip(self.rows, texts, strict=True):
-            if (time := moment(text, bool(order))) is None:
+            if (time := moment(text, bool(order), serial=True)) is None:
                 raise InputError(f"{row.place}: {shown(text)} is not a date. Write it like 2025-11-02 18:00.")
             times.append(time)
         ending = _is_ending(heading, times)

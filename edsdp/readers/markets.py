@@ -11,7 +11,7 @@ from typing import TypeVar
 from zoneinfo import ZoneInfo
 
 from edsdp.errors import InputError
-from edsdp.readers.cells import has_day_first, moment, time_of_day
+from edsdp.readers.cells import has_day_first, is_date, moment, time_of_day
 from edsdp.readers.source import SeriesFile
 from edsdp.readers.table import MAX_ROWS, Row, Table, bare, folded
 from edsdp.readers.timeline import Entry, Timeline
@@ -41,10 +41,6 @@ class Record:
 
 Parse = Callable[[str], datetime]
 """Reads a date and time, or raises `ValueError` with the text."""
-
-
-def _is_date(text: str) -> bool:
-    return any(moment(text, day_first, serial=True) for day_first in (False, True))
 
 
 def _is_remark(row: Row) -> bool:
@@ -229,7 +225,7 @@ class MarketTable:
         """The rows of total prices, each with the names of its series."""
         columns, title_date = self._with_price(column), ""
         for row in self.table.rows():
-            if len(row.cells) == 1 and "time" not in columns and _is_date(row.cells[0]):
+            if len(row.cells) == 1 and "time" not in columns and is_date(row.cells[0], serial=True):
                 title_date = row.cells[0]
             elif row.line > self.header.line and row.cells != self.header.cells and not _is_remark(row):
                 record = Record(row, columns, title_date)

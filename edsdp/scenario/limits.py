@@ -15,6 +15,7 @@ from edsdp.scenario.values import (
     BusName,
     ByName,
     FractionSeries,
+    Range,
     Values,
     check_order,
     context_of,
@@ -24,6 +25,7 @@ from edsdp.scenario.values import (
 DEFAULT_BAND = (0.95, 1.05)
 DEFAULT_LOAD_BAND = (0.7, 1.3)
 SIDES = ("low", "high")
+_PCC_PF = Range(0, 1, hint="Write a fraction, such as 0.9 for 90%.")
 
 
 def as_pair(band: Any, default: Any) -> Any:
@@ -110,8 +112,8 @@ class Limits(Part):
     voltage_pu_by_bus: ByName[dict[BusName, Band]] = key(
         "pu", "Bus to its own low and high voltage.", default={}
     )
-    pcc_pf_min: FractionSeries | None = key(
-        "", "The lowest power factor on each phase at the substation.", default=None
+    pcc_pf_min: Annotated[Values, PlainValidator(_PCC_PF.series)] | None = key(
+        "", "The lowest power factor on each phase at the substation. Even 0 forbids export.", default=None
     )
     bus_pf_min: ByName[dict[BusName, FractionSeries]] = key(
         "", "Bus to the lowest power factor of its loads and capacitors together.", default={}
@@ -123,9 +125,9 @@ class Limits(Part):
         "%", "The most negative-sequence voltage over positive, at three-phase buses.", default=None
     )
     load_voltage_pu: Annotated[tuple[float, float], PlainValidator(_load_band)] = key(
-        "share of no-load voltage",
+        "pu",
         "The range that the lower bound assumes for loads whose voltage no limit confines, such as delta "
-        "loads.",
+        "loads. Between phases it is on the line-to-line base.",
         default=DEFAULT_LOAD_BAND,
     )
 
