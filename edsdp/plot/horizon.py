@@ -36,9 +36,11 @@ def _panels(
             height_ratios=heights,
             **options,
         )
+        for axes, height in zip(grid[:, 0], heights, strict=True):
+            axes.locator_params(axis="y", nbins=round(2 + 2 * height))
         yield chart, list(grid[:, 0])
         canvas.clock_axis(grid[-1, 0], scenario)
-        canvas.legend(chart, columns=5 if len(heights) > 1 else 4)
+        canvas.legend(chart, columns=5)
         chart.align_ylabels()
 
 
@@ -125,7 +127,7 @@ def elastic_demand(result: Result) -> Figure:
         raise InputError("The scenario has no elastic loads to draw.")
     demand = -by_slot(rows[rows.kind == "elastic_load"], "phase", "p_kw")
     data = with_times(scenario, [*_named(demand, "elastic_{}_kw"), ("price_per_mwh", scenario.prices)])
-    with _panels(scenario, data, [1.0] * demand.shape[1] + [1.2]) as (chart, panels):
+    with _panels(scenario, data, [1.15] * demand.shape[1] + [1.3]) as (chart, panels):
         top = 1.1 * demand.to_numpy().max(initial=1e-3)
         for axes, phase in zip(panels, demand, strict=False):
             line = steps(axes, scenario, demand[phase], **phase_style(str(phase)))

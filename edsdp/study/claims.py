@@ -32,14 +32,14 @@ def _rank_one(runs: Runs) -> Finding:
     if np.isnan(ratios).any():
         return UNTESTED, "No matrix was solved for in some slots."
     low = ratios < measures.RANK_ONE
-    found = f"{low.sum()} of {low.size} do. The largest eigenvalue ratio is {ratios.max():.0e}."
+    found = f"{low.sum()} of {low.size} slots do. The worst eigenvalue ratio is {ratios.max():.1g}."
     return HOLDS if low.all() else FAILS, found
 
 
 def _optimal(runs: Runs) -> Finding:
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
-    largest = f" The largest gap is {max(gaps):.0e}." if len(gaps) == len(runs) else ""
+    largest = f" The largest gap is {max(gaps):.4%}." if len(gaps) == len(runs) else ""
     # A gap that stays open leaves the claim unproved, not false.
     return HOLDS if all(proved) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
 
@@ -58,7 +58,7 @@ def _run_when_dear(runs: Runs) -> Finding:
 def _running_hours(runs: Runs) -> Finding:
     run = runs[LIMIT]
     stated = run.scenario.window("08:00", "23:00") > 0.5
-    return _verdict(_overlap(running(run), stated)), f"Running: {hours(run.scenario, running(run))}."
+    return _verdict(_overlap(running(run), stated)), f"Their hours are {hours(run.scenario, running(run))}."
 
 
 def _peak_shaved(runs: Runs) -> Finding:
@@ -98,7 +98,7 @@ def _drawn_within(bus: str, start: str, end: str) -> Callable[[Runs], Finding]:
         demand = -power(run, "elastic_load", bus)
         share = float(demand @ run.scenario.window(start, end) / demand.sum())
         when = hours(run.scenario, measures.drawing(run, bus))
-        return _verdict(share, 1 - SLIGHT), f"{abs(share):.0%} of the energy falls there. Drawing: {when}."
+        return _verdict(share, 1 - SLIGHT), f"{abs(share):.0%} of the energy does. The hours are {when}."
 
     return test
 
@@ -118,10 +118,7 @@ def _pf_drops(runs: Runs) -> Finding:
         return _NO_LIMIT
     held, free = (substation_power_factor(runs[name]) for name in (LIMIT, NO_LIMIT))
     lowest, limited = free.abs().min().min(), held.abs().min().min()
-    exports = [str(phase) for phase in free if (free[phase] < 0).any()]
-    found = (
-        f"Its size falls to {lowest:.2f}, from {limited:.2f}. Phases that export: {measures.listed(exports)}."
-    )
+    found = f"Its least size is {lowest:.2f}, against {limited:.2f} with the limit."
     return HOLDS if lowest < limited - measures.MARKED else FAILS, found
 
 
@@ -136,10 +133,10 @@ _CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "Every matrix has rank one": _rank_one,
     "The global optimum is attained": _optimal,
     "Generators run while the price is above their cost": _run_when_dear,
-    "They run from 08:00 to 23:00": _running_hours,
-    "They shave the peak": _peak_shaved,
-    "The PF limit holds them below their maximum": _held_back,
-    "The limit is met tightly while they run": _limit_tight,
+    "Generators run from 08:00 to 23:00": _running_hours,
+    "Generators shave the peak": _peak_shaved,
+    "The PF limit holds generators below their maximum": _held_back,
+    "The PF limit is met tightly while generators run": _limit_tight,
     "Vehicles charge from 02:00 to 05:00": _drawn_within("634", "02:00", "05:00"),
     "Node 9 takes its elastic energy from 08:00 to 09:00": _drawn_within("652", "08:00", "09:00"),
     "Without the limit, generators supply most of the power": _majority,

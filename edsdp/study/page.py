@@ -23,7 +23,8 @@ def say(*sentences: str) -> None:
     """Show a paragraph of Markdown, so that prose can hold this run's figures. Empty sentences drop out."""
     from IPython.display import Markdown, display
 
-    display(Markdown(" ".join(inspect.cleandoc(sentence) for sentence in sentences if sentence)))
+    if text := " ".join(inspect.cleandoc(sentence) for sentence in sentences if sentence):
+        display(Markdown(text))
 
 
 def table(frame: pd.DataFrame, formats: str | Mapping[str, str] = ",.6g") -> None:

@@ -17,8 +17,8 @@ from edsdp.scenario import Scenario
 class TwoBus:
     """A stiff single-phase source at 1 pu feeds a constant-power load through one impedance."""
 
-    kw: float = 600.0
-    kvar: float = 200.0
+    kw: float = 900.0
+    kvar: float = 300.0
     ohms: complex = 0.5 + 0.5j
     volts: float = 2400.0
     floor_pu: float = 0.85
@@ -48,7 +48,7 @@ class TwoBus:
 
     def figure(self, losses_kw: dict[str, float]) -> Figure:
         """The relaxation's feasible set, with a named mark at each of the losses."""
-        data = self.curves(np.linspace(self.floor_pu - 0.02, 1, 1701))
+        data = self.curves(np.linspace(self.floor_pu - 0.01, 0.9, 1201))
         voltage, line, load = (data[column].to_numpy() for column in data)
         allowed = (line >= load) & (voltage >= self.floor_pu - 1e-9)
         with plot.style():
@@ -63,7 +63,7 @@ class TwoBus:
                 point = np.interp(-loss, -line, voltage), loss
                 axes.plot(*point, "o", color="#222222")
                 axes.annotate(name, point, xytext=(8, 6), textcoords="offset points")
-            axes.set(xlim=(voltage[0], 1), xlabel="Voltage at the load (pu)")
+            axes.set(xlim=voltage[[0, -1]], xlabel="Voltage at the load (pu)")
             axes.set(ylim=(0, top), ylabel=r"Loss $r\ell$ (kW)")
             plot.legend(chart)
         return chart
