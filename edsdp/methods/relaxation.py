@@ -24,6 +24,7 @@ _SURELY_BROKEN = {cp.OPTIMAL: 1e-4, cp.OPTIMAL_INACCURATE: 1e-2}
 """For each status that comes with a solution, a violation far beyond the solvers' tolerance for it."""
 
 _SOLVED = tuple(_SURELY_BROKEN)
+_SCS_INTERRUPTED = -5
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,17 @@ def solve_relaxation(problem: Problem, method: str, solver: str, cuts: bool, wat
 
     def run(goal: cp.Expression, allowed: cp.Expression | float) -> tuple[str, float]:
         program = cp.Problem(cp.Minimize(goal), constraints + [rows <= allowed for rows in limits])
+        options = SOLVERS[solver].options(watch.remaining)
         try:
+            data, chain, inverse = program.get_problem_data(
+                solver, canon_backend="SCIPY", solver_opts=options
+            )
+            raw = chain.solve_via_data(program, data, solver_opts=options)
+            if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:  # it swallows Ctrl-C
+                raise KeyboardInterrupt
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the status says so
-                program.solve(
-                    solver, canon_backend=cp.SCIPY_CANON_BACKEND, **SOLVERS[solver].options(watch.remaining)
-                )
+                program.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             return cp.SOLVER_ERROR, np.nan
         return program.status, program.value

@@ -67,5 +67,7 @@ class Study:
         for k, label in enumerate(self.scenario.switched_capacitors):
             name, on = f"capacitor.{label}", bool(configuration >> k & 1)
             states[name] = (on,) * len(states.get(name, (on,)))
-            admittances[name] = self.scenario.feeder.capacitors_on[name] * on
+            siemens = self.scenario.feeder.capacitors_on[name]
+            # As in OpenDSS, a trace of admittance holds the star point of an open bank.
+            admittances[name] = siemens if on else 1e-12 * np.eye(len(siemens))
         return replace(controls, capacitors=states, admittances=admittances)

@@ -69,9 +69,7 @@ class Model(Meters):
         """Let a device put power into `bus`, with one column for each of its `phases` or one for all."""
         nodes = self.nodes(bus, phases)
         shape = (self.scenario.slot_count, len(nodes))
-        p, q = (_linear(name, value).broadcast(shape) for value in (p_kw, q_kvar))
-        if self._spans_slots(p).any() or self._spans_slots(q).any():
-            raise InputError(f"{name}: the power of a slot must come from that slot's variables.")
+        p, q = (self._in_slots(name, _linear(name, value).broadcast(shape)) for value in (p_kw, q_kvar))
         ports = [self.ports.number(self.scenario.feeder.device_port(at, phase_name(k))) for at, k in nodes]
         self._injections.append(Injection(name, kind, nodes, ports, p, q))
 
@@ -86,14 +84,15 @@ class Model(Meters):
 
     def add_cost(self, cost: Expression) -> None:
         """Add to the cost of each slot, in the currency of the prices."""
-        self._cost += cost.sum()
+        self._cost += self._in_slots("A cost", cost).sum()
 
     def add_squared_cost(self, root: Expression) -> None:
         """Add the square of each column of `root` to the cost of each slot."""
-        self._squares.append(root)
+        self._squares.append(self._in_slots("A squared cost", root))
 
     def add_surcharge(self, cost: Expression, most: ArrayLike) -> None:
-        """Add `cost` wherever it is positive. It must never exceed `most`."""
+        """Add `cost` wherever it is positive, and keep it at or below `most`."""
+        cost = self._in_slots("A surcharge", cost)
         helper = self.variable(0, most, cost.shape[1])
         self._surcharges.append(cost)
         self._helper_cost += helper.sum()
@@ -109,6 +108,7 @@ class Model(Meters):
 
     def require_in_circle(self, name: str, p: Expression, q: Expression, radius: float) -> None:
         """Keep ``hypot(p, q)`` within a positive `radius`."""
+        p, q = (self._in_slots(name, _linear(name, part)) for part in (p, q))
         for k in range(p.shape[1]):
             one = Expression(np.ones((p.shape[0], 1)))
             self._cones["circle"].append((name, side_by_side([one, p[k] / radius, q[k] / radius])))
@@ -135,11 +135,7 @@ class Model(Meters):
         the size of excess against which a violation is measured, if not that of its own terms.
         """
         settings = self.scenario.series(setting)[:, None]
-        rows = excess(settings)
-        if rows.shape[0] != len(settings) or self._spans_slots(rows).any():
-            raise InputError(
-                f"{key}: a limit may not span slots. Limit a variable, and require_at_most its total."
-            )
+        rows = self._in_slots(key, excess(settings))
         size = _size(rows) if scale is None else table(scale)
         places = places or [("", "")] * rows.shape[1]
         self._limits.append(Limit(key, unit, places, settings, loosest, excess, size))
@@ -218,6 +214,16 @@ class Model(Meters):
 
     def _require(self, cone: str, name: str, rows: Expression) -> None:
         self._cones[cone].append((name, rows / _size(rows)))
+
+    def _in_slots(self, what: str, value: Expression) -> Expression:
+        """`value` with a row for each slot. The bound is taken slot by slot, so no row may look beyond its own."""
+        value = value.broadcast((self.scenario.slot_count, value.shape[1]))
+        if self._spans_slots(value).any():
+            raise InputError(
+                f"{what} may not mix slots. Make a variable for it in each slot, and tie that to other slots "
+                "with require_equal or require_at_most."
+            )
+        return value
 
     def _spans_slots(self, rows: Expression) -> np.ndarray:
         """Whether each cell has a term from a slot other than its own."""

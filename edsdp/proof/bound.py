@@ -6,28 +6,41 @@ optimum and its multipliers give a good one. `check` computes the bound of a sto
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from edsdp.network.sparse import dense_block
-from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
-from edsdp.proof.envelope import Envelope, Quadratic
-from edsdp.proof.slabs import Slabs
+from edsdp.proof.cuts import tightened
+from edsdp.proof.slots import ROUNDING, Slots
 from edsdp.watch import Watch
 
-STRENGTHS = (0.1, 0.01, 0.5, 2.5, 1e-3, 1e-5, 15)
-"""The multiples of the cuts that are tried, in this order, in slots whose bound is not yet close enough."""
+STAGES = {
+    "plain": (0.1, 0.5),
+    "tightened": (0.1, 0.01, 0.5, 2.5, 1e-3, 1e-5, 15),
+    "rising": (0.1, 0.5, 0.01, 2.5),
+    "falling": (0.1, 0.5, 0.01, 2.5),
+}
+"""The strengths of cut that each stage tries in the slots still open.
 
-ROUNDING = 1e-11
-"""What each slot's bound gives up for rounding, relative to the sizes of its terms."""
+All but the first stage use tightened voltage ranges. The last two each cover one half of a slot.
+"""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One slot's bound in one stage: the strength of its cuts, and the weights of its slabs."""
+
+    slot: int
+    strength: float
+    weights: np.ndarray
 
 
 @dataclass(frozen=True)
 class Proof:
-    """All that a bound is computed from. A slot whose `strength` is zero has no bound.
+    """All that a bound is computed from.
 
     `assumed` is the range of voltage, over nominal, taken for ports that no limit confines.
     """
@@ -35,8 +48,7 @@ class Proof:
     variables: np.ndarray
     multipliers: Multipliers
     assumed: tuple[float, float]
-    strengths: np.ndarray
-    weights: list[np.ndarray]
+    pieces: Mapping[str, Sequence[Piece]]
 
 
 def prove(
@@ -52,39 +64,54 @@ def prove(
     Slots pay for more only while the bounds lose more than `tolerance` in all, against the Lagrangian's
     value at the point or against what would be `enough` in each slot.
     """
-    assumed = _assumed_range(problem, point)
-    slots = _Slots(problem, point, multipliers, assumed)
-    count, aims = problem.circuit.slot_count, np.minimum(slots.values, enough)
-    tolerance = max(tolerance, 1e-9 * count)
-    bounds, strengths, weights = np.full(count, -np.inf), np.zeros(count), [np.empty(0)] * count
-    for strength in STRENGTHS:
-        losses = np.subtract(aims, bounds, out=np.zeros(count), where=aims > bounds)
-        if losses.sum() <= tolerance or (watch.expired and strength != STRENGTHS[0]):
+    assumed, count = _assumed_range(problem, point), problem.circuit.slot_count
+    stages = _Stages(problem, point, multipliers, assumed)
+    aims, share = np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9)
+    limited = np.bincount(problem.limits.slot, multipliers.limits, minlength=count) > 0
+    pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
+    for stage, strength in [(stage, strength) for stage in STAGES for strength in STAGES[stage]]:
+        best, bounds = stages.best, stages.bounds[stage]
+        losses = np.subtract(aims, best, out=np.zeros(count), where=aims > best)
+        if losses.sum() <= share * count or (watch.expired and np.isfinite(best).any()):
             break
-        open_slots = np.flatnonzero(losses > tolerance / count)
+        worthwhile = {"rising": limited, "falling": stages.bounds["rising"] > best}.get(stage, True)
+        open_slots = np.flatnonzero((losses > share) & (bounds < aims - share) & worthwhile)
+        if not len(open_slots):
+            continue
         watch.say(f"bound, {len(open_slots)} of {count} slots open")
+        slots = stages.slots(stage)
         for t, quadratic in slots.quadratics(open_slots, np.full(count, strength)):
-            slabs, duals = slots.slabs[t]
+            slabs, duals = slots.slabs(t)
             tried = [slabs.quick_weights(quadratic, duals)]
-            if aims[t] - slabs.bound(quadratic, tried[0]) > tolerance / count and not watch.expired:
+            if slabs.bound(quadratic, tried[0]) < aims[t] - share and not watch.expired:
                 tried.append(
-                    slabs.best_weights(
-                        quadratic, tried[0], bounds[t], aims[t] - tolerance / count, tolerance / count
-                    )
+                    slabs.best_weights(quadratic, tried[0], max(best[t], bounds[t]), aims[t] - share, share)
                 )
-            for candidate in tried:
-                if (bound := slabs.bound(quadratic, candidate)) > bounds[t]:
-                    bounds[t], strengths[t], weights[t] = bound, strength, candidate
-    return Proof(point.variables, multipliers, assumed, strengths, weights), bounds
+            for weights in tried:
+                if (bound := slabs.bound(quadratic, weights)) > bounds[t]:
+                    bounds[t], pieces[stage][t] = bound, Piece(t, strength, weights)
+    best = stages.best
+    needed = {
+        stage: [piece for t, piece in found.items() if stages.bounds[stage][t] >= best[t]]
+        for stage, found in pieces.items()
+    }
+    return Proof(point.variables, multipliers, assumed, needed), best
 
 
-def check(problem: Problem, proof: Proof, near: Point | None = None) -> np.ndarray:
+def check(problem: Problem, proof: Proof) -> np.ndarray:
     """The bound that `proof` gives for each slot, with no search."""
-    slots = _Slots(problem, problem.at(proof.variables, near), proof.multipliers, proof.assumed)
-    bounds = np.full(problem.circuit.slot_count, -np.inf)
-    for t, quadratic in slots.quadratics(np.flatnonzero(proof.strengths > 0), proof.strengths):
-        bounds[t] = slots.slabs[t][0].bound(quadratic, proof.weights[t])
-    return bounds
+    stages = _Stages(problem, problem.at(proof.variables), proof.multipliers, proof.assumed)
+    for stage, pieces in proof.pieces.items():
+        strengths, weights = (
+            np.zeros(problem.circuit.slot_count),
+            {piece.slot: piece.weights for piece in pieces},
+        )
+        strengths[[piece.slot for piece in pieces]] = [piece.strength for piece in pieces]
+        if pieces:
+            slots = stages.slots(stage)
+            for t, quadratic in slots.quadratics(np.flatnonzero(strengths > 0), strengths):
+                stages.bounds[stage][t] = slots.slabs(t)[0].bound(quadratic, weights[t])
+    return stages.best
 
 
 def devices_conflict(problem: Problem, multipliers: np.ndarray) -> bool:
@@ -103,57 +130,29 @@ def _assumed_range(problem: Problem, point: Point) -> tuple[float, float]:
     return max(float(low), 0.01), float(high)
 
 
-class _Slots:
-    """The Lagrangian slot by slot. Inequalities on one slot's variables become slabs; the rest are priced."""
+class _Stages:
+    """The slots as each stage sees them, and the bounds that the stages have given so far."""
 
     def __init__(
         self, problem: Problem, point: Point, multipliers: Multipliers, assumed: tuple[float, float]
     ) -> None:
-        devices, count = problem.devices, problem.circuit.slot_count
-        limits, self._duals = multipliers.limits.clip(min=0), devices.valid(multipliers.devices)
-        self.problem, self.point, self._objective = problem, point, multipliers.objective
-        self._envelope = Envelope(
-            Lagrangian(problem, point, Multipliers(multipliers.objective, limits, self._duals)),
-            *problem.port_range(assumed),
-        )
-        order = np.arange(len(devices.rows))
-        self._is_slab = ~devices.coupling & (order >= devices.zeros) & (order < devices.zeros + devices.signs)
-        prices = np.where(self._is_slab, 0, self._duals)
-        self._rows = point.value(devices.rows)
-        self._slope = -devices.rows.linear.T @ prices
-        objective = multipliers.objective * problem.objective(point)
-        self.values = (
-            objective
-            + np.bincount(problem.limits.slot, limits * point.value(problem.limits), minlength=count)
-            - np.bincount(devices.rows.slot, prices * self._rows, minlength=count)
-        )
-        sizes = abs(objective) + np.bincount(problem.limits.slot, limits, minlength=count)
-        self._allowance = ROUNDING * (sizes + np.bincount(devices.rows.slot, abs(prices), minlength=count))
+        self._problem, self._point, self._multipliers = problem, point, multipliers
+        self._ranges = problem.port_range(assumed)
+        self._slots: dict[str, Slots] = {}
+        self.bounds = {stage: np.full(problem.circuit.slot_count, -np.inf) for stage in STAGES}
 
-    def quadratics(self, slots: np.ndarray, strengths: np.ndarray) -> list[tuple[int, Quadratic]]:
-        squares, result = self.problem.objective.squares, []
-        exact = np.bincount(squares.row, minlength=len(squares)) == 0  # these need not give way to a tangent
-        for t, lower in self._envelope.quadratics(slots, strengths):
-            variables, curvature = self.problem.variables_by_slot[t], lower.curvature
-            if exact.any():
-                roots = dense_block(squares.linear, np.flatnonzero(exact & (squares.slot == t)), variables)
-                curvature = curvature + self._objective * roots.T @ roots
-            constant = self.values[t] + lower.constant - self._allowance[t]
-            result.append((t, Quadratic(constant, lower.slope + self._slope[variables], curvature)))
-        return result
+    @property
+    def best(self) -> np.ndarray:
+        halves = np.minimum(self.bounds["rising"], self.bounds["falling"])
+        return np.maximum.reduce([self.bounds["plain"], self.bounds["tightened"], halves])
+
+    def slots(self, stage: str) -> Slots:
+        if stage not in self._slots:
+            ranges = self._ranges if stage == "plain" else self._tightened
+            side = {"rising": 1, "falling": -1}.get(stage, 0)
+            self._slots[stage] = Slots(self._problem, self._point, self._multipliers, ranges, side)
+        return self._slots[stage]
 
     @cached_property
-    def slabs(self) -> list[tuple[Slabs, np.ndarray]]:
-        """The slabs of each slot, with the multipliers of those that are device constraints."""
-        problem, rows, result = self.problem, self.problem.devices.rows, []
-        below, above = problem.low - self.point.variables, problem.high - self.point.variables
-        for t, variables in enumerate(problem.variables_by_slot):
-            chosen = np.flatnonzero(self._is_slab & (rows.slot == t))
-            normals = dense_block(rows.linear, chosen, variables)
-            most = np.maximum(normals * below[variables], normals * above[variables]).sum(axis=1)
-            low = np.append(below[variables], -self._rows[chosen])
-            high = np.maximum(np.append(above[variables], most), low + 1e-9)
-            result.append(
-                (Slabs(np.vstack([np.eye(len(variables)), normals]), low, high), self._duals[chosen])
-            )
-        return result
+    def _tightened(self) -> tuple[np.ndarray, np.ndarray]:
+        return tightened(self._problem, self._point, *self._ranges)

@@ -10,7 +10,7 @@ import numpy as np
 
 from edsdp.problem.build import Profile, Study
 from edsdp.problem.problem import Multipliers, Problem
-from edsdp.proof.bound import Proof, check, devices_conflict
+from edsdp.proof.bound import STAGES, Piece, Proof, check, devices_conflict
 
 PROVED = 1e-8
 """The weighted violation above which a bound on it proves that the limits conflict."""
@@ -92,8 +92,10 @@ class Certificate:
                 "variables": case.proof.variables.tolist(),
                 "multipliers": _multipliers_json(case.proof.multipliers),
                 "assumed_voltage": list(case.proof.assumed),
-                "strengths": case.proof.strengths.tolist(),
-                "weights": [weights.tolist() for weights in case.proof.weights],
+                "pieces": {
+                    stage: [vars(piece) | {"weights": piece.weights.tolist()} for piece in pieces]
+                    for stage, pieces in case.proof.pieces.items()
+                },
             }
             for case in self.cases
         ]
@@ -129,8 +131,7 @@ class Certificate:
                 _finite(entry["variables"]),
                 _read_multipliers(entry["multipliers"], problem),
                 (float(low), float(high)),
-                _finite(entry["strengths"]),
-                [_finite(weights) for weights in entry["weights"]],
+                {stage: [_read_piece(piece) for piece in entry["pieces"][stage]] for stage in STAGES},
             )
             cases.append(Case.of(configuration, problem, proof, check(problem, proof)))
         saved = data["dispatch"]
@@ -156,6 +157,10 @@ def _finite(values: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("it holds a number that is not finite")
     return array
+
+
+def _read_piece(data: Mapping[str, Any]) -> Piece:
+    return Piece(int(data["slot"]), float(_finite(data["strength"])), _finite(data["weights"]))
 
 
 def _multipliers_json(multipliers: Multipliers) -> dict[str, Any]:
