@@ -1,4 +1,4 @@
-"""Compare the power flow with OpenDSS on the public circuits, and write the book's table of errors.
+"""Compare the power flow with OpenDSS and the IEEE's solutions on the public circuits, for the book.
 
 Run ``python benchmarks/validation.py``. The circuits are read from EDSDP_SHARED (default ../shared).
 """
@@ -10,8 +10,39 @@ from pathlib import Path
 import pandas as pd
 
 import edsdp
+from edsdp.readers.opendss import read_script
 
 ROOT = Path(__file__).resolve().parent.parent
+PUBLISHED_TAPS = {
+    "13": ("IEEE 13", {"reg1": 10, "reg2": 8, "reg3": 11}),
+    "34": ("IEEE 34, model 2", {"reg1a": 12, "reg1b": 5, "reg1c": 5, "reg2a": 13, "reg2b": 11, "reg2c": 12}),
+    "123": (
+        "IEEE 123",
+        {"reg1a": 7, "reg2a": -1, "reg3a": 0, "reg3c": -1, "reg4a": 8, "reg4b": 1, "reg4c": 5},
+    ),
+}
+
+
+def against_published(script: Path, taps: dict[str, int], solution: Path) -> dict[str, object]:
+    """Set the regulators to the published taps, and compare the nodes that both sides name."""
+    moves = [f"edit transformer.{name} wdg=2 tap={1 + 0.00625 * tap}" for name, tap in taps.items()]
+    feeder = read_script("\n".join([edsdp.read_feeder(script).script, *moves, "set controlmode=off"]))
+    published = pd.read_csv(solution, dtype={"node": str})
+    both = published.assign(bus=published.node.str.lower()).merge(edsdp.power_flow(feeder).voltages)
+    errors = (both.mag_pu - both.vm_pu).abs()
+    return {
+        "Nodes compared": len(both),
+        "Median difference (pu)": f"{errors.median():.4f}",
+        "Largest difference (pu)": f"{errors.max():.4f}",
+        "At bus": both.bus[errors.idxmax()],
+        "Largest elsewhere (pu)": f"{errors[both.bus != both.bus[errors.idxmax()]].max():.4f}",
+    }
+
+
+def write(rows: list[dict[str, object]], name: str) -> None:
+    table = pd.DataFrame(rows)
+    table.to_csv(ROOT / "book/beyond" / name, index=False)
+    print(table.to_string(index=False))
 
 
 def main() -> None:
@@ -34,9 +65,12 @@ def main() -> None:
                 "OpenDSS losses (kW)": f"{engine.ActiveCircuit.Losses[0] / 1e3:.3f}",
             }
         )
-    table = pd.DataFrame(rows)
-    table.to_csv(ROOT / "book/beyond/validation.csv", index=False)
-    print(table.to_string(index=False))
+    write(rows, "validation.csv")
+    rows = []
+    for size, (name, taps) in PUBLISHED_TAPS.items():
+        solution = folder.parent / "ieee" / size / "voltages.csv"
+        rows.append({"Circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)})
+    write(rows, "validation-published.csv")
 
 
 if __name__ == "__main__":

@@ -176,6 +176,12 @@ def test_the_engines_own_list_of_levels_is_not_used():
     assert feeder.buses["s"].base_volts == pytest.approx(11e3 / np.sqrt(3))
 
 
+def test_a_note_says_when_opendss_would_change_a_loads_model():
+    assert read_script(HEAD + TAIL).notes == ()
+    (note,) = read_script(HEAD + TAIL + "load.skew.vminpu=0.99").notes
+    assert "vminpu" in note and "load.skew" in note
+
+
 def test_a_bus_added_after_the_bases_takes_its_neighbours():
     feeder = read_script(HEAD + TAIL + FAR)
     assert feeder.buses["f"].base_volts == feeder.buses["m"].base_volts

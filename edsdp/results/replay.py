@@ -33,7 +33,6 @@ def replay_script(result: Result) -> str:
             lines.append(line)
         elif line == "solve":
             lines.append("solve mode=snapshot" if keep_solves else "makebuslist")
-    lines.append("set controlmode=off")
     if result.voltages.empty:
         return "\n".join([*lines, "", "! There is no dispatch to replay.", ""])
 

@@ -206,6 +206,7 @@ def _script(design: _Design) -> Iterator[str]:
         yield f"{new('load', load.name, load.bus + load.phases)} {_shunt(load, load.connection, levels)}"
         count = 1 if load.connection == "delta" and len(load.phases) == 2 else len(load.phases)
         yield f"~ kw={load.kw * count} kvar={load.kvar * count} model={_MODELS[load.model]}"
+        yield "~ vminpu=0.001 vmaxpu=1000 vlowpu=0"
     for bank in design.capacitors:
         yield f"{new('capacitor', bank.name, bank.bus)} {_shunt(bank, 'wye', levels)}"
         yield f"~ kvar={bank.kvar * len(bank.phases)}"

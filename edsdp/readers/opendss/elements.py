@@ -90,7 +90,7 @@ def read_controls(engine: Engine, windings: list[tuple[str, int]]) -> Controls:
 
 
 def capacitor_commands(name: str, states: tuple[bool, ...], was_on: bool) -> list[str]:
-    """Set each step. A bank goes off by its terminal, as under a control: that keeps a star point solvable."""
+    """Set each step. A bank goes off by its terminal, which keeps an unearthed star point solvable."""
     if not any(states):
         return [f"open {quote(name)} 1"]
     steps = " ".join(str(int(state)) for state in states)

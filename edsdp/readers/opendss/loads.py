@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from edsdp.readers.opendss.engine import Engine
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import Load, Node, Port, Shape
+from edsdp.scenario.feeder import Load, Shape
 
 INJECTIONS = ("generator", "pvsystem", "storage")
 _WIDE = "vminpu=0.001 vmaxpu=1000"
@@ -20,11 +21,12 @@ _FIXED_REACTIVE = {6: 1, 7: 3}
 """Models whose reactive power ignores multipliers and shapes, and their twins that do not."""
 _VARIABLE, _FIXED = 0, 1
 
+T = TypeVar("T")
 Parts = Iterable[tuple[float, float]]
 """Pairs of an exponent and the watts or vars that follow it."""
 
 
-def ports_of(nodes: tuple[Node, ...], phases: int, delta: bool) -> tuple[Port, ...]:
+def ports_of(nodes: Sequence[T], phases: int, delta: bool) -> tuple[tuple[T, T], ...]:
     return tuple((nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in range(phases))
 
 
@@ -48,6 +50,19 @@ def check_loads(engine: Engine) -> None:
     for load in engine.circuit.Loads:
         if load.Model == 8 and not load.ZIPV[:6].any():
             raise ScriptError(f"load.{load.Name} has model=8 but no coefficients: give zipv its seven values")
+
+
+def loads_out_of_range(engine: Engine) -> list[str]:
+    """The loads that the engine, in its present solution, has turned into impedances."""
+    names = []
+    for load in engine.circuit.Loads:
+        phases, delta = engine.element.NumPhases, load.IsDelta
+        voltages = np.asarray(engine.element.Voltages).view(complex).tolist()
+        rated = _rated_volts(f"load.{load.Name}", load.kV, phases, delta)
+        levels = [abs(one - other) / rated for one, other in ports_of(voltages, phases, delta)]
+        if load.Model != 2 and any(0 < level < load.Vminpu or level > load.Vmaxpu for level in levels):
+            names.append(f"load.{load.Name}")
+    return names
 
 
 def read_loads(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:

@@ -8,18 +8,18 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from dss import DSSException
+from dss import ControlModes, DSSException
 
 from edsdp.errors import InputError
 from edsdp.readers.opendss import elements as linear
 from edsdp.readers.opendss import topology
 from edsdp.readers.opendss.engine import Engine, open_engine
 from edsdp.readers.opendss.files import ignoring_case
-from edsdp.readers.opendss.loads import check_loads, listing, read_injections, read_loads
+from edsdp.readers.opendss.loads import check_loads, listing, loads_out_of_range, read_injections, read_loads
 from edsdp.readers.opendss.neutrals import add_neutrals
 from edsdp.readers.opendss.script import NOTE, PLACE, Script, flatten
 from edsdp.readers.opendss.syntax import ScriptError, comment, quote
-from edsdp.scenario.feeder import Bus, Feeder, Node
+from edsdp.scenario.feeder import Bus, Element, Feeder, Load, Node, Source
 
 MAX_NODES = 200_000
 
@@ -71,7 +71,7 @@ def _load(script: Script) -> Feeder:
             script = script.with_frequency(stated)
             _run(engine, script)
         _check(engine)
-        return _describe(engine, script)
+        return _Reading(engine, script).feeder()
 
 
 def _run(engine: Engine, script: Script) -> None:
@@ -121,92 +121,119 @@ def _check(engine: Engine) -> None:
         )
 
 
-def _describe(engine: Engine, script: Script) -> Feeder:
-    notes = list(dict.fromkeys(line.removeprefix(NOTE) for line in script.lines if line.startswith(NOTE)))
-    setup: list[str] = []
+class _Reading:
+    """The steps from a circuit in the engine to a feeder. What they change in the engine goes in `setup`."""
 
-    def apply(commands: list[str]) -> None:
-        engine.run_all(commands)
-        setup.extend(commands)
+    def __init__(self, engine: Engine, script: Script) -> None:
+        self.engine, self.script = engine, script
+        self.notes = list(dict.fromkeys(line[len(NOTE) :] for line in script.lines if line.startswith(NOTE)))
+        self.setup: list[str] = []
 
-    # The engine gives up after 15 iterations, before its controls have acted, which large feeders exceed.
-    solution = engine.circuit.Solution
-    patience = max(solution.MaxIterations, 100), max(solution.MaxControlIterations, 100)
-    apply(["set maxiterations={} maxcontroliter={}".format(*patience)])
-    converged = engine.solve()
-    setup.append("solve")
-    windings = linear.regulated_windings(engine)
-    if not engine.controls_settled:
-        notes.append("The script's controls did not settle: taps and capacitors are where OpenDSS stopped.")
-    elif not converged and (windings or engine.names("capcontrol")):
-        notes.append("OpenDSS's snapshot did not converge: taps and capacitors are where it stopped.")
-    if not engine.controls_settled or not converged:
-        engine.refresh()
-    if held := [name for kind in _HELD for name in engine.enabled(kind)]:
-        notes.append(f"Outputs stay where these controls leave them in the snapshot: {listing(held)}.")
-    sources, elements = linear.read_sources(engine), linear.read_elements(engine)
-    apply([f"batchedit {kind}..* enabled=no" for kind in _HELD + _PROTECTION if engine.names(kind)])
-
-    shunts = topology.shunt_ports(engine)
-    live = topology.live_nodes(sources, elements, shunts)
-    commands, dropped = topology.isolate(engine, live, elements, shunts)
-    notes += dropped
-    if commands:
-        apply(commands)
-        engine.refresh()
-        elements = [
-            replace(element, nodes=tuple(node if node in live else (node[0], 0) for node in element.nodes))
-            for element in linear.read_elements(engine)
-        ]
-        windings = linear.regulated_windings(engine)
-    elements = add_neutrals(engine, elements, notes)
-    controls = linear.read_controls(engine, windings)
-
-    numbers = _numbers(live)
-    bases = {bus.Name.lower(): 1e3 * bus.kVBase for bus in engine.circuit.ActiveBus}
-    # Without a list of its own, calcvoltagebases would pick from American levels whatever the feeder.
-    stated = any(line.startswith(("set voltagebases", "setkvbase")) for line in script.lines)
-    bases = {bus: volts * stated for bus, volts in bases.items() if bus in numbers}
-    if found := topology.missing_bases(engine, bases, sources, elements):
-        notes.append(
-            f"Voltage bases come from the ratings of sources and transformers at: {listing(list(found))}."
+    def feeder(self) -> Feeder:
+        engine = self.engine
+        self._snapshot()
+        sources = linear.read_sources(engine)
+        elements, live = self._supplied(sources)
+        elements = add_neutrals(engine, elements, self.notes)
+        controls = linear.read_controls(engine, linear.regulated_windings(engine))
+        has_controls = self._has_controls()
+        buses = self._buses(live, sources, elements)
+        loads = self._loads(sources)
+        return Feeder(
+            name=engine.circuit.Name,
+            buses=buses,
+            sources=tuple(sources),
+            elements=tuple(elements),
+            loads=tuple(loads),
+            controls=controls,
+            capacitors_on=linear.switch_capacitors_on(engine, controls),
+            frequency_hz=engine.circuit.Solution.Frequency,
+            script=self.script.text,
+            notes=tuple(self.notes),
+            setup=tuple(self.setup),
+            has_controls=has_controls,
         )
-        apply([f"setkvbase bus={quote(bus)} kvln={volts / 1e3!r}" for bus, volts in found.items()])
-    places = _places(script)
-    buses = {bus: Bus(bus, numbers[bus], volts, places.get(bus)) for bus, volts in (bases | found).items()}
 
-    commands = []
-    loads = read_loads(engine, commands, notes)
-    apply([*commands, "set tolerance=1e-10 maxiterations=5000"])
-    has_controls = engine.circuit.Solution.ControlMode != -1 and any(
-        next(engine.enabled(kind), None) for kind in ("regcontrol", "capcontrol")
-    )
-    engine.run("set controlmode=off")
-    loads += read_injections(engine, setup, notes)
-    steady = [item.name for item in (*sources, *loads) if not item.name.startswith("load.")]
-    if shaped := [name for name in steady if engine.get(name, "daily")]:
-        notes.append(f"Only loads follow daily shapes, so these stay constant: {listing(shaped)}.")
-    return Feeder(
-        name=engine.circuit.Name,
-        buses=buses,
-        sources=tuple(sources),
-        elements=tuple(elements),
-        loads=tuple(loads),
-        controls=controls,
-        capacitors_on=linear.switch_capacitors_on(engine, controls),
-        frequency_hz=engine.circuit.Solution.Frequency,
-        script=script.text,
-        notes=tuple(notes),
-        setup=tuple(setup),
-        has_controls=has_controls,
-    )
+    def _apply(self, commands: list[str]) -> None:
+        self.engine.run_all(commands)
+        self.setup += commands
 
+    def _note(self, text: str, names: list[str]) -> None:
+        if names:
+            self.notes.append(f"{text}: {listing(names)}.")
 
-def _numbers(live: set[Node]) -> dict[str, tuple[int, ...]]:
-    numbers = defaultdict(list)
-    for bus, number in live:
-        numbers[bus].append(number)
-    return {bus: tuple(sorted(found)) for bus, found in numbers.items()}
+    def _has_controls(self) -> bool:
+        found = (name for kind in ("regcontrol", "capcontrol") for name in self.engine.enabled(kind))
+        return self.engine.circuit.Solution.ControlMode != ControlModes.Off and any(found)
+
+    def _snapshot(self) -> None:
+        """Let every control act once. From then on only regulators and capacitor controls may move."""
+        engine, solution = self.engine, self.engine.circuit.Solution
+        # By default the engine gives up after 15 iterations, before a large feeder's controls have settled.
+        patience = max(solution.MaxIterations, 100), max(solution.MaxControlIterations, 100)
+        self._apply(["set maxiterations={} maxcontroliter={}".format(*patience)])
+        self.setup.append("solve")
+        if not engine.solve() or not engine.controls_settled:
+            engine.refresh()
+            if self._has_controls():
+                self.notes.append(
+                    "OpenDSS's snapshot did not settle: taps and capacitors are where it stopped."
+                )
+        else:
+            text = "Loads beyond their vminpu or vmaxpu keep their model, where OpenDSS makes them impedances"
+            self._note(text, loads_out_of_range(engine))
+        held = [name for kind in _HELD for name in engine.enabled(kind)]
+        self._note("Outputs stay where these controls leave them in the snapshot", held)
+        self._apply([f"batchedit {kind}..* enabled=no" for kind in _HELD + _PROTECTION if engine.names(kind)])
+
+    def _supplied(self, sources: list[Source]) -> tuple[list[Element], set[Node]]:
+        """The elements and nodes that a source reaches."""
+        engine = self.engine
+        elements, shunts = linear.read_elements(engine), topology.shunt_ports(engine)
+        live = topology.live_nodes(sources, elements, shunts)
+        commands, notes = topology.isolate(engine, live, elements, shunts)
+        self.notes += notes
+        if commands:
+            self._apply(commands)
+            engine.refresh()
+            elements = [
+                replace(
+                    element, nodes=tuple(node if node in live else (node[0], 0) for node in element.nodes)
+                )
+                for element in linear.read_elements(engine)
+            ]
+        return elements, live
+
+    def _buses(self, live: set[Node], sources: list[Source], elements: list[Element]) -> dict[str, Bus]:
+        numbers = defaultdict(list)
+        for bus, number in sorted(live):
+            numbers[bus].append(number)
+        # Without a list of its own, calcvoltagebases would pick from American levels whatever the feeder.
+        stated = any(line.startswith(("set voltagebases", "setkvbase")) for line in self.script.lines)
+        bases = {
+            name: 1e3 * bus.kVBase if stated else 0.0
+            for bus in self.engine.circuit.ActiveBus
+            if (name := bus.Name.lower()) in numbers
+        }
+        found = topology.missing_bases(self.engine, bases, sources, elements)
+        self._note("Voltage bases come from the ratings of sources and transformers at", list(found))
+        self._apply([f"setkvbase bus={quote(bus)} kvln={volts / 1e3!r}" for bus, volts in found.items()])
+        places = _places(self.script)
+        return {
+            bus: Bus(bus, tuple(numbers[bus]), volts, places.get(bus))
+            for bus, volts in (bases | found).items()
+        }
+
+    def _loads(self, sources: list[Source]) -> list[Load]:
+        engine = self.engine
+        commands: list[str] = []
+        loads = read_loads(engine, commands, self.notes)
+        self._apply([*commands, "set tolerance=1e-10 maxiterations=5000 controlmode=off"])
+        units = read_injections(engine, self.setup, self.notes)
+        steady = [source.name for source in sources] + [unit.name for unit in units]
+        shaped = [name for name in steady if engine.get(name, "daily")]
+        self._note("Only loads follow daily shapes, so these stay constant", shaped)
+        return loads + units
 
 
 def _places(script: Script) -> dict[str, tuple[float, float]]:
