@@ -17,6 +17,7 @@ dependencies:
       - ruamel.yaml>=0.18
       - scipy>=1.15
       - threadpoolctl>=3.5
+      - tzdata>=2024.1
       # mosek: it needs a licence, and is used only when named
       - mosek>=10
       # cluster

@@ -11,8 +11,8 @@ parts:
       - file: study/elastic
       - file: study/power-factor
       - file: study/claims
-  # - caption: Beyond the study
-  #   chapters:
+  - caption: Beyond the study
+    chapters:
       # - file: beyond/voltage-profile
       # - file: beyond/thermal
       # - file: beyond/capacitors

@@ -30,7 +30,7 @@ def _verdict(share: float, enough: float = 1.0) -> str:
 def _rank_one(runs: Runs) -> Finding:
     ratios = np.concatenate([run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()])
     if np.isnan(ratios).any():
-        return UNTESTED, "No matrix was solved for in some slots."
+        return UNTESTED, "This method does not solve for the matrices."
     low = ratios < measures.RANK_ONE
     found = f"{low.sum()} of {low.size} slots do. The worst eigenvalue ratio is {ratios.max():.1g}."
     return HOLDS if low.all() else FAILS, found
@@ -39,7 +39,7 @@ def _rank_one(runs: Runs) -> Finding:
 def _optimal(runs: Runs) -> Finding:
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
-    largest = f" The largest gap is {max(gaps):.4%}." if len(gaps) == len(runs) else ""
+    largest = f" The largest gap is {100 * max(gaps):.2g}%." if len(gaps) == len(runs) else ""
     # A gap that stays open leaves the claim unproved, not false.
     return HOLDS if all(proved) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
 

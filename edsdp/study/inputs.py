@@ -54,7 +54,7 @@ def scenario(
     sequence: str = "acb",
 ) -> Scenario:
     """The IEEE 13-node study. The load shapes follow the clock, whatever slots `price_file` has."""
-    no_limit = pf_limit == 0 or str(pf_limit).lower() in ("none", "null", "")
+    no_limit = str(pf_limit).lower() in ("none", "null")  # Papermill passes these on as text.
     changes: dict[str, Any] = {
         "limits.pcc_pf_min": None if no_limit else pf_limit,
         "generators.*.pf_min": generator_pf,
