@@ -6,7 +6,7 @@ READY := $(VENV)/.installed
 PEERS := $(VENV)-peers
 
 # Whatever else is set on the command line is a parameter of the book: make book seed=3 pf_limit=0.75
-PARAMETERS = $(filter-out PYTHON=% VENV=% PAGES=%,$(MAKEOVERRIDES))
+PARAMETERS = $(subst <space>,\ ,$(filter-out PYTHON=% VENV=% PAGES=%,$(subst \ ,<space>,$(MAKEOVERRIDES))))
 
 .PHONY: book test lint browser-test results check-results bench lock setup
 

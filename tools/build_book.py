@@ -100,7 +100,8 @@ def run_notebook(page: Path, parameters: dict[str, Any]) -> float:
             # Kernels that start at once can pick the same TCP port. Private sockets cannot clash.
             sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
             options = {"cwd": page.parent, "progress_bar": False, "config": Config(KernelManager=sockets)}
-            notebook = papermill.execute_notebook(page, page, parameters, **options)
+            quiet = ["--IPKernelApp.log_level=CRITICAL"]  # A kernel logs its own shutdown as an error.
+            notebook = papermill.execute_notebook(page, page, parameters, extra_arguments=quiet, **options)
     except papermill.PapermillExecutionError as error:
         raise BuildError(f"{error.ename}: {error.evalue}\nThe failed run is in {page}") from None
     for cell in notebook.cells:
