@@ -4,6 +4,7 @@ import errno
 import json
 import shutil
 import signal
+from html import unescape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -244,3 +245,4 @@ def test_the_summary_says_where_and_when_and_what_to_set(result, no_dispatch):
     text = summary_text(no_dispatch)
     assert "--set limits.voltage_pu.0=0.97 --set 'generators.*.pf_min=[0.5, 1, 1]'" in text
     assert "Too low." in text and "Too low." in summary_html(no_dispatch)
+    assert f"scenario.replace({no_dispatch.easings[0].overrides})" in unescape(summary_html(no_dispatch))

@@ -32,7 +32,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     profile = command(
         "voltage-profile",
-        "trade cost against flat voltages, and show where voltage limits would break",
+        "trade cost against flat voltages, and show where limits would break",
         *(_scenario, _out, _method),
     )
     profile.add_argument(
@@ -77,7 +77,7 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="change a key of the scenario, as in limits.pcc_pf_min=0.9; may be repeated",
+        help="change a key of the scenario, as in limits.pcc_pf_min=0.75; may be repeated",
     )
 
 
@@ -136,7 +136,7 @@ def _pair(text: str) -> Sequence[str]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip() or not value.strip():
         raise argparse.ArgumentTypeError(
-            f"{text!r} needs a key, = and a value, as in limits.pcc_pf_min=0.9. Write null for the default"
+            f"{text!r} needs a key, = and a value, as in limits.pcc_pf_min=0.75. Write null for the default"
         )
     return key.strip(), value
 

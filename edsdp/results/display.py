@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import json
 import shlex
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic_core import to_jsonable_python
 
-from edsdp.results.result import COLUMNS, Easing, Result
+from edsdp.results.result import COLUMNS, Result
 
 _MEANINGS = {
     "optimal": "no dispatch is cheaper, to within the gap",
@@ -21,7 +20,7 @@ _MEANINGS = {
     "infeasible": "it is proved that no dispatch exists",
     "unknown": "no dispatch was found, and none was ruled out",
 }
-_MOST_VIOLATIONS = 20
+_MOST_PLACES = 12
 _PREVIEW_ROWS = 12
 
 
@@ -30,7 +29,7 @@ def summary_text(result: Result) -> str:
     facts = _facts(result)
     width = max(len(label) for label, _ in facts)
     lines = [_headline(result), *(f"  {label:<{width}}  {text}" for label, text in facts)]
-    for title, items in _sections(result):
+    for title, items in _sections(result, _as_arguments):
         lines += ["", f"{title}:", *("  - " + item.replace("\n", "\n    ") for item in items)]
     return "\n".join(lines)
 
@@ -42,7 +41,7 @@ def summary_html(result: Result) -> str:
         f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _facts(result)
     )
     parts = [f"<p><strong>{escape(_headline(result))}</strong></p>", f"<table>{rows}</table>"]
-    for title, items in _sections(result):
+    for title, items in _sections(result, _as_python):
         entries = "".join(f'<li style="white-space:pre-wrap">{escape(item)}</li>' for item in items)
         parts.append(f"<p>{title}:</p><ul>{entries}</ul>")
     for name in COLUMNS:
@@ -78,7 +77,8 @@ def _headline(result: Result) -> str:
             f"{result.scenario.feeder.name}: power flow {'solved' if len(result.voltages) else 'not solved'}"
         )
     if "objective" in result.details and len(result.voltages):
-        verdict = "breaks the voltage limits" if len(result.violations) else "keeps within the voltage limits"
+        broken = ", ".join(result.violations["limit"].unique())
+        verdict = f"breaks {broken}" if broken else "keeps within every limit"
         return f"{result.scenario.name}: the voltage profile {verdict}"
     return f"{result.scenario.name}: {result.status} ({_MEANINGS[result.status]})"
 
@@ -134,13 +134,14 @@ def _voltage_range(result: Result) -> list[tuple[str, str]]:
     return [("voltages", " to ".join(ends))]
 
 
-def _sections(result: Result) -> list[tuple[str, list[str]]]:
+def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
     scenario = result.scenario
     own, inherited = remarks(result), [*dict.fromkeys([*scenario.feeder.notes, *scenario.notes])]
     solved = len(result.voltages) > 0
+    easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
     sections = [
         ("Limits broken", _violations(result.violations)) if solved else ("Why", own),
-        ("Any one of these restores a dispatch", [_easing(easing) for easing in result.easings]),
+        ("Any one of these restores a dispatch", easings),
         ("Notes", own + inherited if solved else inherited),
         ("The proof takes as given", list(result.conditions)),
     ]
@@ -148,33 +149,30 @@ def _sections(result: Result) -> list[tuple[str, list[str]]]:
 
 
 def _violations(table: pd.DataFrame) -> list[str]:
-    """One line for each limit and place, the worst first."""
-    if table.empty:
-        return []
-    table = table.assign(excess=(table.value - table.setting).abs()).sort_values(
-        "excess", ascending=False, kind="stable"
-    )
-    places = table.groupby(["limit", "element", "phase"], sort=False)
+    """One line for each limit and place. Each limit has its worst places, the worst first."""
     lines = []
-    for (limit, element, phase), rows in islice(places, _MOST_VIOLATIONS):
-        worst = rows.iloc[0]
-        lines.append(
-            f"{limit} at {element}.{phase} in {slot_list(rows.slot)}: "
-            f"reaches {worst.value:.5g} {worst.unit} against {worst.setting:.5g}"
-        )
-    if places.ngroups > _MOST_VIOLATIONS:
-        lines.append(f"and {places.ngroups - _MOST_VIOLATIONS} more, all in the table of violations")
+    for limit, broken in table.groupby("limit", sort=False):
+        worst_first = np.argsort(-(broken.value - broken.setting).abs().fillna(np.inf), kind="stable")
+        places = broken.iloc[worst_first].groupby(["element", "phase"], sort=False)
+        for place, rows in islice(places, _MOST_PLACES):
+            worst = rows.iloc[0]
+            reading = f": reaches {worst.value:.5g} {worst.unit} against {worst.setting:.5g}"
+            lines.append(
+                f"{limit} at {'.'.join(map(str, filter(None, place)))} in {slot_list(rows.slot)}"
+                f"{'' if np.isnan(worst.value) else reading}"
+            )
+        if places.ngroups > _MOST_PLACES:
+            lines.append(f"{limit} at {places.ngroups - _MOST_PLACES:,} more: see the table of violations")
     return lines
 
 
-def _easing(easing: Easing) -> str:
-    """The description, and below it arguments that can be pasted into a shell."""
-    arguments = (shlex.quote(f"{key}={_yaml(value)}") for key, value in easing.overrides.items())
-    return easing.description + "\n" + " ".join(f"--set {argument}" for argument in arguments)
+def _as_arguments(overrides: Mapping[str, Any]) -> str:
+    """Ready to paste into a shell. The values are YAML, of which JSON is a part."""
+    return " ".join("--set " + shlex.quote(f"{key}={json.dumps(value)}") for key, value in overrides.items())
 
 
-def _yaml(value: Any) -> str:
-    return json.dumps(to_jsonable_python(value, fallback=lambda array: array.tolist()))
+def _as_python(overrides: Mapping[str, Any]) -> str:
+    return f"scenario.replace({dict(overrides)!r})"
 
 
 def _count(number: int, noun: str, plural: str = "s") -> str:

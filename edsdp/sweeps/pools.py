@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import pickle
 import subprocess
@@ -164,8 +165,15 @@ class Cluster:
     def close(self) -> None:
         with suppress(Exception):
             self._executor.shutdown(wait=False)
-        if not self._borrowed:
+        if self._borrowed:
+            return
+        # A client that has lost its scheduler logs a traceback as it closes, and we have told of the loss.
+        logger = logging.getLogger("distributed.client")
+        before, logger.disabled = logger.disabled, True
+        try:
             self._client.close()
+        finally:
+            logger.disabled = before
 
     def _reach(self, call: Callable[[], Any]) -> Any:
         from distributed import KilledWorker

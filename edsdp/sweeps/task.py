@@ -58,7 +58,7 @@ def error_row(cause: str) -> Row:
 
 def describe(error: BaseException) -> str:
     text = " ".join(str(error).split())
-    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".removesuffix(": ")
 
 
 @cache
