@@ -65,7 +65,7 @@ def test_verdicts_on_the_noise_free_day(runs):
     ):
         assert verdict(runs, words) == "holds", words
     assert verdict(runs, "08:00 to 23:00") == verdict(runs, "tightly") == "partly"
-    assert verdict(runs, "rank one") == "not tested"
+    assert verdict(runs, "rank one") == verdict(runs, "global optimum") == "not tested"
 
 
 def test_verdicts_follow_the_run(runs):
@@ -75,7 +75,7 @@ def test_verdicts_follow_the_run(runs):
     dispatch = runs[study.LIMIT].dispatch
     later = changed(dispatch=dispatch.assign(slot=(dispatch.slot + 11) % 24 + 1))
     assert {verdict(later, words) for words in ("price is above", "Vehicles", "Node 9")} == {"fails"}
-    assert verdict(changed(status="feasible"), "global optimum") == "not proved"
+    assert verdict(changed(status="feasible", method="sdp"), "global optimum") == "not proved"
     assert verdict(runs | {study.LIMIT: runs[study.NO_LIMIT]}, "tightly") == "not tested"
     assert verdict(runs | {study.NO_LIMIT: runs[study.LIMIT]}, "drops") == "fails"
     for ratio, expected in ((1e-9, "holds"), (0.01, "fails")):

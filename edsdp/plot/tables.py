@@ -59,7 +59,7 @@ def nominal_loads(scenario: Scenario) -> pd.DataFrame:
             row[phases] += sum(power.real for _, power in load.terms) / 1e3 / max(len(phases), 1)
     slots = pd.RangeIndex(1, scenario.slot_count + 1, name="slot")
     table = pd.DataFrame(scenario.load_factors()[0] @ shares, index=slots, columns=list("abc"))
-    return table[table.columns[shares.any(axis=0)]]
+    return table[[phase for phase, share in zip(table, shares.T, strict=True) if share.any()]]
 
 
 def substation_power_factor(result: Result) -> pd.DataFrame:

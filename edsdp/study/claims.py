@@ -10,7 +10,7 @@ import pandas as pd
 from edsdp.plot.tables import substation_power_factor
 from edsdp.results.result import Result
 from edsdp.study import measures
-from edsdp.study.inputs import LIMIT, NO_LIMIT, VARIABLE
+from edsdp.study.inputs import LIMIT, NO_LIMIT, VARIABLE, NoDispatch, solve
 from edsdp.study.measures import SLIGHT, dear, hours, power, rating, running
 
 Runs = Mapping[str, Result]
@@ -37,6 +37,8 @@ def _rank_one(runs: Runs) -> Finding:
 
 
 def _optimal(runs: Runs) -> Finding:
+    if runs[LIMIT].method == "auto":
+        return UNTESTED, "This method does not solve the plain relaxation."
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
     largest = f" The largest gap is {100 * max(gaps):.2g}%." if len(gaps) == len(runs) else ""
@@ -131,7 +133,7 @@ def _near_unity(runs: Runs) -> Finding:
 
 _CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "Every matrix has rank one": _rank_one,
-    "The global optimum is attained": _optimal,
+    "The relaxation attains the global optimum": _optimal,
     "Generators run while the price is above their cost": _run_when_dear,
     "Generators run from 08:00 to 23:00": _running_hours,
     "Generators shave the peak": _peak_shaved,
@@ -149,3 +151,12 @@ def verdicts(runs: Runs) -> pd.DataFrame:
     """A row for each claim, with its ``verdict`` and what was ``found``, from :func:`three_runs`."""
     rows = [(claim, *test(runs)) for claim, test in _CLAIMS.items()]
     return pd.DataFrame(rows, columns=["claim", "verdict", "found"])
+
+
+def verdicts_without_noise(runs: Runs, method: str, solver: str | None) -> list[str]:
+    """Each claim's verdict when the same runs are solved with no load noise."""
+    calm = {name: run.scenario.replace({"loads.noise": None}) for name, run in runs.items()}
+    try:
+        return list(verdicts({name: solve(calm[name], method, solver) for name in runs}).verdict)
+    except NoDispatch:
+        return ["no dispatch"] * len(_CLAIMS)
