@@ -53,6 +53,8 @@ def best_step(
     rows, slacks = len(member), len(groups)
     if count + slacks == 0:
         return Step(start, np.empty(0), np.zeros(len(devices.rows)))
+    # A row that is met and that nothing moves says nothing, but would leave its multiplier free.
+    flat = (abs(soft.jacobian).sum(axis=1) < 1e-10) & (soft.values < 1e-10)
     low, high = np.maximum(problem.low - start, -radius), np.minimum(problem.high - start, radius)
     slack = sparse.csr_array((-np.ones(rows), (np.arange(rows), member)), shape=(rows, slacks))
     one = sparse.eye_array(count, format="csr")
@@ -66,7 +68,13 @@ def best_step(
         ],
         format="csc",
     )
-    right = [devices.rows.constant + devices.rows.linear @ start, -soft.values, high, -low, np.zeros(slacks)]
+    right = [
+        devices.rows.constant + devices.rows.linear @ start,
+        np.where(flat, 1, -soft.values),
+        high,
+        -low,
+        np.zeros(slacks),
+    ]
     cones = [clarabel.ZeroConeT(devices.zeros), clarabel.NonnegativeConeT(devices.signs)]
     cones += [clarabel.SecondOrderConeT(3)] * devices.circles + [
         clarabel.NonnegativeConeT(rows + 2 * count + slacks)

@@ -35,7 +35,7 @@ class Study:
     extras: Sequence[Extra] = ()
     profile: Profile | None = None
 
-    def problem(self, configurations: Sequence[int] | int = 0) -> Problem:
+    def problem(self, configurations: np.ndarray | int = 0) -> Problem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
         model = Model(self.scenario, self._switched(np.broadcast_to(configurations, len(self.controls))))
         add_devices(model)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from edsdp.errors import InputError
 from edsdp.network.conductors import conductors
 from edsdp.problem.algebra import Expression, side_by_side
 from edsdp.problem.model import Model
-from edsdp.scenario import LineLimits
+from edsdp.scenario import LineLimits, Series
 from edsdp.scenario.feeder import NEUTRAL, Node, phase_name
 
 
@@ -41,18 +41,35 @@ def _places(nodes: Sequence[Node]) -> list[tuple[str, str]]:
     return [(bus, phase_name(number)) for bus, number in nodes]
 
 
-def _limit_voltage(model: Model, key: str, nodes: Sequence[Node], low: ArrayLike, high: ArrayLike) -> None:
+def _limit_voltage(model: Model, key: str, nodes: Sequence[Node], low: Series, high: Series) -> None:
     if nodes:
         squared, places, series = model.voltage(nodes).squared(), _places(nodes), model.scenario.series
-        model.limit(f"{key}.0", low, lambda least: least**2 - squared, "pu", places, loosest=0, scale=1)
-        model.limit(f"{key}.1", high, lambda most: squared - most**2, "pu", places, scale=1)
+        model.limit(
+            f"{key}.0",
+            low,
+            lambda least: least**2 - squared,
+            "pu",
+            places,
+            loosest=0,
+            scale=1,
+            title="lower voltage limit",
+        )
+        model.limit(
+            f"{key}.1",
+            high,
+            lambda most: squared - most**2,
+            "pu",
+            places,
+            scale=1,
+            title="upper voltage limit",
+        )
         model.know_voltage_range(model.network.index(nodes), series(low), series(high))
 
 
 def _limit_power_factor(
     model: Model,
     key: str,
-    setting: ArrayLike,
+    setting: Series,
     nodes: Sequence[Node],
     p: Expression,
     q: Expression,
@@ -60,20 +77,36 @@ def _limit_power_factor(
 ) -> None:
     """``P / |S| >= pf`` as ``|Q| pf <= P sqrt(1 - pf^2)``: Lemmas 3 and 4, corrected.
 
-    That rules out a negative P, except at a power factor of 1, which needs a row of its own.
+    That rules out a negative P, except at a power factor of 1, which needs a row of its own. The trace
+    under the root keeps a sliver between the two sides there, without which their multipliers are unbounded.
     """
     limit = partial(
-        model.limit, key, setting, unit="PF", places=_places(nodes), loosest=0, scale=scale or model.base_kva
+        model.limit,
+        key,
+        setting,
+        unit="PF",
+        places=_places(nodes),
+        loosest=0,
+        scale=scale or model.base_kva,
+        title="power-factor limit",
     )
-    limit(lambda pf: q * pf - p * np.sqrt(1 - pf**2))
-    limit(lambda pf: -q * pf - p * np.sqrt(1 - pf**2))
+    limit(lambda pf: q * pf - p * np.sqrt(1 - pf**2 + 1e-16))
+    limit(lambda pf: -q * pf - p * np.sqrt(1 - pf**2 + 1e-16))
     if (model.scenario.series(setting) == 1).any():
         limit(lambda pf: -p)
 
 
-def _limit_bus_power_factor(model: Model, bus: str, setting: ArrayLike) -> None:
+def _limit_bus_power_factor(model: Model, bus: str, setting: Series) -> None:
     """On the bus's own loads less its capacitors, as in the paper: dispatched devices do not count."""
-    nodes = model.nodes(bus)
+    feeder = model.scenario.feeder
+    loaded = {node for load in model.scenario.fixed_loads for port in load.ports for node in port}
+    loaded |= {node for element in feeder.elements if element.kind == "capacitor" for node in element.nodes}
+    nodes = [node for node in model.nodes(bus) if node in loaded]
+    if not nodes:
+        raise InputError(
+            f"limits.bus_pf_min.{bus}: bus {bus} has no load and no capacitor, so it has no power factor. "
+            "Name the bus where they are connected."
+        )
     p, q = (side_by_side(parts) for parts in zip(*map(model.load_power, nodes), strict=True))
     q -= side_by_side([model.capacitor_kvar(node) for node in nodes])
     _limit_power_factor(model, f"limits.bus_pf_min.{bus}", setting, nodes, p, q, model.base_kva / 100)
@@ -82,12 +115,12 @@ def _limit_bus_power_factor(model: Model, bus: str, setting: ArrayLike) -> None:
 def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
     """Lemma 2 and the neutral limit, with the limit on a current squared."""
     found, squared = conductors(model.scenario, model.network, line), model.current(line).squared()
-    for name, unit, chosen, factor, power in [
-        ("current_a", "A", ~found.is_neutral, 1, 2),
-        ("neutral_a", "A", found.is_neutral, 1, 2),
-        ("loss_kw", "kW", ~found.is_neutral, found.ohms[None, ~found.is_neutral] / 1e3, 1),
+    for name, title, unit, chosen, factor, power in [
+        ("current_a", "current limit", "A", ~found.is_neutral, 1, 2),
+        ("neutral_a", "neutral current limit", "A", found.is_neutral, 1, 2),
+        ("loss_kw", "loss limit", "kW", ~found.is_neutral, found.ohms[None, ~found.is_neutral] / 1e3, 1),
     ]:
-        setting, columns = getattr(settings, name), list(np.flatnonzero(chosen))
+        setting, columns = getattr(settings, name), np.flatnonzero(chosen).tolist()
         if setting is not None and columns:
             excess = partial(_above, squared[columns] * factor, power)
             model.limit(
@@ -96,6 +129,7 @@ def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
                 excess,
                 unit,
                 [(line, found.names[k]) for k in columns],
+                title=title,
             )
 
 
@@ -103,7 +137,7 @@ def _above(value: Expression, power: int, setting: np.ndarray) -> Expression:
     return value - setting**power
 
 
-def _limit_unbalance(model: Model, setting: ArrayLike) -> None:
+def _limit_unbalance(model: Model, setting: Series) -> None:
     """Negative over positive sequence at each three-phase bus, positive being the way that its phases turn."""
     buses = [bus.name for bus in model.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)]
     if not buses:
@@ -122,4 +156,5 @@ def _limit_unbalance(model: Model, setting: ArrayLike) -> None:
         "%",
         places,
         scale=scale,
+        title="unbalance limit",
     )

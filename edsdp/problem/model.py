@@ -127,18 +127,20 @@ class Model(Meters):
         places: Sequence[tuple[str, str]] | None = None,
         loosest: float = np.inf,
         scale: ArrayLike | None = None,
+        title: str = "limit",
     ) -> None:
         """Require ``excess(setting) <= 0`` in each slot, on what the network does in that slot.
 
         Shadow prices and easings come from calling `excess` with other settings, so it must fall as the
         setting moves towards `loosest`. `places` names the element and phase of each column. `scale` is
         the size of excess against which a violation is measured, if not that of its own terms.
+        `title` is what messages call it.
         """
-        settings = self.scenario.series(setting)[:, None]
+        settings = np.broadcast_to(table(setting), (self.scenario.slot_count, 1))
         rows = self._in_slots(key, excess(settings))
         size = _size(rows) if scale is None else table(scale)
         places = places or [("", "")] * rows.shape[1]
-        self._limits.append(Limit(key, unit, places, settings, loosest, excess, size))
+        self._limits.append(Limit(key, title, unit, places, settings, loosest, excess, size))
 
     def know_voltage_range(self, nodes: Sequence[int], low: np.ndarray, high: np.ndarray) -> None:
         """Tell the bound that limits keep these nodes within a range."""

@@ -104,6 +104,7 @@ class Limit:
     """
 
     key: str
+    title: str
     unit: str
     places: Sequence[tuple[str, str]]
     setting: np.ndarray

@@ -14,18 +14,18 @@ import numpy as np
 
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.cuts import tightened
-from edsdp.proof.slots import ROUNDING, Slots
+from edsdp.proof.slots import PLANES, ROUNDING, Slots, Split
 from edsdp.watch import Watch
 
-STAGES = {
+PARTS = tuple(f"part {part}" for part in range(2**PLANES))
+STAGES: dict[str, tuple[float, ...]] = {
     "plain": (0.1, 0.5),
-    "tightened": (0.1, 0.01, 0.5, 2.5, 1e-3, 1e-5, 15),
-    "rising": (0.1, 0.5, 0.01, 2.5),
-    "falling": (0.1, 0.5, 0.01, 2.5),
+    "tightened": (0.1, 0.01, 0.4, 1.2, 4, 1e-3, 1e-5, 15),
 }
+STAGES |= dict.fromkeys(PARTS, (0.3, 0.07, 1.5))
 """The strengths of cut that each stage tries in the slots still open.
 
-All but the first stage use tightened voltage ranges. The last two each cover one half of a slot.
+All but the first stage use tightened voltage ranges. The parts of a split cover a slot only together.
 """
 
 
@@ -67,15 +67,13 @@ def prove(
     assumed, count = _assumed_range(problem, point), problem.circuit.slot_count
     stages = _Stages(problem, point, multipliers, assumed)
     aims, share = np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9)
-    limited = np.bincount(problem.limits.slot, multipliers.limits, minlength=count) > 0
     pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
-    for stage, strength in [(stage, strength) for stage in STAGES for strength in STAGES[stage]]:
+    for stage, strength in [(name, value) for name, values in STAGES.items() for value in values]:
         best, bounds = stages.best, stages.bounds[stage]
         losses = np.subtract(aims, best, out=np.zeros(count), where=aims > best)
         if losses.sum() <= share * count or (watch.expired and np.isfinite(best).any()):
             break
-        worthwhile = {"rising": limited, "falling": stages.bounds["rising"] > best}.get(stage, True)
-        open_slots = np.flatnonzero((losses > share) & (bounds < aims - share) & worthwhile)
+        open_slots = np.flatnonzero((losses > share) & (bounds < aims - share) & stages.can_gain(stage))
         if not len(open_slots):
             continue
         watch.say(f"bound, {len(open_slots)} of {count} slots open")
@@ -140,17 +138,27 @@ class _Stages:
         self._ranges = problem.port_range(assumed)
         self._slots: dict[str, Slots] = {}
         self.bounds = {stage: np.full(problem.circuit.slot_count, -np.inf) for stage in STAGES}
+        self._split = Split(problem, point, multipliers)
+        for part, stage in enumerate(PARTS):  # a part that does not exist holds no dispatch
+            self.bounds[stage][part >= 2**self._split.planes] = np.inf
 
     @property
     def best(self) -> np.ndarray:
-        halves = np.minimum(self.bounds["rising"], self.bounds["falling"])
-        return np.maximum.reduce([self.bounds["plain"], self.bounds["tightened"], halves])
+        parts = np.minimum.reduce([self.bounds[stage] for stage in PARTS])
+        return np.maximum.reduce([self.bounds["plain"], self.bounds["tightened"], parts])
+
+    def can_gain(self, stage: str) -> np.ndarray | bool:
+        """A part is worth bounding only in a slot that is split, and whose earlier parts beat its bound."""
+        if stage not in PARTS:
+            return True
+        earlier = [self.bounds[part] > self.best for part in PARTS[: PARTS.index(stage)]]
+        return np.all([self._split.planes > 0, *earlier], axis=0)
 
     def slots(self, stage: str) -> Slots:
         if stage not in self._slots:
             ranges = self._ranges if stage == "plain" else self._tightened
-            side = {"rising": 1, "falling": -1}.get(stage, 0)
-            self._slots[stage] = Slots(self._problem, self._point, self._multipliers, ranges, side)
+            part = (self._split, PARTS.index(stage)) if stage in PARTS else ()
+            self._slots = {stage: Slots(self._problem, self._point, self._multipliers, ranges, *part)}
         return self._slots[stage]
 
     @cached_property

@@ -42,7 +42,9 @@ class Envelope:
         problem, flow = lagrangian.problem, lagrangian.point.flow
         self._gain = gains(problem, lagrangian.point, low, high)
         self._curvature = lagrangian.load_curvature(low, high)
-        self._scale = np.maximum(abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count), 1e-9)
+        weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
+        mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count)
+        self._scale = np.maximum(mean_price, 1e-9 * (1 + weights))
         self._residual = lagrangian.residual()
         self._ports = problem.device_ports
 
@@ -69,7 +71,8 @@ class Envelope:
         scale, gain = self._scale[slots, None], self._gain[slots]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
-        tau = strengths[:, None] / gain
+        # A port whose price is near zero hardly pulls the form down, so it needs little cut.
+        tau = strengths[:, None] * np.minimum(1, 5 * abs(lagrangian.prices[slots]) / scale + 0.02) / gain
         on_voltage = self._curvature[slots] / scale - tau * gain**2
         form = lagrangian.hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
         form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))

@@ -18,15 +18,54 @@ ROUNDING = 1e-11
 """What each slot's bound gives up for rounding, relative to the sizes of its terms."""
 
 TILT = 0.5
-"""The share by which the limits' multipliers rise on one side of a split, and fall on the other."""
+"""The share by which a limit's multiplier rises on one side of its plane, and falls on the other."""
+
+PLANES = 3
+
+
+class Split:
+    """Cuts each slot's variables into parts, by the planes on which its binding limits do not change.
+
+    The two limits of largest multiplier have a plane each, and the others share a third. Bit k of a part's
+    number says on which side of plane k it lies. Where a limit rises its multiplier is raised, and where it
+    falls, lowered, so that in every part the Lagrangian slopes up from the point.
+    """
+
+    def __init__(self, problem: Problem, point: Point, multipliers: Multipliers) -> None:
+        self._problem, self._point, self._limits = problem, point, multipliers.limits.clip(min=0)
+        rows = np.flatnonzero(self._limits)
+        rows = rows[np.lexsort((-self._limits[rows], problem.limits.slot[rows]))]
+        slots = problem.limits.slot[rows]
+        self._plane = np.zeros(len(self._limits), dtype=int)
+        self._plane[rows] = np.minimum(np.arange(len(rows)) - np.searchsorted(slots, slots), PLANES - 1)
+        self.planes = np.minimum(np.bincount(slots, minlength=problem.circuit.slot_count), PLANES)
+        """The number of planes in each slot."""
+
+    def tilted(self, part: int) -> np.ndarray:
+        return self._limits * (1 + TILT * _sides(part)[self._plane])
+
+    def normals(self, part: int, slot: int) -> np.ndarray:
+        """Rows a with ``a @ d >= 0`` throughout the part."""
+        inwards = _sides(part)[:, None] * self._rises[:, self._problem.variables_by_slot[slot]]
+        return inwards[: self.planes[slot]]
+
+    @cached_property
+    def _rises(self) -> np.ndarray:
+        weighted = (
+            replace(self._problem.no_multipliers(0), limits=self._limits * (self._plane == k))
+            for k in range(PLANES)
+        )
+        return np.array([Lagrangian(self._problem, self._point, each).gradient for each in weighted])
+
+
+def _sides(part: int) -> np.ndarray:
+    return np.array([-1 if part >> k & 1 else 1 for k in range(PLANES)])
 
 
 class Slots:
     """Inequalities on one slot's variables become slabs, and the other device constraints are priced.
 
-    `ranges` are the least and greatest voltage of each port. With a `side` of 1, only the half of each slot
-    is covered in which the weighted limits rise to first order, and their multipliers are raised. With -1
-    it is the other half, and they are lowered. Either way the Lagrangian then slopes up from the point.
+    `ranges` are the least and greatest voltage of each port. With a `split`, only its `part` is covered.
     """
 
     def __init__(
@@ -35,12 +74,12 @@ class Slots:
         point: Point,
         multipliers: Multipliers,
         ranges: tuple[np.ndarray, np.ndarray],
-        side: int,
+        split: Split | None = None,
+        part: int = 0,
     ) -> None:
         devices, count = problem.devices, problem.circuit.slot_count
-        self.problem, self.point, self._ranges, self._side = problem, point, ranges, side
-        self._untilted = replace(multipliers, objective=0, limits=multipliers.limits.clip(min=0))
-        limits = self._untilted.limits * (1 + side * TILT)
+        self.problem, self.point, self._ranges, self._split, self._part = problem, point, ranges, split, part
+        limits = split.tilted(part) if split else multipliers.limits.clip(min=0)
         self._multipliers = Multipliers(multipliers.objective, limits, devices.valid(multipliers.devices))
         order = np.arange(len(devices.rows))
         self._is_slab = ~devices.coupling & (order >= devices.zeros) & (order < devices.zeros + devices.signs)
@@ -75,9 +114,10 @@ class Slots:
         chosen = np.flatnonzero(self._is_slab & (problem.devices.rows.slot == slot))
         normals = dense_block(problem.devices.rows.linear, chosen, variables)
         floors, duals = -self._rows[chosen], self._multipliers.devices[chosen]
-        if self._side:
-            normals = np.vstack([normals, self._side * self._rise[variables]])
-            floors, duals = np.append(floors, 0), np.append(duals, TILT)
+        if self._split:
+            planes = self._split.normals(self._part, slot)
+            normals = np.vstack([normals, planes])
+            floors, duals = np.append(floors, [0] * len(planes)), np.append(duals, [TILT] * len(planes))
         low = np.append(below, floors)
         high = np.append(above, np.maximum(normals * below, normals * above).sum(axis=1))
         return Slabs(np.vstack([np.eye(len(variables)), normals]), low, np.maximum(high, low + 1e-9)), duals
@@ -85,8 +125,3 @@ class Slots:
     @cached_property
     def _envelope(self) -> Envelope:
         return Envelope(Lagrangian(self.problem, self.point, self._multipliers), *self._ranges)
-
-    @cached_property
-    def _rise(self) -> np.ndarray:
-        """The gradient of the weighted limits, the same on both sides."""
-        return Lagrangian(self.problem, self.point, self._untilted).gradient

@@ -63,7 +63,7 @@ class Result:
     notes: tuple[str, ...] = ()
     """Warnings, solver failures and fallbacks, and the cause when there is no dispatch."""
     easings: tuple[Easing, ...] = ()
-    """When there is no dispatch: any one of these restores it."""
+    """Where there is no dispatch, any one of these restores it."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """Further figures of the run, such as ``relaxation_value`` or a power flow's ``loss_kw``."""
     times: Mapping[str, float] = field(default_factory=dict)

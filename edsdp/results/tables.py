@@ -173,8 +173,8 @@ def _limit_rows(limit: Limit, chosen: np.ndarray, **values: np.ndarray) -> pd.Da
         {
             "slot": slots + 1,
             "limit": limit.key,
-            "element": [limit.places[k][0] for k in columns],
-            "phase": [limit.places[k][1] for k in columns],
+            "element": [limit.places[k][0] for k in columns.tolist()],
+            "phase": [limit.places[k][1] for k in columns.tolist()],
             "setting": limit.setting[slots, 0],
             "unit": limit.unit,
         }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -43,6 +44,8 @@ class Attempt:
     local: Local | None = None
     dispatch: Local | None = None
     relaxed: Relaxed | None = None
+    rejected: bool = False
+    """Whether the conic solver found a relaxation infeasible."""
     cases: list[Case] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -70,7 +73,7 @@ def attempt(
     """Solve `problem`. Unless `certify` is off, bound its objective or prove that its limits conflict."""
     found = Attempt(problem, configurations)
     if options.method != "auto":
-        guess = _relax(found, options, options.method, options.cuts)
+        guess = _relax(found, options)
     _improve(found, options, guess, certify)
     small = problem.circuit.network.size * problem.circuit.slot_count <= _NODE_SLOTS_FOR_FALLBACKS
     if certify and small:
@@ -80,16 +83,8 @@ def attempt(
                 break
             options.watch.say("trying another start")
             _improve(found, options, random.uniform(problem.low, problem.high), certify)
-        if not (found.dispatch or found.refuted or found.relaxed or options.watch.expired):
-            try:
-                guess = _relax(found, options, "sdp", cuts=True)
-                found.notes.append(
-                    "The local solve found no dispatch, so the relaxation with cuts was solved too."
-                )
-                if guess is not None:
-                    _improve(found, options, guess, certify)
-            except UnsupportedError:
-                pass
+        if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
+            _refute_worst_slot(found, options)
     return found
 
 
@@ -119,12 +114,10 @@ def conflict_case(problem: Problem, configuration: int, local: Local, options: O
         problem.limits.slot, whole.limits * local.point.value(problem.limits), len(problem.objective.plain)
     )
     single = np.where(weighted > 10 * PROVED, 10 * PROVED, -np.inf)
+    tries: list[tuple[Multipliers, float, np.ndarray | float]] = [(alone, PROVED, single)]
+    tries += [(whole, share * weighted.sum(), np.inf) for share in (0.5, 0.01)]
     with options.watch.stage("bound"):
-        for multipliers, tolerance, enough in [
-            (alone, PROVED, single),
-            (whole, 0.5 * weighted.sum(), np.inf),
-            (whole, 0.01 * weighted.sum(), np.inf),
-        ]:
+        for multipliers, tolerance, enough in tries:
             case = Case.of(
                 configuration,
                 problem,
@@ -148,22 +141,41 @@ def _settled(found: Attempt, options: Options) -> bool:
     )
 
 
-def _relax(found: Attempt, options: Options, method: str, cuts: bool) -> np.ndarray | None:
+def _relax(found: Attempt, options: Options) -> np.ndarray | None:
     from edsdp.methods.relaxation import solve_relaxation
 
     options.watch.say("solving the relaxation")
     with options.watch.stage("relaxation"):
-        relaxed = found.relaxed = solve_relaxation(found.problem, method, options.solver, cuts, options.watch)
-    if relaxed.status == "infeasible":
-        found.notes.append(f"{options.solver} found the relaxation{' with cuts' * cuts} infeasible.")
-    elif relaxed.status != "optimal":
-        then = (
-            "The local solve went on without it."
-            if relaxed.value is None
-            else "The dispatch and the bound were checked apart from it."
+        relaxed = found.relaxed = solve_relaxation(
+            found.problem, options.method, options.solver, options.cuts, options.watch
         )
-        found.notes.append(f"{options.solver} ended the relaxation with the status {relaxed.status}. {then}")
+    found.rejected = relaxed.status == "infeasible"
+    if found.rejected:
+        found.notes.append(f"{options.solver} found the relaxation{' with cuts' * options.cuts} infeasible.")
+    elif relaxed.status != "optimal":
+        then = "The local solve went on without it" if relaxed.value is None else "No bound rests on it alone"
+        found.notes.append(f"{options.solver} ended the relaxation with the status {relaxed.status}. {then}.")
     return relaxed.variables
+
+
+def _refute_worst_slot(found: Attempt, options: Options) -> None:
+    """The last resort: the relaxation with cuts, in the slot of the worst violation or else of the most load."""
+    from edsdp.methods.relaxation import refutes
+
+    problem = found.problem
+    if found.local is None:
+        slot = int(abs(problem.circuit.demand.power).sum(axis=1).argmax())
+    elif found.local.feasible:
+        return
+    else:
+        slot = int(problem.limits.slot[found.local.point.value(problem.limits).argmax()])
+    options.watch.say(f"solving the relaxation with cuts in slot {slot + 1}")
+    with suppress(UnsupportedError), options.watch.stage("relaxation"):
+        found.rejected = refutes(problem, slot, options.solver, options.watch)
+        outcome = "found it infeasible" if found.rejected else "could not rule a dispatch out"
+        found.notes.append(
+            f"As a last resort, {options.solver} solved the relaxation with cuts in slot {slot + 1}, and {outcome}."
+        )
 
 
 def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify: bool) -> None:

@@ -25,48 +25,68 @@ _DIGITS = 4
 _MOST_KEYS = 8
 
 
-def conflicts(problem: Problem, local: Local) -> pd.DataFrame:
-    """The limits that the least-violating point breaks, or that keep it from breaking them less."""
-    chosen = (local.point.value(problem.limits) > 10 * FEASIBLE) | (local.multipliers.limits > 100 * BINDING)
-    return violation_table(problem, local.point, chosen)
+def explain(problem: Problem, local: Local, watch: Watch) -> tuple[pd.DataFrame, list[str], list[Easing]]:
+    """The table of limits in conflict, a sentence on each of them, and the easings."""
+    easings = _easings(problem, local, watch)
+    if easings:  # show the conflict with every limit met that need not give way
+        goal = Goal.by_slot(problem, 0, PENALTY)
+        goal.penalty[goal.groups[_rows_of(problem, easings[0].overrides)]] = 1
+        local = descend(problem, local.point, goal, watch)
+    violations = violation_table(problem, local.point, _in_conflict(problem, local))
+    groups = sorted(
+        violations.groupby("limit"), key=lambda pair: (_binds(pair[1]), problem.keys.index(str(pair[0])))
+    )
+    return violations, [_sentence(_first(problem, str(key)), rows) for key, rows in groups], easings
 
 
-def describe(violations: pd.DataFrame) -> list[str]:
-    """One sentence for each limit of a table of violations."""
-    sentences = []
-    for key, rows in reversed(list(violations.groupby("limit"))):  # voltage first
-        excess = (rows.value - rows.setting).abs().fillna(np.inf)
-        worst = rows.loc[excess.idxmax()]
-        ordered = rows.loc[excess.sort_values(ascending=False, kind="stable").index]
-        places = list(dict.fromkeys(_place(row.element, row.phase) for row in ordered.itertuples()))
-        where = ", ".join(places[:6]) + (f" and {len(places) - 6} more" if len(places) > 6 else "")
-        heading = f"The {_title(str(key))} of {worst.setting:g} {worst.unit} ({key})"
-        span = f"{f'at {where}, ' if where else ''}in {slot_list(rows.slot)}"
-        at = f"{_place(worst.element, worst.phase)} in slot {worst.slot}".strip()
-        if excess.max() < 1e-7:
-            sentences.append(f"{heading} binds {span}, and so is part of the conflict.")
-        else:
-            reading = (
-                "no setting would do"
-                if np.isnan(worst.value)
-                else f"{worst.value:.{_DIGITS + 1}g} {worst.unit}"
-            )
-            sentences.append(f"{heading} is broken {span}. The worst is {at}: {reading}.")
-    return sentences
+def _in_conflict(problem: Problem, local: Local) -> np.ndarray:
+    """The rows that the least-violating point breaks, or that keep it from breaking them less."""
+    return (local.point.value(problem.limits) > 10 * FEASIBLE) | (local.multipliers.limits > 100 * BINDING)
 
 
-def easings(problem: Problem, local: Local, keys: Iterable[str], watch: Watch) -> list[Easing]:
+def _rows_of(problem: Problem, keys: Iterable[str]) -> np.ndarray:
+    return np.isin(problem.limit_of, [problem.keys.index(key) for key in keys])
+
+
+def _binds(rows: pd.DataFrame) -> bool:
+    return bool(((rows.value - rows.setting).abs() < 1e-7).all())
+
+
+def _sentence(limit: Limit, rows: pd.DataFrame) -> str:
+    excess = (rows.value - rows.setting).abs().fillna(np.inf).to_numpy()
+    ordered = rows.iloc[np.argsort(-excess, kind="stable")]
+    places = [
+        f"{row.element} phase {row.phase}" if row.phase else str(row.element) for row in ordered.itertuples()
+    ]
+    worst, distinct = ordered.iloc[0], list(dict.fromkeys(places))
+    where = ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
+    heading = f"The {limit.title} of {_amount(worst.setting, limit)} ({limit.key})"
+    span = f"{f'at {where}, ' if where else ''}in {slot_list(rows.slot)}"
+    if _binds(rows):
+        return f"{heading} binds {span}, and so is part of the conflict."
+    reading = "no setting would do" if np.isnan(worst.value) else _amount(worst.value, limit)
+    return (
+        f"{heading} is broken {span}. The worst is {f'{places[0]} in slot {worst.slot}'.strip()}: {reading}."
+    )
+
+
+def _amount(value: float, limit: Limit) -> str:
+    return f"{value:.{_DIGITS + 1}g}" + ("" if limit.unit == "PF" else f" {limit.unit}")
+
+
+def _easings(problem: Problem, local: Local, watch: Watch) -> list[Easing]:
     """For each key that will do alone, its smallest easing. If none will, one easing of several at once.
 
     Each comes with a dispatch that was found under it. Smallest means that the local solve finds none smaller.
     """
-    keys, found = list(keys), []
-    for group in [[key] for key in keys[:_MOST_KEYS]] + [problem.keys]:
-        if watch.expired or (found and len(group) > 1) or (group is problem.keys and len(group) == 1):
+    involved = problem.limit_of[_in_conflict(problem, local)]
+    alone = [[key] for k, key in enumerate(problem.keys) if k in involved][:_MOST_KEYS]
+    found: list[Easing] = []
+    for keys in alone + [problem.keys] * (len(problem.keys) > 1):
+        if watch.expired or (found and len(keys) > 1):
             break
-        watch.heading = f"easing {', '.join(group)}"
-        eased = _smallest(problem, local.point, group, watch)
-        if eased:
+        watch.heading = f"easing {', '.join(keys)}"
+        if eased := _smallest(problem, local.point, keys, watch):
             found.append(_as_easing(problem, eased))
     watch.heading = ""
     return found
@@ -74,7 +94,7 @@ def easings(problem: Problem, local: Local, keys: Iterable[str], watch: Watch) -
 
 def _smallest(problem: Problem, start: Point, keys: list[str], watch: Watch) -> Settings | None:
     goal = Goal.by_slot(problem, 0, PENALTY)
-    soft = np.isin(problem.limit_of, [problem.keys.index(key) for key in keys])
+    soft = _rows_of(problem, keys)
     groups = np.where(soft, len(goal.penalty) + problem.limit_of, goal.groups)
     point = descend(
         problem, start, Goal(0, groups, np.append(goal.penalty, np.ones(len(problem.keys)))), watch
@@ -102,10 +122,8 @@ def _smallest(problem: Problem, start: Point, keys: list[str], watch: Watch) -> 
     low, high = 0.0, 1.0
     if not works(partly(high)):
         return None
-    for share in [0.98, *[None] * 7]:
-        middle = share or (low + high) / 2
-        if watch.expired or high - low < 0.021:
-            break
+    while high - low > 0.005 and not watch.expired:
+        middle = 0.996 if high == 1 else (low + high) / 2
         low, high = (low, middle) if works(partly(middle)) else (middle, high)
     return partly(high)
 
@@ -157,22 +175,10 @@ def _as_easing(problem: Problem, settings: Settings) -> Easing:
             phrases.append(f"remove {key}")
         elif np.ptp(setting):
             overrides[key] = setting.ravel().tolist()
-            most = abs(setting - limit.setting).max()
-            phrases.append(
-                f"ease {key} by up to {most:.{_DIGITS}g} {limit.unit} in {slot_list(np.flatnonzero(setting != limit.setting) + 1)}"
-            )
+            most, slots = abs(setting - limit.setting).max(), np.flatnonzero(setting != limit.setting) + 1
+            phrases.append(f"ease {key} by up to {_amount(most, limit)} in {slot_list(slots)}")
         else:
             overrides[key] = float(setting[0, 0])
-            phrases.append(f"ease {key} from {limit.setting[0, 0]:g} to {setting[0, 0]:g} {limit.unit}")
+            phrases.append(f"ease {key} from {limit.setting[0, 0]:g} to {_amount(setting[0, 0], limit)}")
     text = " and ".join(phrases)
     return Easing(f"{text[0].upper()}{text[1:]}.", overrides)
-
-
-def _title(key: str) -> str:
-    if key.startswith("limits.voltage_pu"):
-        return f"{'lower' if key.endswith('.0') else 'upper'} voltage limit"
-    return "limit"
-
-
-def _place(element: object, phase: object) -> str:
-    return f"{element} phase {phase}" if phase else str(element)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from edsdp.problem.build import Study
+from edsdp.problem.build import Profile, Study
 from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.proof.certificate import Certificate, Dispatch
 from edsdp.results.result import Status
 from edsdp.results.tables import point_tables, price_tables, violation_table
+from edsdp.scenario.feeder import PHASES
 
 OPTIMAL_GAP = 1e-5
 
@@ -41,6 +42,22 @@ def tables(study: Study, problem: Problem, point: Point, dispatch: Dispatch) -> 
         return made | price_tables(study.scenario, problem, point, dispatch.multipliers)
     limited = replace(study, profile=None).problem(dispatch.configurations)
     return made | {"violations": violation_table(limited, point, point.value(limited.limits) > TOLERANCE)}
+
+
+def power_flow_details(made: dict[str, Any]) -> dict[str, float]:
+    return {
+        "pcc_kw": float(made["dispatch"].p_kw.sum()),
+        "pcc_kvar": float(made["dispatch"].q_kvar.sum()),
+        "loss_kw": float(made["slots"].loss_kw.sum()),
+    }
+
+
+def profile_details(profile: Profile, made: dict[str, Any], value: float) -> dict[str, float]:
+    phases = made["voltages"].vm_pu[made["voltages"].phase.isin(list(PHASES))]
+    return vars(profile) | {
+        "objective": value,
+        "deviation": float(((phases**2 - profile.reference_pu**2) ** 2).sum()),
+    }
 
 
 def conditions(study: Study, problem: Problem, certificate: Certificate) -> tuple[str, ...]:

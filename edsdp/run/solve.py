@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from edsdp.errors import InputError, PowerFlowError
-from edsdp.methods.solvers import available_solver
+from edsdp.methods.solvers import DEFAULT, available_solver
 from edsdp.methods.subproblem import SubproblemError, nearest
 from edsdp.problem.build import Profile, Study
 from edsdp.problem.model import Extra
@@ -22,11 +22,11 @@ from edsdp.readers.opendss import settle_controls
 from edsdp.results.display import slot_list
 from edsdp.results.result import Easing, Result
 from edsdp.results.tables import point_tables, slot_table
-from edsdp.run import explain, report
+from edsdp.run import report
 from edsdp.run.attempt import Attempt, Options, attempt
+from edsdp.run.explain import explain
 from edsdp.run.switching import Search, search
-from edsdp.scenario import Feeder, Scenario
-from edsdp.scenario.feeder import NEUTRAL
+from edsdp.scenario import Feeder, Loads, Scenario
 from edsdp.watch import Watch
 
 METHODS = ("auto", "sdp", "dense")
@@ -98,7 +98,7 @@ def power_flow(feeder: Feeder) -> Result:
     """One AC power flow at nominal load, with taps and capacitors where OpenDSS leaves them. No limit applies."""
     watch = Watch()
     scenario = Scenario(
-        name=feeder.name, feeder=feeder, controls="frozen", prices=[0.0], loads={"profile": 1.0}
+        name=feeder.name, feeder=feeder, controls="frozen", prices=(0.0,), loads=Loads(profile=1.0)
     )
     result = Result(
         scenario, "unknown", "powerflow", "Newton", notes=feeder.notes, slots=slot_table(scenario)
@@ -108,11 +108,7 @@ def power_flow(feeder: Feeder) -> Result:
         tables: dict[str, Any] = point_tables(scenario, problem, problem.at(np.empty(0)))
     except PowerFlowError as error:
         return replace(result, notes=(*feeder.notes, str(error)), times=watch.times)
-    details = {
-        "pcc_kw": float(tables["dispatch"].p_kw.sum()),
-        "pcc_kvar": float(tables["dispatch"].q_kvar.sum()),
-        "loss_kw": float(tables["slots"].loss_kw.sum()),
-    }
+    details = report.power_flow_details(tables)
     return replace(result, status="feasible", details=details, times=watch.times, **tables)
 
 
@@ -155,7 +151,7 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
                     else _refused(blank, study, found, watch)
                 )
     notes = [*scenario.feeder.notes, *scenario.notes, *result.notes]
-    if options.method == "auto" and options.solver not in ("CLARABEL", result.solver):
+    if options.method == "auto" and options.solver != DEFAULT and "relaxation" not in watch.times:
         notes.append(
             f"{options.solver} was not needed: the method auto solves the relaxation only as a last resort."
         )
@@ -229,17 +225,7 @@ def _dispatched(blank: Result, study: Study, found: Search) -> Result:
     if study.scenario.switched_capacitors:
         details |= {"configurations": study.configuration_count, "configurations_pruned": found.pruned}
     if study.profile:
-        magnitudes = abs(
-            point.flow.signals[
-                :, [k for k, node in enumerate(problem.circuit.network.nodes) if node[1] < NEUTRAL]
-            ]
-        )
-        deviation = float(((magnitudes**2 - study.profile.reference_pu**2) ** 2).sum())
-        details |= vars(study.profile) | {
-            "objective": value,
-            "objective_bound": known,
-            "deviation": deviation,
-        }
+        details |= report.profile_details(study.profile, tables, value) | {"objective_bound": known}
     return replace(
         blank,
         status=report.status(gap),
@@ -300,8 +286,7 @@ def _refused(blank: Result, study: Study, found: Search, watch: Watch) -> Result
             else "No dispatch was found, and no proof that there is none."
         )
     if best.local is not None and not best.local.feasible:
-        violations = explain.conflicts(best.problem, best.local)
-        easings = explain.easings(best.problem, best.local, violations.limit.unique(), watch)
-        notes = [*explain.describe(violations), *filter(None, [best.local.trouble]), *notes]
+        violations, sentences, easings = explain(best.problem, best.local, watch)
+        notes = [*sentences, *filter(None, [best.local.trouble]), *notes]
         result = replace(result, violations=violations, easings=tuple(easings))
     return replace(result, notes=tuple(notes))

@@ -69,9 +69,7 @@ def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
         found = attempt(problem, np.full(len(study.controls), configuration), options, guess)
         cases += found.cases
         clearly_broken = found.local is None or found.local.violation > 1e-4
-        rejected.append(
-            found.refuted or bool(found.relaxed and found.relaxed.status == "infeasible" and clearly_broken)
-        )
+        rejected.append(found.refuted or (found.rejected and clearly_broken))
         best = min(best or found, found, key=_rank)
     assert best is not None
     return Search(best, cases, None, pruned, sum(rejected) == study.configuration_count)
@@ -141,8 +139,10 @@ def _slot_cases(
     if not local.feasible:
         closest = descend(problem, point, Goal.by_slot(problem, 0, 1), options.watch)
         cases.append(conflict_case(problem, configuration, closest, options))
+    if least is None:
+        return cases
     # Where the limits can nearly be met, mild penalties give better bounds than steep ones.
-    for penalty in () if least is None else (PENALTY, 100, 10, 1)[: 1 if local.feasible else None]:
+    for penalty in (PENALTY,) if local.feasible else (PENALTY, 100, 10, 1):
         known = np.max([np.full(len(least), -np.inf), *(case.bounds for case in cases)], axis=0)
         short = known < least - options.gap_tolerance * abs(least)
         if short.any() and not (options.watch.expired and penalty < PENALTY):

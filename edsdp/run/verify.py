@@ -64,7 +64,11 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     scenario, saved = result.scenario, result.certificate
     if result.method == "powerflow" and result.status == "feasible" and result.cost is None:
         problem = Study(scenario, settle_controls(scenario)).problem()
-        yield from _same_tables(result, point_tables(scenario, problem, problem.at(np.empty(0))))
+        tables = point_tables(scenario, problem, problem.at(np.empty(0)))
+        yield from _same_tables(result, tables)
+        yield from _same_details(result, report.power_flow_details(tables))
+        if (result.lower_bound, result.gap) != (None, None):
+            yield False, "", "A power flow has no bound and no gap."
         return
     if saved is None:
         yield False, "", f"This result, of status {result.status}, has no certificate to check."
@@ -81,11 +85,12 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     if tuple(result.conditions) != stated:
         yield False, "", "The stated conditions are not those of the certificate."
     if dispatch is None:
-        proved = (
-            result.status == "infeasible"
-            and result.cost is None
-            and (bound == np.inf or bool(problem.causes))
+        bare = (
+            (result.cost, result.lower_bound, result.gap) == (None,) * 3
+            and result.dispatch.empty
+            and result.voltages.empty
         )
+        proved = result.status == "infeasible" and bare and (bound == np.inf or bool(problem.causes))
         yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
         return
 
@@ -97,7 +102,11 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         f"The dispatch meets the AC equations and every constraint, to {max(violation, abs(point.flow.mismatch).max()):.0e}.",
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
-    yield from _same_tables(result, report.tables(study, problem, point, dispatch))
+    tables = report.tables(study, problem, point, dispatch)
+    yield from _same_tables(result, tables)
+    if study.profile:
+        value = float(report.objective(problem, point, study).sum())
+        yield from _same_details(result, report.profile_details(study.profile, tables, value))
     costs = problem.slot_costs(point)
     yield (
         result.cost is not None
@@ -122,6 +131,12 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         f"The gap and the status {result.status} follow.",
         f"The gap is {gap} and the status {report.status(gap)}, not {result.gap} and {result.status}.",
     )
+
+
+def _same_details(result: Result, details: dict[str, float]) -> Iterator[Check]:
+    for name, value in details.items():
+        if not np.isclose(result.details.get(name, np.nan), value, _AGREEMENT, _AGREEMENT):
+            yield False, "", f"The {name} is {value:.10g}, not {result.details.get(name)}."
 
 
 def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Check]:
