@@ -13,13 +13,13 @@ parts:
       - file: study/claims
   - caption: Beyond the study
     chapters:
-      # - file: beyond/voltage-profile
-      # - file: beyond/thermal
-      # - file: beyond/capacitors
-      # - file: beyond/nodal-prices
-      # - file: beyond/infeasibility
-      # - file: beyond/errata
-      # - file: beyond/own-feeder
+      - file: beyond/voltage-profile
+      - file: beyond/thermal
+      - file: beyond/capacitors
+      - file: beyond/nodal-prices
+      - file: beyond/infeasibility
+      - file: beyond/errata
+      - file: beyond/own-feeder
       - file: beyond/validation
       # - file: beyond/proof
       # - file: beyond/exactness

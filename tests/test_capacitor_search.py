@@ -1,4 +1,4 @@
-"""The search over capacitors against plain enumeration, in which each configuration is a feeder of its own."""
+"""The search over capacitors against enumeration, in which each configuration is a feeder of its own."""
 
 from itertools import product
 
