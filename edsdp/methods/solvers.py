@@ -21,7 +21,11 @@ class Solver:
 
 
 SOLVERS = {
-    "CLARABEL": Solver({"chordal_decomposition_enable": False}, lambda seconds: {"time_limit": seconds}),
+    # With its default regularisation Clarabel stalls on infeasible relaxations instead of saying so.
+    "CLARABEL": Solver(
+        {"chordal_decomposition_enable": False, "static_regularization_constant": 1e-7},
+        lambda seconds: {"time_limit": seconds},
+    ),
     "SCS": Solver({"eps": 1e-7, "max_iters": 20_000}, lambda seconds: {"time_limit_secs": seconds}),
     "MOSEK": Solver({}, lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}),
 }

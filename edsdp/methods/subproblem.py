@@ -96,7 +96,17 @@ def best_step(
     variables = start + np.array(found.x)[:count]
     for bound, distance in ((problem.low, variables - problem.low), (problem.high, problem.high - variables)):
         variables = np.where(distance < _ON_BOUND, bound, variables)
-    return Step(variables, np.where(on_limits > 1e-9, on_limits, 0), on_devices)
+    return Step(variables, _cleaned(soft, on_limits), on_devices)
+
+
+def _cleaned(soft: SoftRows, multipliers: np.ndarray) -> np.ndarray:
+    """Without noise, and without what two opposite rows have in common, as those of a power factor of 1 do."""
+    large = np.flatnonzero(multipliers > 10)
+    prints = soft.jacobian[large] @ np.random.default_rng(0).normal(size=soft.jacobian.shape[1])
+    for i, j in large[np.argwhere(np.triu(abs(prints[:, None] + prints) < 1e-9 * abs(prints), 1))]:
+        if abs(soft.values[i] + soft.values[j]) < 1e-12:
+            multipliers[[i, j]] -= multipliers[[i, j]].min()
+    return np.where(multipliers > 1e-9, multipliers, 0)
 
 
 def nearest(problem: Problem, variables: np.ndarray) -> np.ndarray:

@@ -77,8 +77,7 @@ def _limit_power_factor(
 ) -> None:
     """``P / |S| >= pf`` as ``|Q| pf <= P sqrt(1 - pf^2)``: Lemmas 3 and 4, corrected.
 
-    That rules out a negative P, except at a power factor of 1, which needs a row of its own. The trace
-    under the root keeps a sliver between the two sides there, without which their multipliers are unbounded.
+    That rules out a negative P, except at a power factor of 1, which needs a row of its own.
     """
     limit = partial(
         model.limit,
@@ -90,8 +89,8 @@ def _limit_power_factor(
         scale=scale or model.base_kva,
         title="power-factor limit",
     )
-    limit(lambda pf: q * pf - p * np.sqrt(1 - pf**2 + 1e-16))
-    limit(lambda pf: -q * pf - p * np.sqrt(1 - pf**2 + 1e-16))
+    limit(lambda pf: q * pf - p * np.sqrt(1 - pf**2))
+    limit(lambda pf: -q * pf - p * np.sqrt(1 - pf**2))
     if (model.scenario.series(setting) == 1).any():
         limit(lambda pf: -p)
 

@@ -49,14 +49,15 @@ def _rows_of(problem: Problem, keys: Iterable[str]) -> np.ndarray:
 
 
 def _binds(rows: pd.DataFrame) -> bool:
-    return bool(((rows.value - rows.setting).abs() < 1e-7).all())
+    return bool(((rows.value - rows.setting).abs() <= 1e-6 * rows.setting.abs()).all())
 
 
 def _sentence(limit: Limit, rows: pd.DataFrame) -> str:
     excess = (rows.value - rows.setting).abs().fillna(np.inf).to_numpy()
     ordered = rows.iloc[np.argsort(-excess, kind="stable")]
     places = [
-        f"{row.element} phase {row.phase}" if row.phase else str(row.element) for row in ordered.itertuples()
+        f"{element} phase {phase}" if phase else element
+        for element, phase in zip(ordered.element, ordered.phase, strict=True)
     ]
     worst, distinct = ordered.iloc[0], list(dict.fromkeys(places))
     where = ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
