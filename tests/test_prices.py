@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from hand_case import METHODS, scenario, study
+from hand_case import scenario, study
+from pandas.testing import assert_frame_equal
 from test_limits import LIMITS
 
 import edsdp
@@ -41,18 +42,20 @@ def assert_prices(result, places):
             assert prices[column][place] == pytest.approx(expected, abs=2e-3), (place, column)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_nodal_prices_behind_a_current_limit_in_short_slots(method):
+def test_nodal_prices_of_each_method_behind_a_current_limit_in_short_slots():
     case = scenario({"limits.lines.mid_end.current_a": [130, 200], "slot_minutes": 15})
-    result = edsdp.solve(case, method)
+    result = edsdp.solve(case)
     assert_prices(result, [(1, "end", "a"), (1, "mid", "c")])
     assert len(result.nodal_prices) == 2 * 3 * 3
+    for method in ("sdp", "dense"):
+        assert_frame_equal(edsdp.solve(case, method).nodal_prices, result.nodal_prices, atol=1e-3)
 
 
-def test_nodal_prices_of_the_studys_day():
+def test_nodal_prices_of_the_study():
     """Losses alone at night, the PF limit at noon, and the voltage limit as well in the evening."""
-    result = edsdp.solve(study())
-    assert_prices(result, [(3, "634", "b"), (12, "650", "c"), (20, "652", "a")])
+    result = edsdp.solve(study(slots=[3, 12, 20, 24]))
+    assert set(result.shadow_prices.query("slot == 3").limit) == {"limits.pcc_pf_min", "limits.voltage_pu.0"}
+    assert_prices(result, [(1, "634", "b"), (2, "650", "c"), (3, "652", "a")])
 
 
 def test_nodal_prices_with_voltage_dependent_loads_and_a_regulator():
