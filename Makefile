@@ -11,7 +11,7 @@ PARAMETERS = $(subst <space>,\ ,$(filter-out PYTHON=% VENV=% PAGES=%,$(subst \ ,
 .PHONY: book test lint browser-test results check-results bench lock setup
 
 book: $(READY)  ## Run the notebooks and render _build/html/index.html. PAGES="study/supply" builds only some.
-	$(BIN)/python -m tools.build_book $(PAGES) $(PARAMETERS)
+	$(BIN)/python -m book.tools.build_book $(PAGES) $(PARAMETERS)
 
 test: $(READY)  ## Run the tests.
 	$(BIN)/python -m pytest
@@ -23,13 +23,13 @@ lint: $(READY)  ## Check style and types, and that no notebook holds output.
 	$(BIN)/nbstripout --verify --keep-id $$(find book -name '*.ipynb' -not -path '*/.*')
 
 browser-test: $(READY)  ## Open every page of the built book in Chromium.
-	$(BIN)/python -m tools.check_pages _build/html
+	$(BIN)/python -m book.tools.check_pages _build/html
 
-results: $(READY)  ## Refresh the study's committed results, in results/.
-	$(BIN)/python -m tools.study_results --refresh
+results: $(READY)  ## Refresh the study's committed results, in book/results/.
+	$(BIN)/python -m book.tools.study_results --refresh
 
-check-results: $(READY)  ## Solve the study again, and fail if it has drifted from results/.
-	$(BIN)/python -m tools.study_results
+check-results: $(READY)  ## Solve the study again, and fail if it has drifted from book/results/.
+	$(BIN)/python -m book.tools.study_results
 
 bench: $(READY) $(PEERS)/.installed  ## Run the benchmarks, with the peers in their own environment.
 	EDSDP_PEER_PYTHON=$(abspath $(PEERS))/bin/python $(BIN)/python -m benchmarks

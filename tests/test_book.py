@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import edsdp
+from book.tools import ROOT, build_book, check_pages
 from edsdp import study
-from tools import ROOT, build_book, check_pages
 
 BOOK = ROOT / "book"
 KERNEL = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
@@ -23,9 +23,11 @@ KERNEL = {"kernelspec": {"name": "python3", "display_name": "Python 3", "languag
 @pytest.fixture
 def small_book(tmp_path):
     source = tmp_path / "source"
-    source.mkdir()
-    shutil.copy(BOOK / "_config.yml", source)
-    (source / "_toc.yml").write_text("format: jb-book\nroot: index\nparts:\n- chapters:\n  - file: other\n")
+    shutil.copytree(BOOK / "_static", source / "book" / "_static")
+    shutil.copy(ROOT / "_config.yml", source)
+    (source / "_toc.yml").write_text(
+        "format: jb-book\nroot: book/index\nparts:\n- chapters:\n  - file: book/other\n"
+    )
     pages = {
         "index": ("# Arithmetic\n\n$x^2$, and [more](other.ipynb#part)", "print('twice is', 2 * seed)"),
         "other": ("# Other\n\n## Part", "raise ValueError('this page ran')"),
@@ -36,23 +38,23 @@ def small_book(tmp_path):
             nbformat.v4.new_code_cell("seed: int = 1  # a seed", metadata={"tags": ["parameters"]}),
             nbformat.v4.new_code_cell(code),
         ]
-        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=KERNEL), source / f"{name}.ipynb")
+        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=KERNEL), source / f"book/{name}.ipynb")
     return source
 
 
 def test_a_build_takes_parameters_and_a_failed_one_leaves_it_in_place(small_book, tmp_path):
-    before = {file: file.read_bytes() for file in small_book.iterdir()}
+    before = {file: file.read_bytes() for file in small_book.glob("**/*.*")}
     index = build_book.build(small_book, tmp_path / "out", ["index"], {"seed": 21}, jobs=1)
-    assert "seed \\= 21" in (tmp_path / "out/stage/reference/record.txt").read_text()
+    assert "seed \\= 21" in (tmp_path / "out/stage/reference/versions.md").read_text()
     with pytest.raises(build_book.BuildError, match=r"other stopped\. ValueError: this page ran"):
         build_book.build(small_book, tmp_path / "out", ["other"], {}, jobs=1)
     assert "twice is 42" in index.read_text(encoding="utf-8")
-    assert {file: file.read_bytes() for file in small_book.iterdir()} == before
+    assert {file: file.read_bytes() for file in small_book.glob("**/*.*")} == before
 
 
 def test_a_warning_fails_the_build(small_book, tmp_path):
-    (small_book / "other.ipynb").unlink()
-    (small_book / "other.md").write_text("# Other\n\n[A link](nowhere.md)")
+    (small_book / "book/other.ipynb").unlink()
+    (small_book / "book/other.md").write_text("# Other\n\n[A link](nowhere.md)")
     with pytest.raises(build_book.BuildError, match="nowhere"):
         build_book.build(small_book, tmp_path / "out", ["other"], {}, jobs=1)
 
@@ -106,7 +108,7 @@ def test_the_browser_check_finds_each_fault(tmp_path):
 def test_every_page_is_in_the_table_of_contents():
     files = {file for suffix in ("md", "ipynb") for file in BOOK.rglob(f"*.{suffix}")}
     files = {file for file in files if not file.parent.name.startswith((".", "_"))}
-    assert files == set(build_book.find_pages(BOOK).values())
+    assert files == set(build_book.find_pages(ROOT).values())
 
 
 def test_the_api_page_has_every_public_name():

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from book.tools import study_results
 from edsdp import study
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
 from edsdp.study.two_bus import TwoBus
-from tools import study_results
 
 
 @pytest.fixture(scope="module")

@@ -94,9 +94,12 @@ def _limit_tight(runs: Runs) -> Finding:
     return _verdict(tight.to_numpy().mean()), f"Of {on.sum()} such slots, it is met in {counts}."
 
 
-def _drawn_within(bus: str, start: str, end: str) -> Callable[[Runs], Finding]:
+def _drawn_within(name: str, start: str, end: str) -> Callable[[Runs], Finding]:
+    """A test of when the elastic loads draw, at the bus of the one named."""
+
     def test(runs: Runs) -> Finding:
         run = runs[LIMIT]
+        bus = next(load.bus for load in run.scenario.elastic_loads if load.name == name)
         demand = -power(run, "elastic_load", bus)
         share = float(demand @ run.scenario.window(start, end) / demand.sum())
         when = hours(run.scenario, measures.drawing(run, bus))
@@ -139,8 +142,8 @@ _CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "Generators shave the peak": _peak_shaved,
     "The PF limit holds generators below their maximum": _held_back,
     "The PF limit is met tightly while generators run": _limit_tight,
-    "Vehicles charge from 02:00 to 05:00": _drawn_within("634", "02:00", "05:00"),
-    "Node 9 takes its elastic energy from 08:00 to 09:00": _drawn_within("652", "08:00", "09:00"),
+    "Vehicles charge from 02:00 to 05:00": _drawn_within("phev1", "02:00", "05:00"),
+    "Node 9 takes its elastic energy from 08:00 to 09:00": _drawn_within("process1", "08:00", "09:00"),
     "Without the limit, generators supply most of the power": _majority,
     "Without the limit, the PF drops markedly": _pf_drops,
     "With variable generator PF, the PF is mostly near one": _near_unity,

@@ -22,8 +22,8 @@ import papermill
 from ruamel.yaml import YAML
 from traitlets.config import Config
 
-from tools import ROOT
-from tools.build_record import write_record
+from book.tools import ROOT
+from book.tools.build_record import write_record
 
 MARKER = ".edsdp-book"
 
@@ -32,16 +32,16 @@ class BuildError(Exception):
     """The book cannot be built. The message says why."""
 
 
-def find_pages(source: Path) -> dict[str, Path]:
+def find_pages(project: Path) -> dict[str, Path]:
     """The file of each page in the table of contents, by names such as ``study/supply``."""
-    contents = YAML(typ="safe").load(source / "_toc.yml")
+    contents = YAML(typ="safe").load(project / "_toc.yml")
     names = [contents["root"], *(page["file"] for part in contents["parts"] for page in part["chapters"])]
     pages = {}
     for name in names:
-        files = [file for suffix in (".ipynb", ".md") if (file := source / (name + suffix)).exists()]
+        files = [file for suffix in (".ipynb", ".md") if (file := project / (name + suffix)).exists()]
         if len(files) != 1:
             raise BuildError(f"_toc.yml lists {name}, which needs one file: {name}.ipynb or {name}.md")
-        pages[name] = files[0]
+        pages[name.removeprefix("book/")] = files[0]
     return pages
 
 
@@ -74,6 +74,17 @@ def check_known(kind: str, names: list[str], known: list[str]) -> None:
             nearest = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {nearest[0]}?" if nearest else f"The choices are: {', '.join(known)}."
             raise BuildError(f"There is no {kind} {name}. {hint}")
+
+
+def copy_sources(project: Path, stage: Path) -> None:
+    """Copy book/ to `stage` as the root of the site, so that index.html is the first page itself."""
+    shutil.rmtree(stage, ignore_errors=True)
+    left_out = shutil.ignore_patterns(".*", "_build", "figures", "tools", "results")
+    shutil.copytree(project / "book", stage, ignore=left_out)
+    for name in ("_config.yml", "_toc.yml"):
+        text = re.sub(r"(?<=[ \[])book/", "", (project / name).read_text(encoding="utf-8"))
+        text = re.sub(r"execute_notebooks: .*", 'execute_notebooks: "off"', text)
+        (stage / name).write_text(text, encoding="utf-8")
 
 
 def reduce_to_headings(page: Path) -> None:
@@ -157,20 +168,19 @@ def claim(out: Path) -> None:
     (out / MARKER).touch()
 
 
-def build(source: Path, out: Path, only: list[str], settings: dict[str, Any], jobs: int) -> Path:
-    """Build the book in `source` into ``out/html``, with its figures in ``out/figures``.
+def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], jobs: int) -> Path:
+    """Build the book of `project` into ``out/html``, with its figures in ``out/figures``.
 
     Each of `settings` goes to every notebook that declares it. A failed build leaves the last one in place.
     """
-    pages = find_pages(source)
+    pages = find_pages(project)
     check_known("page", only, list(pages))
     declared = {name: defaults(page) for name, page in pages.items() if name in only or not only}
     check_known("parameter", list(settings), sorted({key for keys in declared.values() for key in keys}))
 
     claim(out)
     stage = out / "stage"
-    shutil.rmtree(stage, ignore_errors=True)
-    shutil.copytree(source, stage, ignore=shutil.ignore_patterns(".*", "_build", "figures"))
+    copy_sources(project, stage)
     runs = {}
     for name, page in find_pages(stage).items():
         if name not in declared:
@@ -179,7 +189,7 @@ def build(source: Path, out: Path, only: list[str], settings: dict[str, Any], jo
             runs[name] = page, {key: value for key, value in settings.items() if key in declared[name]}
     seconds = run_notebooks(runs, jobs)
     used = {name: declared[name] | changed for name, (_, changed) in runs.items()}
-    write_record(stage / "reference" / "record.txt", used, settings, seconds)
+    write_record(stage / "reference" / "versions.md", used, settings, seconds)
     html = render(stage)
 
     for name in ("html", "figures"):
@@ -190,7 +200,7 @@ def build(source: Path, out: Path, only: list[str], settings: dict[str, Any], jo
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.build_book", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m book.tools.build_book", description=__doc__)
     parser.add_argument(
         "words", nargs="*", metavar="PAGE|NAME=VALUE", help="pages to build (default: all), and parameters"
     )
@@ -200,7 +210,7 @@ def main(arguments: list[str] | None = None) -> int:
     only = [re.sub(r"^book/|\.(ipynb|md)$", "", word) for word in options.words if "=" not in word]
     settings = dict(parse_setting(word) for word in options.words if "=" in word)
     try:
-        index = build(ROOT / "book", options.out.resolve(), only, settings, max(options.jobs, 1))
+        index = build(ROOT, options.out.resolve(), only, settings, max(options.jobs, 1))
     except BuildError as error:
         print(error, file=sys.stderr)
         return 1

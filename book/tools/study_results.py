@@ -1,4 +1,4 @@
-"""Solve the study's three runs, and compare them with the results committed in results/."""
+"""Solve the study's three runs, and compare them with the results committed in book/results/."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from book.tools import ROOT
 from edsdp import plot, study
 from edsdp.results.result import Result
-from tools import ROOT
 
-FOLDER = ROOT / "results"
+FOLDER = ROOT / "book" / "results"
 
 TOLERANCES = {"cost": 0.02, "p_kw": 0.5, "q_kvar": 5.0, "vm_min_pu": 2e-4, "vm_max_pu": 2e-4}
 """How far each column may drift, in its own unit. Any other column must be equal.
@@ -59,7 +59,7 @@ def drift(name: str, new: pd.DataFrame, old: pd.DataFrame) -> list[str]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.study_results", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m book.tools.study_results", description=__doc__)
     parser.add_argument("--refresh", action="store_true", help="replace the committed results")
     refresh = parser.parse_args().refresh
     runs = study.three_runs(study.scenario())

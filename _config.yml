@@ -2,10 +2,12 @@ title: Economic dispatch of unbalanced feeders
 author: the edsdp contributors
 copyright: "2026"
 only_build_toc_files: true
+exclude_patterns: [".*", _build]
 
-# tools/build_book.py has already run the notebooks, with papermill.
+# For a plain `jupyter-book build .`. `make book` turns this off, and runs the notebooks with papermill.
 execute:
-  execute_notebooks: "off"
+  execute_notebooks: force
+  timeout: -1
 
 parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
@@ -25,6 +27,8 @@ sphinx:
       - sphinx_design
       - sphinx_external_toc
       - sphinx_togglebutton
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
     language: en_GB
     myst_heading_anchors: 3
     nb_render_markdown_format: myst

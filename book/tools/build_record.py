@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from tools import ROOT
+from book.tools import ROOT
 
 
 def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
@@ -42,7 +42,7 @@ def write_record(
     changed: Mapping[str, Any],
     seconds: Mapping[str, float],
 ) -> None:
-    """`used` has the parameters that each notebook ran with, and `changed` those that the user set."""
+    """Add the record to a page. `used` has each notebook's parameters, and `changed` those the user set."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     required = [re.split(r"[^\w.-]", line)[0] for line in project["dependencies"]]
     versions = [
@@ -68,4 +68,5 @@ def write_record(
         _table(("part", "version"), versions),
     ]
     path.parent.mkdir(exist_ok=True)
-    path.write_text("\n\n".join(parts) + "\n", encoding="utf-8")
+    with path.open("a", encoding="utf-8") as page:
+        page.write("\n" + "\n\n".join(parts) + "\n")

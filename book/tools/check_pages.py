@@ -109,7 +109,7 @@ def check(folder: Path, chromium: str) -> list[str]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.check_pages", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m book.tools.check_pages", description=__doc__)
     parser.add_argument("folder", type=Path, help="the built book, such as _build/html")
     folder = parser.parse_args().folder.resolve()
     chromium = find_chromium()
