@@ -25,9 +25,8 @@ def small_book(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(BOOK / "_static", source / "book" / "_static")
     shutil.copy(ROOT / "_config.yml", source)
-    (source / "_toc.yml").write_text(
-        "format: jb-book\nroot: book/index\nparts:\n- chapters:\n  - file: book/other\n"
-    )
+    contents = "format: jb-book\nroot: book/index\nparts:\n- chapters:\n  - file: book/other\n"
+    (source / "_toc.yml").write_text(contents)
     pages = {
         "index": ("# Arithmetic\n\n$x^2$, and [more](other.ipynb#part)", "print('twice is', 2 * seed)"),
         "other": ("# Other\n\n## Part", "raise ValueError('this page ran')"),
