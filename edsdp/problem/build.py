@@ -54,6 +54,10 @@ class Study:
         return 2 ** len(self.scenario.switched_capacitors)
 
     @property
+    def all_on(self) -> int:
+        return self.configuration_count - 1
+
+    @property
     def switches_by_slot(self) -> bool:
         return self.configuration_count > 1 and self.scenario.capacitor_switching == "slot"
 

@@ -174,9 +174,8 @@ class Model(Meters):
             return Rows.stack(parts, circuit, self._count)
 
         plain = (self._cost + self._helper_cost) * cost_weight
-        unit = (
-            float(abs(self._cost.products["weight"]).max(initial=0) or _size(self._cost).max()) * cost_weight
-        )
+        weights = np.append(self._cost.products["weight"], self._cost.linear["weight"])
+        unit = float(abs(weights).max(initial=0)) * cost_weight
         squares = [root * np.sqrt(cost_weight) for root in self._squares]
         if penalty is not None:
             squares.append(penalty)

@@ -58,17 +58,18 @@ def prove(
     tolerance: float,
     watch: Watch,
     enough: np.ndarray | float = np.inf,
+    using: Sequence[str] = tuple(STAGES),
 ) -> tuple[Proof, np.ndarray]:
     """Find a proof, and its bound for each slot.
 
     Slots pay for more only while the bounds lose more than `tolerance` in all, against the Lagrangian's
-    value at the point or against what would be `enough` in each slot.
+    value at the point or against what would be `enough` in each slot. `using` names the stages to try.
     """
     assumed, count = _assumed_range(problem, point), problem.circuit.slot_count
     stages = _Stages(problem, point, multipliers, assumed)
     aims, share = np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9)
     pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
-    for stage, strength in [(name, value) for name, values in STAGES.items() for value in values]:
+    for stage, strength in [(name, value) for name in using for value in STAGES[name]]:
         best, bounds = stages.best, stages.bounds[stage]
         losses = np.subtract(aims, best, out=np.zeros(count), where=aims > best)
         if losses.sum() <= share * count or (watch.expired and np.isfinite(best).any()):

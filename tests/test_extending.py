@@ -1,0 +1,89 @@
+"""The expressions of a model against plain arrays, and devices and limits of a user's own in every method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import edsdp
+from edsdp.problem.algebra import side_by_side
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    feeder = edsdp.build_feeder(
+        4.16,
+        lines=[{"from_bus": "source", "to_bus": "town", "ohms": 0.3 + 0.6j}],
+        loads=[{"bus": "town", "kw": 300, "kvar": 100}],
+    )
+    unit = edsdp.Generator(name="diesel", bus="town", phases="abc", p_max_kw=150, cost_per_mwh=90)
+    return edsdp.Scenario(feeder=feeder, prices=[20, 50, 30], generators=[unit])
+
+
+@dataclass
+class Extra:
+    add_to: object
+
+
+def import_cap(kw):
+    def add_to(model):
+        p_kw, _ = model.substation_power()
+        model.limit("import cap", kw, lambda cap: p_kw - cap, unit="kW")
+
+    return Extra(add_to)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_expressions_behave_as_arrays(scenario, seed):
+    random = np.random.default_rng(seed)
+    model = edsdp.Model(scenario, [scenario.feeder.controls] * 3)
+    x = model.variable(-random.uniform(1, 9, (3, 3)), random.uniform(1, 9, (3, 3)), 3)
+    w = model.voltage(model.nodes("town")).squared()
+    series, row = random.normal(size=3), random.normal(size=(1, 3))
+    problem = model.finish()
+    point = problem.at(random.uniform(problem.low, problem.high))
+    a, b = problem.evaluate(x, point), problem.evaluate(w, point)
+
+    for expression, expected in [
+        (2 - series * x + w / row, 2 - series[:, None] * a + b / row),
+        ((x + w).sum(), (a + b).sum(axis=1, keepdims=True)),
+        (x.total() - w[1], a.sum(axis=0) - b[:, [1]]),
+        ((x + 1).previous(), np.vstack([np.zeros(3), a[:-1] + 1])),
+        (side_by_side([w[[2, 2, 0]], -x[1:]]), np.hstack([b[:, [2, 2, 0]], -a[:, 1:]])),
+    ]:
+        assert problem.evaluate(expression, point) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["auto", "sdp", "dense"])
+def test_a_limit_of_ones_own_holds_in_every_method(scenario, method):
+    result = edsdp.solve(scenario, method, extras=[import_cap(200)])
+    assert result.status == "optimal"
+    assert result.dispatch.query("device == 'pcc'").p_kw.to_numpy() == pytest.approx(200)
+    eased = edsdp.solve(scenario, extras=[import_cap(200.1)])
+    assert result.shadow_prices.price_per_unit.sum() == pytest.approx((result.cost - eased.cost) / 0.1, rel=1e-3)
+
+
+def test_a_limit_of_ones_own_is_named_in_a_conflict(scenario):
+    result = edsdp.solve(scenario, extras=[import_cap(100)])
+    assert result.status == "infeasible"
+    assert "import cap" in result.notes[0]
+    least = result.easings[0].overrides["import cap"]
+    assert edsdp.solve(scenario, extras=[import_cap(least)]).cost is not None
+    assert edsdp.solve(scenario, extras=[import_cap(least - 0.2)]).status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("add_to", "message"),
+    [
+        (lambda model: model.add_squared_cost(model.variable(0, 1).previous()), "may not mix slots"),
+        (lambda model: model.add_cost(model.substation_power()[0].total()), "may not mix slots"),
+        (lambda model: model.inject("x", "town", "a", model.variable(0, 1).previous()), "may not mix slots"),
+        (lambda model: model.require_at_most("x", model.substation_power()[0], 1), "variables only"),
+        (lambda model: model.variable(0, np.inf), "finite bounds"),
+        (lambda model: model.inject("x", "nowhere", "a", 1), "no bus 'nowhere'"),
+        (lambda model: model.current("nothing"), "no line 'nothing'"),
+    ],
+)
+def test_what_would_spoil_the_bound_is_refused(scenario, add_to, message):
+    with pytest.raises(edsdp.InputError, match=message):
+        edsdp.solve(scenario, extras=[Extra(add_to)])
