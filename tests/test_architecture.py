@@ -57,4 +57,7 @@ def test_every_public_name_exists():
 
 def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, edsdp, edsdp.cli; print(*{'numpy', 'pandas', 'cvxpy'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        == "\n"
+    )

@@ -60,7 +60,9 @@ def test_a_limit_of_ones_own_holds_in_every_method(scenario, method):
     assert result.status == "optimal"
     assert result.dispatch.query("device == 'pcc'").p_kw.to_numpy() == pytest.approx(200)
     eased = edsdp.solve(scenario, extras=[import_cap(200.1)])
-    assert result.shadow_prices.price_per_unit.sum() == pytest.approx((result.cost - eased.cost) / 0.1, rel=1e-3)
+    assert result.shadow_prices.price_per_unit.sum() == pytest.approx(
+        (result.cost - eased.cost) / 0.1, rel=1e-3
+    )
 
 
 def test_a_limit_of_ones_own_is_named_in_a_conflict(scenario):

@@ -1,4 +1,4 @@
-"""From a solution that ignores the exclusive pairs, such as charging and discharging, to one that keeps them."""
+"""From a solution that ignores exclusive pairs, such as charging and discharging, to one that keeps them."""
 
 from __future__ import annotations
 

@@ -36,7 +36,7 @@ def hermitian_basis(size: int) -> sparse.csr_array:
 
 @dataclass(eq=False)
 class Block:
-    """A Hermitian matrix. `voltage` has each merged node, and `current` each current signal, in terms of b."""
+    """A Hermitian matrix. `voltage` has merged nodes, and `current` has signals, in terms of b."""
 
     first: int
     size: int

@@ -81,7 +81,7 @@ class Curvature:
         self._moves = [moves[t] for t in nearest]
 
     def hessian(self, lagrangian: Lagrangian) -> list[np.ndarray]:
-        """One block for each slot's variables, with the tangents of the objective's squares made squares again."""
+        """One block for each slot's variables, with the objective's squares in place of their tangents."""
         problem, flow = self.problem, lagrangian.point.flow
         here, ports, squares = abs(flow.voltage), lagrangian.port_voltage, problem.objective.squares
         form = lagrangian.hermitian + ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
@@ -109,7 +109,7 @@ class Curvature:
 
 
 def _representatives(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-    """Slots that stand for all on a large feeder, picked to be far apart, and the nearest of them to each slot."""
+    """Slots far apart that stand for all on a large feeder, and the nearest of them to each slot."""
     slots = np.arange(flow.circuit.slot_count)
     most = max(4, _STATES_FOR_CURVATURE // flow.circuit.network.size)
     if len(slots) <= most:

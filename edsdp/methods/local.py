@@ -64,7 +64,7 @@ class Local:
 
 
 def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
-    """A point that meets the device constraints and has a power flow: near `guess`, or idle, or supporting."""
+    """A point within the device constraints that has a power flow: near `guess`, idle, or supplying."""
     support = (problem.supply.real + problem.supply.imag).sum(axis=0)[:-1]
     guesses = [] if guess is None else [guess]
     guesses += [np.clip(share * np.sign(support), problem.low, problem.high) for share in (0, 0.5, 1)]

@@ -100,7 +100,7 @@ def best_step(
 
 
 def _cleaned(soft: SoftRows, multipliers: np.ndarray) -> np.ndarray:
-    """Without noise, and without what two opposite rows have in common, as those of a power factor of 1 do."""
+    """Without noise, and without the common part of two opposite rows, as at a power factor of 1."""
     large = np.flatnonzero(multipliers > 10)
     prints = soft.jacobian[large] @ np.random.default_rng(0).normal(size=soft.jacobian.shape[1])
     for i, j in large[np.argwhere(np.triu(abs(prints[:, None] + prints) < 1e-9 * abs(prints), 1))]:

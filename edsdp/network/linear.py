@@ -85,7 +85,7 @@ class Network:
         return len(self.nodes)
 
     def admittance(self, slots: np.ndarray, beside: sparse.sparray | None = None) -> sparse.csr_array:
-        """The equations of `slots` along the diagonal, each with the columns `beside` it if those are given."""
+        """The equations of `slots` along the diagonal, each with any columns `beside` it."""
         blocks = {
             controls: self._equations[controls].matrix for controls in {self.controls[t] for t in slots}
         }

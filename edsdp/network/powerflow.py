@@ -97,7 +97,7 @@ class Flow:
     def sensitivities(
         self, ports: np.ndarray, directions: np.ndarray, wanted: np.ndarray
     ) -> dict[int, np.ndarray]:
-        """For each `wanted` slot, how state and port currents move with power supplied at `ports` in `directions`."""
+        """By `wanted` slot, how state and port currents move with power at `ports` in `directions`."""
         to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
         size, pushed = self.circuit.network.size, (directions / self.voltage[:, ports]).conj()
         entries, result = to_ports[ports].tocoo(), {}

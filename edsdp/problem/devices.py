@@ -24,7 +24,7 @@ def add_devices(model: Model) -> None:
 
 
 def add_grid(model: Model) -> None:
-    """Power from the substation is bought at the price. Net export, over all phases, earns the export price."""
+    """Import is bought at the price. Net export, over all phases, earns the export price."""
     scenario = model.scenario
     megawatt_hours = model.substation_power()[0].sum() * scenario.slot_hours / 1e3
     prices = scenario.series(scenario.prices)
@@ -82,7 +82,7 @@ def _reactive_power(model: Model, unit: Generator, p: Expression) -> Expression:
 
 
 def add_elastic_load(model: Model, load: ElasticLoad) -> None:
-    """Takes its energy within its window. In a slot that the window covers in part, the cap shrinks with it."""
+    """Takes its energy within its window. The cap shrinks in a slot that the window covers in part."""
     hours, key = model.scenario.slot_hours, f"elastic_loads.{load.name}"
     drawn = Expression(np.zeros((model.scenario.slot_count, 1)))
     for share in model.scenario.windows(load.start, load.end):
@@ -93,8 +93,8 @@ def add_elastic_load(model: Model, load: ElasticLoad) -> None:
         if room < load.energy_kwh * (1 - _ROUNDING):
             cures = [{f"{key}.p_max_kw": np.ceil(1e3 * load.energy_kwh / span) / 1e3}] if span else []
             model.impossible(
-                f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit in the "
-                f"{span:g} hours of its window, {load.start} to {load.end}, that lie within the horizon.",
+                f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit "
+                f"in the {span:g} hours of its window, {load.start} to {load.end}, that lie within the horizon.",
                 *cures,
                 {f"{key}.energy_kwh": np.floor(1e3 * room) / 1e3},
             )

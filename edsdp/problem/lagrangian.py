@@ -52,7 +52,7 @@ class Lagrangian:
         return block_diagonal([one] * circuit.slot_count)
 
     def residual(self) -> np.ndarray:
-        """The gradient by the state and port currents, with Kirchhoff's law priced in: zero but for rounding."""
+        """The gradient by the state and port currents, with Kirchhoff's law priced in: only rounding."""
         circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
         u, size = flow.voltage, circuit.network.size
         on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2

@@ -137,7 +137,7 @@ def _above(value: Expression, power: int, setting: np.ndarray) -> Expression:
 
 
 def _limit_unbalance(model: Model, setting: Series) -> None:
-    """Negative over positive sequence at each three-phase bus, positive being the way that its phases turn."""
+    """Negative over positive sequence at each three-phase bus. Positive is the way its phases turn."""
     buses = [bus.name for bus in model.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)]
     if not buses:
         return

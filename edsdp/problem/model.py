@@ -114,7 +114,7 @@ class Model(Meters):
             self._cones["circle"].append((name, side_by_side([one, p[k] / radius, q[k] / radius])))
 
     def require_exclusive(self, first: Expression, second: Expression) -> None:
-        """Keep one of two variables, both made with a lower bound of zero, at zero in each slot and column."""
+        """Keep one of two variables, both with a lower bound of zero, at zero in each slot and column."""
         _, a, b = np.intersect1d(first.linear["cell"], second.linear["cell"], return_indices=True)
         self._exclusive.append(np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1))
 
@@ -217,7 +217,7 @@ class Model(Meters):
         self._cones[cone].append((name, rows / _size(rows)))
 
     def _in_slots(self, what: str, value: Expression) -> Expression:
-        """`value` with a row for each slot. The bound is taken slot by slot, so no row may look beyond its own."""
+        """`value` with a row for each slot. The bound goes slot by slot, so none may look beyond its own."""
         value = value.broadcast((self.scenario.slot_count, value.shape[1]))
         if self._spans_slots(value).any():
             raise InputError(

@@ -86,7 +86,7 @@ class Cones:
         )
 
     def valid(self, multipliers: np.ndarray) -> np.ndarray:
-        """The multipliers, raised where need be so that their product with any feasible rows is not negative."""
+        """The multipliers, raised if need be so that their product with feasible rows is not negative."""
         zero, sign, circle = self._split(multipliers.copy())
         circle[0] = np.maximum(circle[0], np.hypot(circle[1], circle[2]))
         return np.concatenate([zero, sign.clip(min=0), circle.T.ravel()])
@@ -191,7 +191,7 @@ class Problem:
         return (self.voltage_range[0] < 0.05) | np.isinf(self.voltage_range[1])
 
     def port_range(self, assumed: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest voltage of each port, with the range `assumed` where no limit confines it."""
+        """The least and greatest voltage of each port, as `assumed` where no limit confines it."""
         low, high = (
             np.where(self.unconfined, share * self.circuit.nominal_voltage, known)
             for share, known in zip(assumed, self.voltage_range, strict=True)
@@ -199,7 +199,7 @@ class Problem:
         return low, high
 
     def constant_power_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and most that devices supply less what constant-power loads draw, at each port: P, and Q."""
+        """The range at each port of what devices supply less what constant-power loads draw: P, and Q."""
         centre = self.supplied((self.low + self.high) / 2) - self.circuit.demand_of(0)
         radius = np.append(self.high - self.low, 0) / 2
         p, q = ((abs(part) @ radius).reshape(centre.shape) for part in (self.supply.real, self.supply.imag))
@@ -236,7 +236,7 @@ class Problem:
         return index
 
     def by_limit(self, values: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
-        """Each named limit with its part of `values`, which has one for each limit row, as slots by places."""
+        """Each named limit with its part of `values`, one for each limit row, as slots by places."""
         first = 0
         for limit in self.named_limits:
             count = len(limit.setting) * len(limit.places)
@@ -247,7 +247,7 @@ class Problem:
         return Multipliers(objective, np.zeros(len(self.limits)), np.zeros(len(self.devices.rows)))
 
     def decoupled(self, multipliers: np.ndarray) -> Problem:
-        """The relaxation in which the device rows that span slots are priced by `multipliers`, not enforced."""
+        """The relaxation in which device rows that span slots are priced by `multipliers`, not enforced."""
         devices, plain = self.devices, self.objective.plain
         prices = np.where(devices.coupling, devices.valid(multipliers), 0)
         slopes = sparse.csr_array(

@@ -40,7 +40,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Dispatch:
-    """A reported dispatch, as the configuration of each slot, the variables, and the multipliers of its prices."""
+    """A reported dispatch: each slot's configuration, the variables, and the multipliers of its prices."""
 
     configurations: np.ndarray
     variables: np.ndarray

@@ -22,7 +22,7 @@ MARGIN = 1e-3
 """The share of each cut's curvature that is held back, as a cushion against rounding in the factorisation."""
 
 _SHIFT = 100.0
-"""Added to the border's diagonal, and taken off again, so that a singular Schur complement still factorises."""
+"""Added to the border's diagonal, and taken off again, so that a singular Schur complement factorises."""
 
 
 @dataclass(frozen=True)

@@ -159,7 +159,7 @@ def _relax(found: Attempt, options: Options) -> np.ndarray | None:
 
 
 def _refute_worst_slot(found: Attempt, options: Options) -> None:
-    """The last resort: the relaxation with cuts, in the slot of the worst violation or else of the most load."""
+    """The last resort: the relaxation with cuts, in the slot of worst violation or else of most load."""
     from edsdp.methods.relaxation import refutes
 
     problem = found.problem
@@ -174,7 +174,8 @@ def _refute_worst_slot(found: Attempt, options: Options) -> None:
         found.rejected = refutes(problem, slot, options.solver, options.watch)
         outcome = "found it infeasible" if found.rejected else "could not rule a dispatch out"
         found.notes.append(
-            f"As a last resort, {options.solver} solved the relaxation with cuts in slot {slot + 1}, and {outcome}."
+            f"As a last resort, {options.solver} solved the relaxation with cuts in slot {slot + 1}, "
+            f"and {outcome}."
         )
 
 

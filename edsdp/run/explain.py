@@ -78,7 +78,7 @@ def _amount(value: float, limit: Limit) -> str:
 def _easings(problem: Problem, local: Local, watch: Watch) -> list[Easing]:
     """For each key that will do alone, its smallest easing. If none will, one easing of several at once.
 
-    Each comes with a dispatch that was found under it. Smallest means that the local solve finds none smaller.
+    A dispatch was found under each. Smallest means that the local solve finds none smaller.
     """
     involved = problem.limit_of[_in_conflict(problem, local)]
     alone = [[key] for k, key in enumerate(problem.keys) if k in involved][:_MOST_KEYS]

@@ -101,7 +101,7 @@ def dispatched(blank: Result, study: Study, found: Search) -> Result:
 def _checked_bound(
     bound: float, study: Study, problem: Problem, point: Point, notes: list[str]
 ) -> float | None:
-    """A dispatch meets its limits only to a tolerance, so it may cost a trace less than the bound. Never more."""
+    """A dispatch meets its limits to a tolerance, so it may cost a trace less than the bound: no more."""
     if bound == -np.inf:
         notes.append("No bound was found: in some slot or configuration, no certificate could be completed.")
         return None

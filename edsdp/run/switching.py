@@ -92,7 +92,7 @@ def _prune(problem: Problem, configuration: int, best: Attempt, options: Options
 
 
 def _by_slot(study: Study, best: Attempt, options: Options) -> Search:
-    """Price what couples the slots, let each slot take its best configuration, and solve that choice whole."""
+    """Price what couples the slots, let each take its best configuration, and solve that choice whole."""
     count, slots = study.configuration_count, len(study.controls)
     rounds: list[tuple[float, np.ndarray, np.ndarray, dict[int, Local]]] = []
     latest, tried = best, {tuple(best.configurations)}

@@ -96,10 +96,11 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
 
     point = problem.at(dispatch.variables)
     violation = problem.violation(point)
+    error = max(violation, abs(point.flow.mismatch).max())
     allowed = study.switches_by_slot or len(set(dispatch.configurations)) == 1
     yield (
         violation <= TOLERANCE and allowed and not problem.causes,
-        f"The dispatch meets the AC equations and every constraint, to {max(violation, abs(point.flow.mismatch).max()):.0e}.",
+        f"The dispatch meets the AC equations and every constraint, to {error:.0e}.",
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
     tables = report.tables(study, problem, point, dispatch)

@@ -36,7 +36,11 @@ def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
     problem = Study(scenario, settle_controls(scenario)).problem()
     local = solve_local(problem, first_point(problem), Watch())
     costs = problem.objective(local.point)
-    for name, count in (("certificate", 1), ("and tighter voltage ranges", 2), ("and split slots", len(STAGES))):
+    for name, count in (
+        ("certificate", 1),
+        ("and tighter voltage ranges", 2),
+        ("and split slots", len(STAGES)),
+    ):
         _, bounds = prove(problem, local.point, local.multipliers, 0, Watch(), using=list(STAGES)[:count])
         gaps[name] = (costs.sum() - bounds.sum()) / abs(costs).sum() if local.feasible else None
     return pd.Series(gaps, dtype=float)
