@@ -9,13 +9,15 @@ from scipy.linalg import null_space
 
 import edsdp
 from edsdp.errors import PowerFlowError
+from edsdp.network.sparse import factorise
 from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.meters import Meters
 from edsdp.problem.problem import Multipliers
 from edsdp.problem.rows import Rows
+from edsdp.proof import envelope
 from edsdp.proof.cuts import gains, tightened
-from edsdp.proof.envelope import MARGIN, Envelope, Quadratic
+from edsdp.proof.envelope import Envelope, Quadratic
 from edsdp.proof.slabs import Slabs
 from edsdp.readers.opendss import settle_controls
 from tests import hand_case
@@ -123,24 +125,21 @@ def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(seed):
             assert (low <= magnitude).all() and (magnitude <= high).all()
 
 
-def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues():
-    verdicts = []
+def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(monkeypatch):
+    """The form, read back from the matrix that is factorised, on a basis of the flows that obey Kirchhoff."""
+    verdicts, matrices = [], []
+    monkeypatch.setattr(envelope, "factorise", lambda m, *rest: matrices.append(m) or factorise(m, *rest))
     for seed in SEEDS:
         lagrangian = lagrangian_of(seed)
         circuit, first = lagrangian.problem.circuit, np.arange(1)
-        size, count = circuit.network.size, circuit.port_count
         lower = Envelope(lagrangian, *lagrangian.problem.port_range((0.7, 1.3)))
-        gain, scale = lower._gain[0], lower._scale[0]
         flows = null_space(circuit.kirchhoff(first).toarray())
-        du, di = circuit.port_voltage.matrix @ flows[:size], flows[size:]
-        plain = flows.conj().T @ lagrangian.hermitian[: size + count, : size + count] @ flows
+        turn, owner = envelope._rotation(circuit.network.size, circuit.port_count, 1)
+        basis = turn[: len(flows)].conj().T @ flows
         for strength in np.geomspace(1e-4, 1e3, 8):
-            tau = strength * (abs(lagrangian.prices[0]) + 0.02 * scale) / gain
-            form = plain + (du.conj().T * (lower._curvature[0] - tau * gain**2)) @ du
-            form += (di.conj().T * tau * (1 - MARGIN)) @ di
-            least = np.linalg.eigvalsh(form)[0]
             accepted = bool(list(lower.quadratics(first, np.full(circuit.slot_count, strength))))
-            verdicts.append((bool(least > 0), accepted))
+            system = matrices.pop().toarray()[: len(owner), : len(owner)]
+            verdicts.append((bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0), accepted))
     assert (False, True) not in verdicts
     assert min(verdicts.count((True, True)), verdicts.count((False, False))) > 20
     assert verdicts.count((True, False)) < len(verdicts) / 20

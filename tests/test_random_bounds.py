@@ -161,3 +161,24 @@ def test_the_random_cases_catch_a_bound_that_forgets_the_cuts_price(monkeypatch)
     honest = envelope.gains
     monkeypatch.setattr(envelope, "gains", lambda *arguments: honest(*arguments) / 100)
     assert any(beaten(seed) for seed in seeds)
+
+
+@pytest.mark.parametrize("seed", range(CASES // 16))
+def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
+    """Each bus's limits close in on a known dispatch, and the prices turn against it."""
+    case = trial(seed)
+    if case.dispatch is None:
+        return
+    point, states = case.dispatch
+    magnitudes = abs(case.oracle.voltages(case.oracle.flow(point[None], states)[0][0]))
+    scenario, bands = case.result.scenario, {}
+    for bus in scenario.feeder.buses:
+        own = magnitudes[:, [node[0] == bus and node[1] < 4 for node in case.oracle.grid.nodes]]
+        bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
+    prices = 40 - np.array(scenario.prices)
+    snug = scenario.replace({"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None})
+    result, study = edsdp.solve(snug), Study(snug, settle_controls(snug))
+    assert result.status != "infeasible"
+    if result.certificate:
+        known = Oracle(snug).judge(point[None], states)[0].sum()
+        assert Certificate.recomputed(result.certificate, study).bound(study) <= known + 1e-5 * case.size
