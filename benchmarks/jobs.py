@@ -1,0 +1,75 @@
+"""Timed work, each piece in a fresh process: ``python -m benchmarks.jobs NAME JSON``."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+
+import edsdp
+from benchmarks import generated
+from benchmarks.measure import Row, megabytes
+from edsdp.scenario import Scenario
+
+
+def _peak_mb() -> float:
+    return megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _timed(read: Callable[[], Scenario], method: str) -> Row:
+    """Read and solve once. A tiny solve comes first, so that imports count in neither time nor growth."""
+    tiny = {
+        "feeder": generated.feeder(2),
+        "prices": [40.0],
+        "generators": [{"name": "unit", "bus": "b2", "phases": "a", "p_max_kw": 50, "cost_per_mwh": 30}],
+    }
+    edsdp.solve(Scenario.model_validate(tiny), method)
+    before, start = _peak_mb(), time.perf_counter()
+    scenario = read()
+    middle = time.perf_counter()
+    result = edsdp.solve(scenario, method)
+    end = time.perf_counter()
+    return {
+        "seconds": end - start,
+        "solve_seconds": end - middle,
+        "added_mb": _peak_mb() - before,
+        "stages": dict(result.times),
+        "nodes": len(result.voltages) // scenario.slot_count or None,
+        "slots": scenario.slot_count,
+        "generators": len(scenario.generators),
+        "elastic_loads": len(scenario.elastic_loads),
+        "status": result.status,
+        "cost": result.cost,
+        "gap": result.gap,
+        "relaxation_value": result.details.get("relaxation_value"),
+        "relaxation_status": result.details.get("relaxation_status"),
+        "verified": result.status == "infeasible" and edsdp.verify(result).ok,
+    }
+
+
+def case(path: str, method: str = "auto", slots: int | None = None) -> Row:
+    """A scenario file, or only its first few slots."""
+
+    def read() -> Scenario:
+        scenario = edsdp.load_scenario(path)
+        if slots is None:
+            return scenario
+        loads = {
+            "profile": scenario.series(scenario.loads.profile or 1.0)[:slots],
+            "by_bus": {bus: scenario.series(shape)[:slots] for bus, shape in scenario.loads.by_bus.items()},
+        }
+        return scenario.replace({"prices": scenario.prices[:slots], "loads": loads, "elastic_loads": []})
+
+    return _timed(read, method)
+
+
+def grown(buses: int, days: int) -> Row:
+    """The generated feeder."""
+    return _timed(lambda: generated.scenario(buses, days), "auto")
+
+
+if __name__ == "__main__":
+    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown}
+    print(json.dumps(work[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -1,0 +1,239 @@
+"""The parts of the benchmark. Each returns its measures and its runs; its docstring is its method."""
+
+from __future__ import annotations
+
+import csv
+import json
+import os
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.measure import ROOT, BenchmarkError, Measure, Row, job, median_run, reported, run
+
+Outcome = tuple[list[Measure], dict[str, Row]]
+
+EXACT = ("base", "no_pf", "variable_pf")
+_SMALL, _TIMES, _MB, _COUNT = "{:.1e}", "{:,.2f}", "{:,.0f} MB", "{:,.0f}"
+
+
+@dataclass(frozen=True)
+class Size:
+    repeats: int = 3
+    study_slots: int | None = None
+    """None for the whole day."""
+    cases: str = "*"
+    """The reference scenarios whose gap is measured, as a pattern."""
+    buses: int = 300
+    days: int = 1000
+    timed_days: int = 200
+
+
+FULL = Size()
+QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4, timed_days=2)
+
+
+def shared(name: str) -> str:
+    """A file among the reference cases and public feeders."""
+    path = Path(os.environ.get("EDSDP_SHARED", ROOT.parent / "shared")).resolve() / name
+    if not path.is_file():
+        raise BenchmarkError(f"There is no {path}. Set EDSDP_SHARED to the folder that holds cases/.")
+    return str(path)
+
+
+def _table(path: str | Path) -> list[Row]:
+    with open(path, newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def _difference(pairs: list[tuple[float | None, float | None]]) -> float | None:
+    """The largest relative difference. None if a figure is missing."""
+    found = [abs(ours / theirs - 1) for ours, theirs in pairs if ours is not None and theirs]
+    return max(found) if len(found) == len(pairs) else None
+
+
+def _ratio(top: Row, bottom: Row, key: str) -> float | None:
+    """The ratio of two runs' figures. None if a run of ours ended with no dispatch, or with no bound."""
+    proved = all(row.get("gap", 0) is not None for row in (top, bottom))
+    return top[key] / bottom[key] if proved and bottom[key] > 0 else None
+
+
+def gaps(size: Size) -> Outcome:
+    """Each reference scenario is solved once by `auto`, with default options. Its expected cost comes from
+    an independent solver. The study's three runs are also solved by `sdp`. The proof that a scenario is
+    infeasible is checked again by `verify`."""
+    measures, runs, costs, agreements = [], {}, [], []
+    for entry in _table(shared("cases/expected.csv")):
+        if not Path(entry["scenario"]).match(size.cases):
+            continue
+        name, path = Path(entry["scenario"]).stem, shared(f"cases/{entry['scenario']}")
+        row = runs[name] = job("case", path=path)
+        if not entry["cost"]:
+            measures.append(
+                Measure(f"Verified proofs for {name}", int(row["verified"]), "at least", 1, _COUNT)
+            )
+            continue
+        row["expected_cost"] = float(entry["cost"])
+        costs.append((row["cost"], row["expected_cost"]))
+        target, aim = (1e-6, None) if name in EXACT else (1e-2, 1e-4) if name == "ieee8500" else (1e-3, 1e-5)
+        measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, _SMALL, aim))
+        if name in EXACT:
+            row["sdp_cost"] = job("case", path=path, method="sdp")["cost"]
+            agreements.append((row["cost"], row["sdp_cost"]))
+    for name, pairs, target in (("the expected cost", costs, 1e-5), ("the cost by sdp", agreements, 1e-6)):
+        measures.append(
+            Measure(f"Relative difference from {name}", _difference(pairs), "at most", target, _SMALL)
+        )
+    return measures, runs
+
+
+def methods(size: Size) -> Outcome:
+    """The study's day without noise, by each method, with Clarabel. The time is that of `edsdp.solve`, so
+    model building, recovery, the power flow and the bound all count. `dense` is run once."""
+    options = {"path": shared("cases/study13/base.yaml"), "slots": size.study_slots}
+    runs = {
+        method: median_run(job("case", method=method, **options) for _ in range(repeats))
+        for method, repeats in (("auto", size.repeats), ("sdp", size.repeats), ("dense", 1))
+    }
+    # A dense solve that broke off is no yardstick, though the local solve then finds a dispatch.
+    finished = runs["dense"]["relaxation_value"] is not None
+    measures = [
+        Measure(
+            f"Study day: time of dense over {method}",
+            _ratio(runs["dense"], runs[method], "solve_seconds") if finished else None,
+            "at least",
+            target,
+            _TIMES,
+        )
+        for method, target in (("sdp", 20), ("auto", 200))
+    ]
+    return [
+        *measures,
+        Measure("Study day: peak memory of sdp", runs["sdp"]["peak_mb"], "at most", 500, _MB),
+    ], runs
+
+
+def distopf(size: Size) -> Outcome:
+    """Each tool reads its own IEEE 123 case, builds its model, solves 24 hours and makes its tables. The two
+    take turns. distopf solves `ieee123_30der_bat` through Pyomo with HiGHS, for the least energy from the
+    substation."""
+    python = os.environ.get("EDSDP_PEER_PYTHON", str(ROOT / ".venv-peers/bin/python"))
+    if not Path(python).is_file():
+        raise BenchmarkError(
+            f"There is no {python}. Run make bench, or set EDSDP_PEER_PYTHON to a Python that has "
+            "benchmarks/requirements.txt installed."
+        )
+    path = shared("cases/ieee123.yaml")
+    turns = [
+        (job("case", path=path), reported("-m", "benchmarks.peer_distopf", python=python))
+        for _ in range(size.repeats)
+    ]
+    ours, theirs = map(median_run, zip(*turns, strict=True))
+    measure = Measure(
+        "IEEE 123 day: our time over distopf's", _ratio(ours, theirs, "seconds"), "at most", 0.5, _TIMES
+    )
+    return [measure], {"edsdp": ours, "distopf": theirs}
+
+
+def opendss(size: Size) -> Outcome:
+    """Our time is the whole of `edsdp solve ieee8500.yaml --out DIR`, from the start of Python to the last
+    file. That of OpenDSS leaves out the start of Python. It compiles the same feeder, lets the controls
+    settle, holds them, and solves the same 24 load levels at its default tolerance. It dispatches nothing
+    and writes nothing. The two take turns."""
+    path, day = shared("cases/ieee8500.yaml"), shared("cases/day.csv")
+    master = shared("feeders/IEEETestCases/8500-Node/Master-unbal.dss")
+
+    def command() -> Row:
+        with tempfile.TemporaryDirectory() as folder:
+            out = Path(folder) / "result"
+            row, _ = run("-m", "edsdp", "solve", path, "--out", out)
+            summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+            written = sum(file.stat().st_size for file in out.rglob("*")) / 1e6
+        row |= {"seconds": row["process_seconds"], "written_mb": written, "stages": summary["times"]}
+        return row | {key: summary[key] for key in ("status", "cost", "gap")}
+
+    turns = [(command(), reported("-m", "benchmarks.peer_opendss", master, day)) for _ in range(size.repeats)]
+    ours, theirs = map(median_run, zip(*turns, strict=True))
+    return [
+        Measure(
+            "IEEE 8500 day: our time over OpenDSS's",
+            _ratio(ours, theirs, "seconds"),
+            "at most",
+            25,
+            _TIMES,
+            10,
+        ),
+        Measure("IEEE 8500 day: peak memory", ours["peak_mb"], "at most", 2000, _MB),
+    ], {"edsdp": ours, "OpenDSS": theirs}
+
+
+def growth(size: Size) -> Outcome:
+    """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
+    load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
+    solved as one horizon. So that fixed costs cannot hide the growth, the time is that of `edsdp.solve`
+    alone, and the memory is what the run adds to the peak after the imports."""
+    shapes = {"base": (1, 1), "ten times the slots": (1, 10), "ten times the nodes": (10, 1)}
+    runs = {
+        name: median_run(job("grown", buses=factor * size.buses, days=days) for _ in range(size.repeats))
+        for name, (factor, days) in shapes.items()
+    }
+    return [
+        Measure(
+            f"{name.capitalize()}: growth in {what}",
+            _ratio(runs[name], runs["base"], key),
+            "at most",
+            15,
+            _TIMES,
+        )
+        for name in list(shapes)[1:]
+        for what, key in (("time", "solve_seconds"), ("memory", "added_mb"))
+    ], runs
+
+
+def _noisy_days(days: int, jobs: int) -> tuple[Row, list[Row]]:
+    with tempfile.TemporaryDirectory() as folder:
+        out, seeds = Path(folder) / "sweep", f"loads.noise.seed=0..{days - 1}"
+        row, _ = run("-m", "edsdp", "sweep", "ieee13-study", "--vary", seeds, "--jobs", jobs, "--out", out)
+        return {"seconds": row["process_seconds"], "days": days, "jobs": jobs}, _table(out / "runs.csv")
+
+
+def _kind_of_cause(cause: str) -> str:
+    """The limits that a cause names, without the figures and places that differ from day to day."""
+    return ", ".join(sorted(set(re.findall(r"limits(?:\.\w+)+", cause)))) or cause or "none stated"
+
+
+def days(size: Size) -> Outcome:
+    """`edsdp sweep ieee13-study` solves one day for each seed of the load noise, from 0 up, by `auto` on two
+    processes. The first of those days are then solved again on one process and on two. Each time is that of
+    the whole command, with the start of its workers."""
+    whole, rows = _noisy_days(size.days, 2)
+    proved = sorted(float(row["gap"]) for row in rows if row["gap"])
+    causes = Counter((row["status"], _kind_of_cause(row["cause"])) for row in rows if not row["cost"])
+    whole |= {
+        "statuses": dict(Counter(row["status"] for row in rows).most_common()),
+        "causes": [
+            {"status": status, "cause": cause, "days": n} for (status, cause), n in causes.most_common()
+        ],
+        "median_gap": proved[len(proved) // 2] if proved else None,
+        "largest_gap": max(proved, default=None),
+        "without_bound": sum(bool(row["cost"]) and not row["gap"] for row in rows),
+        "unknown_seeds": [int(row["loads.noise.seed"]) for row in rows if row["status"] == "unknown"],
+    }
+    crashed = size.days - sum(row["status"] != "error" for row in rows)
+    silent = sum(row["status"] == "unknown" and not row["cause"] for row in rows)
+    (one, serial), (two, parallel) = (_noisy_days(size.timed_days, jobs) for jobs in (1, 2))
+    changed = sum(first != second for first, second in zip(serial, parallel, strict=True))
+    return [
+        Measure(f"{size.days:,} noisy days: crashed", crashed, "at most", 0, _COUNT),
+        Measure(f"{size.days:,} noisy days: unknown with no cause", silent, "at most", 0, _COUNT),
+        Measure("Sweep: time on one process over two", _ratio(one, two, "seconds"), "at least", 1.6, _TIMES),
+        Measure("Sweep: rows that differ between them", changed, "at most", 0, _COUNT),
+    ], {"all days": whole, "one process": one, "two processes": two}
+
+
+PARTS: dict[str, Callable[[Size], Outcome]] = {
+    part.__name__: part for part in (gaps, methods, distopf, opendss, growth, days)
+}

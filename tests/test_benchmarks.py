@@ -1,0 +1,62 @@
+"""The benchmarks' own logic. Nothing here depends on how long anything takes."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+import edsdp
+from benchmarks import generated
+from benchmarks.measure import ROOT, BenchmarkError, Measure, run
+from benchmarks.parts import PARTS
+
+RESULTS = json.loads((ROOT / "book/beyond/benchmarks.json").read_text(encoding="utf-8"))
+
+
+def benchmarks(*words):
+    command = [sys.executable, "-m", "benchmarks", *map(str, words)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("value", "relation", "met"),
+    [(1, "at most", True), (3, "at most", False), (1, "at least", False), (None, "at most", False)],
+)
+def test_a_measure_is_judged_against_its_target(value, relation, met):
+    assert Measure("x", value, relation, 2, "{}").row()["met"] is met
+
+
+def test_the_committed_verdicts_follow_from_their_figures():
+    assert list(RESULTS) == list(PARTS)
+    for row in (row for part in RESULTS.values() for row in part["measures"]):
+        assert Measure(**{key: value for key, value in row.items() if not key.endswith("met")}).row() == row
+
+
+def test_a_process_that_fails_is_not_timed():
+    with pytest.raises(BenchmarkError, match="no such case"):
+        run("-c", "raise SystemExit('no such case')")
+
+
+@pytest.mark.parametrize("buses", [10, 100])
+def test_the_generated_feeder_has_the_same_load_and_drop_at_every_size(buses):
+    flow = edsdp.power_flow(generated.feeder(buses))
+    assert len(flow.voltages) == 3 * (buses + 1)
+    assert flow.loads.p_kw.sum() == pytest.approx(3 * generated.KW_A_PHASE)
+    lowest = flow.voltages.groupby("bus").vm_pu.mean().min()
+    assert flow.voltages.vm_pu.max() - lowest == pytest.approx(generated.DROP_PU, rel=0.15)
+
+
+def test_missing_cases_are_named_and_the_results_are_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("EDSDP_SHARED", str(tmp_path))
+    out = tmp_path / "results.json"
+    out.write_text(json.dumps(RESULTS))
+    done = benchmarks("gaps", "--out", out)
+    assert done.returncode == 1 and "EDSDP_SHARED" in done.stderr and "Traceback" not in done.stderr
+    assert json.loads(out.read_text()) == RESULTS
+
+
+def test_another_file_is_not_overwritten(tmp_path):
+    (notes := tmp_path / "notes.txt").write_text("mine")
+    assert benchmarks("--quick", "growth", "--out", notes).returncode == 2
+    assert notes.read_text() == "mine"
