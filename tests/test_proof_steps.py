@@ -134,7 +134,7 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(monkeypatch):
         circuit, first = lagrangian.problem.circuit, np.arange(1)
         lower = Envelope(lagrangian, *lagrangian.problem.port_range((0.7, 1.3)))
         flows = null_space(circuit.kirchhoff(first).toarray())
-        turn, owner = envelope._rotation(circuit.network.size, circuit.port_count, 1)
+        turn, owner = envelope._rotation(circuit.size, circuit.port_count, 1)
         basis = turn[: len(flows)].conj().T @ flows
         for strength in np.geomspace(1e-4, 1e3, 8):
             accepted = bool(list(lower.quadratics(first, np.full(circuit.slot_count, strength))))
@@ -194,8 +194,8 @@ def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
 
     current = np.zeros((circuit.slot_count, circuit.port_count), complex)
     current[:, 0] = amps * oracle.base[grid.nodes.index(node)] / circuit.network.base_va
-    zero = np.zeros((circuit.slot_count, circuit.network.size), complex)
-    admittance = circuit.network.admittance(np.arange(1)).toarray()
+    zero = np.zeros((circuit.slot_count, circuit.size), complex)
+    admittance = circuit.equations.admittance(np.arange(1)).toarray()
     state = -np.linalg.solve(admittance, circuit.mismatch(zero, current).T).T
     signals = circuit.signals(state, current).ravel()
     outer = np.outer(signals, signals.conj())

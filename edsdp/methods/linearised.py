@@ -111,7 +111,7 @@ class Curvature:
 def _representatives(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
     """Slots far apart that stand for all on a large feeder, and the nearest of them to each slot."""
     slots = np.arange(flow.circuit.slot_count)
-    most = max(4, _STATES_FOR_CURVATURE // flow.circuit.network.size)
+    most = max(4, _STATES_FOR_CURVATURE // flow.circuit.size)
     if len(slots) <= most:
         return slots, slots
     nearest, distance, next_slot = slots.copy(), np.full(len(slots), np.inf), 0

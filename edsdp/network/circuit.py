@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.linear import Affine, Network
+from edsdp.network.equations import Affine, Equations
+from edsdp.network.linear import Network
 from edsdp.network.sparse import as_real, batches, block_diagonal
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Port
@@ -71,13 +72,13 @@ class Circuit:
         self.signal_count = self.first_port_signal + count
 
         signs, rows = np.tile([1.0, -1.0], count), np.repeat(np.arange(count), 2)
-        self.incidence = sparse.csr_array((signs, (rows, self.ends.ravel())), (count, network.size + 1))[
-            :, :-1
-        ]
+        incidence = sparse.csr_array((signs, (rows, self.ends.ravel())), (count, network.size + 1))[:, :-1]
+        equations = self.equations = Equations(network, self.ends[self.ends != network.ground])
+        self.size = equations.size
         self.port_voltage = Affine(
-            (self.incidence @ network.voltage.matrix).real, self.incidence @ network.voltage.offset
+            (incidence @ equations.voltage.matrix).real, incidence @ equations.voltage.offset
         )
-        on_state = sparse.vstack([network.voltage.matrix, network.current.matrix])
+        on_state = sparse.vstack([equations.voltage.matrix, equations.current.matrix])
         self.observe = sparse.csr_array(sparse.block_diag([on_state, sparse.eye_array(count)]))
         """The change of the signals for a change of the state and the port currents."""
         is_phase = np.array([number < NEUTRAL for _, number in network.nodes] + [False])
@@ -89,11 +90,11 @@ class Circuit:
     def real_batches(self) -> list[tuple[np.ndarray, sparse.csc_array, sparse.csr_array]]:
         """The slots that are factorised together, with their admittances and port voltages in real form."""
         made, result = {}, []
-        for slots in batches(np.arange(self.slot_count), self.network.size):
+        for slots in batches(np.arange(self.slot_count), self.size):
             key = tuple(self.network.controls[t] for t in slots)
             if key not in made:
                 ports = as_real(block_diagonal([self.port_voltage.matrix] * len(slots))).tocsr()
-                made[key] = as_real(self.network.admittance(slots)), ports
+                made[key] = as_real(self.equations.admittance(slots)), ports
             result.append((slots, *made[key]))
         return result
 
@@ -121,14 +122,12 @@ class Circuit:
 
     def mismatch(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The error in Kirchhoff's current law."""
-        return self.network.outflow(state) - (self.port_voltage.matrix.T @ current.T).T
+        return self.equations.outflow(state) - (self.port_voltage.matrix.T @ current.T).T
 
     def kirchhoff(self, slots: np.ndarray) -> sparse.csr_array:
         """The derivative of `mismatch` by the state and port currents, for each of `slots` in turn."""
-        return self.network.admittance(slots, beside=-self.port_voltage.matrix.T)
+        return self.equations.admittance(slots, beside=-self.port_voltage.matrix.T)
 
     def signals(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
-        network = self.network
-        return np.hstack(
-            [network.voltage(state, network.level), network.current(state, network.level), current]
-        )
+        equations, level = self.equations, self.network.level
+        return np.hstack([equations.voltage(state, level), equations.current(state, level), current])

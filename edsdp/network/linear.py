@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.sparse import block_diagonal, elimination_order, scatter
+from edsdp.network.sparse import scatter
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls, Element, Node, Source
 
@@ -37,21 +37,12 @@ class Branch:
     conductors: range
 
 
-@dataclass(frozen=True)
-class Affine:
-    """A map from the state and the source level of each slot."""
-
-    matrix: sparse.csr_array
-    offset: np.ndarray
-
-    def __call__(self, state: np.ndarray, level: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray((self.matrix @ state.T).T) + level[:, None] * self.offset
-
-
 class Network:
     """The network of a scenario, with taps and capacitors as `controls` has them in each slot.
 
     Nodes are numbered as in `nodes`, and ground comes after them. `level` scales the sources in each slot.
+    The matrices act on the state with that level appended. `voltage` and `current` give those of nodes and
+    conductors. `common`, plus the entry of `changes` for a slot's controls, gives the currents that leave.
     """
 
     def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
@@ -81,25 +72,8 @@ class Network:
 
     @property
     def size(self) -> int:
-        """The length of the state."""
+        """The number of nodes."""
         return len(self.nodes)
-
-    def admittance(self, slots: np.ndarray, beside: sparse.sparray | None = None) -> sparse.csr_array:
-        """The equations of `slots` along the diagonal, each with any columns `beside` it."""
-        blocks = {
-            controls: self._equations[controls].matrix for controls in {self.controls[t] for t in slots}
-        }
-        if beside is not None:
-            blocks = {key: sparse.hstack([block, beside], format="csr") for key, block in blocks.items()}
-        return block_diagonal([blocks[self.controls[t]] for t in slots])
-
-    def outflow(self, state: np.ndarray) -> np.ndarray:
-        """The current that leaves into the network, which the ports must supply, in each slot."""
-        result = np.empty_like(state)
-        for controls, equations in self._equations.items():
-            slots = [t for t, other in enumerate(self.controls) if other is controls]
-            result[slots] = equations(state[slots], self.level[slots])
-        return result
 
     def rest(self, name: str, slot: int) -> np.ndarray:
         """The admittance of an element in one slot, less its series part if that is a branch."""
@@ -155,19 +129,15 @@ class Network:
             places = [self.index(self.elements[name].nodes) for name in admittances]
             return project(to_volts, scatter(list(admittances.values()), places, self.size + 1))
 
-        common = project(drops, series) + on_nodes(self._rest)
-        order = elimination_order(common[:, :-1])
-
-        def affine(matrix: sparse.sparray) -> Affine:
-            matrix = sparse.csr_array(matrix)
-            return Affine(matrix[:, order], matrix[:, [-1]].toarray().ravel())
-
-        self.voltage = affine(sparse.diags_array(1 / self.base_volts) @ to_volts[:-1])
-        self.current = affine(sparse.diags_array(1 / self.base_amps) @ series @ drops)
-        self._equations = {}
-        for controls in dict.fromkeys(self.controls):
-            change = {name: y - self.elements[name].admittance for name, y in controls.admittances.items()}
-            self._equations[controls] = affine((common + on_nodes(change))[order])
+        self.common = project(drops, series) + on_nodes(self._rest)
+        self.voltage = sparse.csr_array(sparse.diags_array(1 / self.base_volts) @ to_volts[:-1])
+        self.current = sparse.csr_array(sparse.diags_array(1 / self.base_amps) @ series @ drops)
+        self.changes = {
+            controls: on_nodes(
+                {name: y - self.elements[name].admittance for name, y in controls.admittances.items()}
+            )
+            for controls in dict.fromkeys(self.controls)
+        }
 
     def _basis(self, emf: np.ndarray, volts: np.ndarray) -> sparse.csr_array:
         """The map from the state, with the source level last, to the volts of each node and of ground."""

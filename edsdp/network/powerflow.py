@@ -99,7 +99,7 @@ class Flow:
     ) -> dict[int, np.ndarray]:
         """By `wanted` slot, how state and port currents move with power at `ports` in `directions`."""
         to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        size, pushed = self.circuit.network.size, (directions / self.voltage[:, ports]).conj()
+        size, pushed = self.circuit.size, (directions / self.voltage[:, ports]).conj()
         entries, result = to_ports[ports].tocoo(), {}
         for slots, factors in self.jacobian.parts:
             if not np.isin(slots, wanted).any():
@@ -123,7 +123,7 @@ class Flow:
         function, and the multiplier of Kirchhoff's current law.
         """
         to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        on_state, on_current = np.hsplit(self.circuit.pull_back(gradient), [self.circuit.network.size])
+        on_state, on_current = np.hsplit(self.circuit.pull_back(gradient), [self.circuit.size])
         through_ports = direct.conj() * on_current + conjugate * on_current.conj()
         multiplier = self.jacobian.solve(on_state + through_ports @ to_ports, transposed=True)
         return -((on_current + multiplier @ to_ports.T) / self.voltage).conj(), multiplier
@@ -158,6 +158,6 @@ def rough_state(circuit: Circuit) -> np.ndarray:
     """The state with each load replaced by an admittance that draws about the same power."""
     nominal = np.tile(circuit.nominal_voltage, (circuit.slot_count, 1))
     admittance = circuit.drawn(nominal)[0].conj() / nominal**2
-    zero = np.zeros((circuit.slot_count, circuit.network.size), dtype=complex)
+    zero = np.zeros((circuit.slot_count, circuit.size), dtype=complex)
     current = -admittance * circuit.port_voltage(zero, circuit.network.level)
     return -Jacobian(circuit, -admittance, 0 * admittance).solve(circuit.mismatch(zero, current))

@@ -37,7 +37,7 @@ class Lagrangian:
     def hermitian(self) -> sparse.csr_array:
         """H, the sum of multiplier times Phi, on the state and port currents of each slot in turn."""
         circuit = self.problem.circuit
-        slots, size, count = circuit.slot_count, circuit.network.size, circuit.port_count
+        slots, size, count = circuit.slot_count, circuit.size, circuit.port_count
         observe = circuit.observe_all
         current = block_diagonal([sparse.eye_array(count, size + count, k=size, format="csr")] * slots)
         half = current.T @ (self.port_voltage * (self.prices.conj().reshape(-1, 1) / 2))
@@ -51,10 +51,14 @@ class Lagrangian:
         one = sparse.hstack([circuit.port_voltage.matrix, padding], format="csr")
         return block_diagonal([one] * circuit.slot_count)
 
+    def node_multipliers(self) -> np.ndarray:
+        """The multiplier of Kirchhoff's current law at every node."""
+        return self.problem.circuit.equations.on_nodes(self.kirchhoff, self._signal_gradient)
+
     def residual(self) -> np.ndarray:
         """The gradient by the state and port currents, with Kirchhoff's law priced in: only rounding."""
         circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
-        u, size = flow.voltage, circuit.network.size
+        u, size = flow.voltage, circuit.size
         on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
         total = circuit.pull_back(self._signal_gradient)
         total[:, :size] += on_voltage @ circuit.port_voltage.matrix

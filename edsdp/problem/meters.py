@@ -46,8 +46,8 @@ class Meters:
 
     def idle_voltages(self) -> np.ndarray:
         """Roughly, the voltage of each node in the first slot with every device idle."""
-        state = rough_state(Circuit(self.network, self.ports, self.demand))
-        return self.network.voltage(state, self.network.level)[0]
+        circuit = Circuit(self.network, self.ports, self.demand)
+        return circuit.equations.voltage(rough_state(circuit), self.network.level)[0]
 
     def current(self, line: str) -> Phasor:
         """The series current in each conductor of a line, in amperes: its own, then its reduced neutrals."""

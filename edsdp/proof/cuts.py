@@ -55,7 +55,7 @@ def tightened(
     for state in dict.fromkeys(controls):
         slots = np.flatnonzero([other is state for other in controls])
         try:
-            factors = factorise(circuit.network.admittance(slots[:1]))
+            factors = factorise(circuit.equations.admittance(slots[:1]))
         except RuntimeError:  # some node is held by loads alone
             return low, high
         columns = (

@@ -52,7 +52,7 @@ class Envelope:
         """The quadratic of each of `slots` in which cuts of its strength make the form positive definite."""
         problem, flow = self.lagrangian.problem, self.lagrangian.point.flow
         count = flow.circuit.port_count
-        for batch in batches(slots, flow.circuit.network.size):
+        for batch in batches(slots, flow.circuit.size):
             for slot, form in self._eliminate(batch, strengths[batch]):
                 variables = problem.variables_by_slot[slot]
                 supplied = dense_block(problem.supply, slot * count + self._ports, variables)
@@ -67,7 +67,7 @@ class Envelope:
         """The Schur complement of each slot on the currents that its devices push, bordered by a constant."""
         lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
         flow = lagrangian.point.flow
-        size, count, copies = circuit.network.size, circuit.port_count, len(slots)
+        size, count, copies = circuit.size, circuit.port_count, len(slots)
         scale, gain = self._scale[slots, None], self._gain[slots]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]

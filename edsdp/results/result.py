@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -28,8 +28,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
 """The columns of each table. A table is saved as ``<name>.csv``."""
 
 
-def _empty(name: str) -> Any:
-    return field(default_factory=lambda: pd.DataFrame(columns=list(COLUMNS[name])))
+def _empty(name: str) -> Callable[[], pd.DataFrame]:
+    return lambda: pd.DataFrame(columns=list(COLUMNS[name]))
 
 
 @dataclass(frozen=True)
@@ -71,25 +71,25 @@ class Result:
     certificate: Mapping[str, Any] | None = None
     """The multipliers from which :func:`edsdp.verify` computes the bound again."""
 
-    slots: pd.DataFrame = _empty("slots")
+    slots: pd.DataFrame = field(default_factory=_empty("slots"))
     """Price, cost, load and losses of each slot, and the eigenvalue ratio where a matrix was solved for."""
-    dispatch: pd.DataFrame = _empty("dispatch")
+    dispatch: pd.DataFrame = field(default_factory=_empty("dispatch"))
     """Power of each device on each phase. The substation is the device ``pcc``."""
-    voltages: pd.DataFrame = _empty("voltages")
+    voltages: pd.DataFrame = field(default_factory=_empty("voltages"))
     """Voltage of each node to ground."""
-    lines: pd.DataFrame = _empty("lines")
+    lines: pd.DataFrame = field(default_factory=_empty("lines"))
     """Series current of each conductor, and the power that it dissipates. Neutrals are there where known."""
-    loads: pd.DataFrame = _empty("loads")
+    loads: pd.DataFrame = field(default_factory=_empty("loads"))
     """Power that the feeder's own loads draw from each phase, counted positive."""
-    nodal_prices: pd.DataFrame = _empty("nodal_prices")
+    nodal_prices: pd.DataFrame = field(default_factory=_empty("nodal_prices"))
     """What one more MWh or MVArh drawn at each node would cost."""
-    shadow_prices: pd.DataFrame = _empty("shadow_prices")
+    shadow_prices: pd.DataFrame = field(default_factory=_empty("shadow_prices"))
     """What easing each binding limit by one of its units would save."""
-    controls: pd.DataFrame = _empty("controls")
+    controls: pd.DataFrame = field(default_factory=_empty("controls"))
     """The per-unit tap of each regulated winding, and the state (0 or 1) of each capacitor step."""
-    storage: pd.DataFrame = _empty("storage")
+    storage: pd.DataFrame = field(default_factory=_empty("storage"))
     """Energy in each storage unit at the end of each slot."""
-    violations: pd.DataFrame = _empty("violations")
+    violations: pd.DataFrame = field(default_factory=_empty("violations"))
     """Limits in conflict when there is no dispatch, or that a voltage profile breaks."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:

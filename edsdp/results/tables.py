@@ -81,7 +81,7 @@ def price_tables(
         grounded = np.pad(on_nodes, [(0, 0), (0, 1)])
         return grounded[:, first] - grounded[:, second]
 
-    multiplier = Lagrangian(problem, point, multipliers).kirchhoff @ network.voltage.matrix.T
+    multiplier = Lagrangian(problem, point, multipliers).node_multipliers()
     with np.errstate(all="ignore"):  # a dead node has no price
         prices = -(across(multiplier) / across(point.flow.signals[:, : network.size])).conj()
     prices *= problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
