@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.powerflow import Flow
-from edsdp.network.sparse import dense_block
+from edsdp.network.sparse import batches, dense_block
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Point, Problem
 from edsdp.problem.rows import Rows
@@ -75,7 +75,11 @@ class Curvature:
         controls, place = np.unique(2 * port + reactive, return_inverse=True)
         shape = (problem.circuit.slot_count * len(controls), len(problem.low))
         values = np.where(reactive, supply.data.imag, supply.data.real)
-        self._controls = sparse.csr_array((values, (slot * len(controls) + place, supply.col)), shape=shape)
+        to_controls = sparse.csr_array((values, (slot * len(controls) + place, supply.col)), shape=shape)
+        self._controls = [
+            dense_block(to_controls, t * len(controls) + np.arange(len(controls)), variables)
+            for t, variables in enumerate(problem.variables_by_slot)
+        ]
         chosen, nearest = _representatives(point.flow)
         moves = point.flow.sensitivities(controls // 2, np.where(controls % 2, 1j, 1), chosen)
         self._moves = [moves[t] for t in nearest]
@@ -85,26 +89,26 @@ class Curvature:
         problem, flow = self.problem, lagrangian.point.flow
         here, ports, squares = abs(flow.voltage), lagrangian.port_voltage, problem.objective.squares
         form = lagrangian.hermitian + ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
-        form, height = sparse.csr_array(form), self._moves[0].shape[0]
-        weighted = len(squares) and lagrangian.multipliers.objective
-        if weighted:
-            roots = squares.jacobian(flow.signals) @ flow.circuit.observe_all
-        blocks = []
-        for t, (moves, variables) in enumerate(zip(self._moves, problem.variables_by_slot, strict=True)):
-            span, width = slice(t * height, (t + 1) * height), moves.shape[1]
-            part, controls = (
-                form[span, span],
-                dense_block(self._controls, t * width + np.arange(width), variables),
+        form, (height, width) = sparse.csr_array(form), self._moves[0].shape
+        by_control = np.empty((len(self._moves), width, width))
+        for slots in batches(np.arange(len(self._moves)), height):
+            span, moves = (
+                slice(slots[0] * height, (slots[-1] + 1) * height),
+                np.array([self._moves[t] for t in slots]),
             )
-            used = np.flatnonzero(np.diff(part.indptr))
-            block = controls.T @ (moves[used].conj().T @ (part[used] @ moves)).real @ controls
-            if weighted:
+            weighted = (form[span, span] @ moves.reshape(len(slots) * height, width)).reshape(moves.shape)
+            by_control[slots] = (moves.conj().transpose(0, 2, 1) @ weighted).real
+        blocks = [
+            2 * controls.T @ block @ controls
+            for controls, block in zip(self._controls, by_control, strict=True)
+        ]
+        if len(squares) and lagrangian.multipliers.objective:
+            roots = squares.jacobian(flow.signals) @ flow.circuit.observe_all
+            for t, variables in enumerate(problem.variables_by_slot):
                 rows = np.flatnonzero(squares.slot == t)
-                slopes = (roots[rows][:, span] @ moves).real @ controls + dense_block(
-                    squares.linear, rows, variables
-                )
-                block += slopes.T @ slopes
-            blocks.append(2 * block)
+                through_network = (roots[rows][:, t * height : (t + 1) * height] @ self._moves[t]).real
+                slopes = through_network @ self._controls[t] + dense_block(squares.linear, rows, variables)
+                blocks[t] += 2 * slopes.T @ slopes
         return blocks
 
 
