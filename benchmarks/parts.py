@@ -27,7 +27,8 @@ class Size:
     """None for the whole day."""
     cases: str = "*"
     """The reference scenarios whose gap is measured, as a pattern."""
-    buses: int = 300
+    buses: int = 1000
+    """Of the smaller generated feeder. With fewer, the cost of the devices hides that of the nodes."""
     days: int = 1000
     timed_days: int = 200
 
@@ -174,11 +175,16 @@ def growth(size: Size) -> Outcome:
     """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
     load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
     solved as one horizon. So that fixed costs cannot hide the growth, the time is that of `edsdp.solve`
-    alone, and the memory is what the run adds to the peak after the imports."""
-    shapes = {"base": (1, 1), "ten times the slots": (1, 10), "ten times the nodes": (10, 1)}
+    alone, and the memory is what the run adds to the peak after the imports. The two large runs are
+    made once."""
+    shapes = {  # The factor on the buses, the days and the repeats.
+        "base": (1, 1, size.repeats),
+        "ten times the slots": (1, 10, 1),
+        "ten times the nodes": (10, 1, 1),
+    }
     runs = {
-        name: median_run(job("grown", buses=factor * size.buses, days=days) for _ in range(size.repeats))
-        for name, (factor, days) in shapes.items()
+        name: median_run(job("grown", buses=factor * size.buses, days=days) for _ in range(repeats))
+        for name, (factor, days, repeats) in shapes.items()
     }
     return [
         Measure(
