@@ -94,6 +94,7 @@ def best_step(
     if status not in ("Solved", "AlmostSolved"):
         raise SubproblemError(status, on_devices if "PrimalInfeasible" in status else None)
     variables = start + np.array(found.x)[:count]
+    variables[abs(variables) < _ON_BOUND / 100] = 0
     for bound, distance in ((problem.low, variables - problem.low), (problem.high, problem.high - variables)):
         variables = np.where(distance < _ON_BOUND, bound, variables)
     return Step(variables, _cleaned(soft, on_limits), on_devices)

@@ -78,6 +78,11 @@ class Model(Meters):
         p, q = (-part for part in self.port_power(node))
         for device in self._injections:
             if node in device.nodes:
+                if node[0] in self.scenario.feeder.ungrounded:
+                    raise InputError(
+                        f"limits.bus_pf_min.{node[0]}: {device.name} shares the loads' phases at this ungrounded "
+                        "bus, so their power factor cannot be told apart. Move one of the two to another bus."
+                    )
                 k = device.nodes.index(node)
                 p, q = p + device.p_kw[k], q + device.q_kvar[k]
         return p, q

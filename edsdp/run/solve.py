@@ -127,12 +127,24 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
             problem = study.problem(study.all_on)
         blank = Result(scenario, "unknown", options.method, "local SQP", slots=slot_table(scenario))
         result = plain_cause(blank, study, problem, options) or _searched(blank, study, problem, options)
-    notes = [*scenario.feeder.notes, *scenario.notes, *result.notes]
+    notes = [*scenario.feeder.notes, *scenario.notes, *_wiring_notes(problem), *result.notes]
     if options.method == "auto" and options.solver != DEFAULT and "relaxation" not in watch.times:
         notes.append(
             f"{options.solver} was not needed: the method auto solves the relaxation only as a last resort."
         )
     return replace(result, notes=tuple(dict.fromkeys(notes)), times=watch.times)
+
+
+def _wiring_notes(problem: Problem) -> list[str]:
+    network = problem.circuit.network
+    used = {network.nodes[k][0] for k in problem.circuit.ends[:, 0]}
+    floating = sorted(used & network.feeder.ungrounded)
+    if not floating:
+        return []
+    return [
+        f"Bus {floating[0]} is in a part of the feeder with no ground. There a device's phases a, b and c sit "
+        "across ab, bc and ca, while voltage limits still apply to each phase's voltage to ground."
+    ]
 
 
 def _searched(blank: Result, study: Study, problem: Problem, options: Options) -> Result:

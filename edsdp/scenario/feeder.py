@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ Port = tuple[Node, Node]
 
 PHASES = {"a": 1, "b": 2, "c": 3}
 NEUTRAL = 4
+_WIRES = ("line", "reactor")
 
 
 def phase_name(number: int) -> str:
@@ -153,5 +155,38 @@ class Feeder:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
 
     def device_port(self, bus: str, phase: str) -> Port:
-        """Where a device on one phase sits: to the bus's neutral if it has one, else to ground."""
-        return (bus, PHASES[phase]), (bus, NEUTRAL if NEUTRAL in self.buses[bus].numbers else 0)
+        """Where a device on one phase sits: to a wired neutral, else to ground, else to the next phase."""
+        number, others = PHASES[phase], self.buses[bus].numbers
+        following = [n for n in (number % 3 + 1, (number + 1) % 3 + 1) if n in others]
+        if bus in self._wired_neutrals:
+            return (bus, number), (bus, NEUTRAL)
+        return (bus, number), (bus, following[0] if following and bus in self.ungrounded else 0)
+
+    @cached_property
+    def _wired_neutrals(self) -> frozenset[str]:
+        """Buses whose neutral is more than the floating star point of a transformer or a capacitor."""
+        nodes = [node for element in self.elements if element.kind in _WIRES for node in element.nodes]
+        nodes += [node for load in self.loads for port in load.ports for node in port]
+        return frozenset(bus for bus, number in nodes if number == NEUTRAL)
+
+    @cached_property
+    def ungrounded(self) -> frozenset[str]:
+        """Buses of three-wire parts, such as those behind a delta winding: no current returns by ground."""
+        zone = {name: {name} for name in self.buses}
+        for element in self.elements:
+            if element.kind in _WIRES and (ends := [zone[bus] for bus, number in element.nodes if number]):
+                largest = max(ends, key=len)
+                for other in ends:
+                    if other is not largest:
+                        largest |= other
+                        zone.update(dict.fromkeys(other, largest))
+        grounded = {id(zone[bus]) for source in self.sources for bus, number in source.nodes if number}
+        for element in self.elements:
+            zones = [id(zone[bus]) if number else 0 for bus, number in element.nodes]
+            for key in set(zones) - grounded - {0}:
+                # Raising a whole zone draws current only through a path to ground.
+                raised = np.equal(zones, key)
+                own = element.admittance[raised][:, raised]
+                if abs(own.sum(axis=1)).max() > 1e-2 * abs(own).max():
+                    grounded.add(key)
+        return frozenset(name for name, members in zone.items() if id(members) not in grounded)

@@ -1,0 +1,48 @@
+"""Devices in a three-wire part of a feeder sit between phases, since no current can return by ground."""
+
+import pytest
+from opendss_oracle import assert_replays
+
+import edsdp
+
+
+def feeder(secondary):
+    return edsdp.build_feeder(
+        12.47,
+        transformers=[
+            {
+                "from_bus": "source",
+                "to_bus": "low",
+                "kv": 4.8,
+                "kva": 3000,
+                "connections": ("delta", secondary),
+            }
+        ],
+        lines=[{"from_bus": "low", "to_bus": "town", "ohms": 0.2 + 0.3j}],
+        loads=[{"bus": "town", "kw": 400, "kvar": 100, "connection": "delta"}],
+    )
+
+
+def test_only_a_delta_winding_leaves_its_side_ungrounded():
+    assert feeder("delta").ungrounded == {"low", "town"}
+    assert feeder("wye").ungrounded == set()
+    assert feeder("delta").device_port("town", "c") == (("town", 3), ("town", 1))
+    assert feeder("wye").device_port("town", "c") == (("town", 3), ("town", 0))
+
+
+def test_unequal_devices_on_a_three_wire_feeder_are_proved_and_replay():
+    scenario = edsdp.Scenario(
+        feeder=feeder("delta"),
+        prices=[20, 50],
+        generators=[edsdp.Generator(name="unit", bus="town", phases="ac", p_max_kw=200, cost_per_mwh=30)],
+        elastic_loads=[
+            edsdp.ElasticLoad(name="car", bus="town", phase="b", energy_kwh=50, start="00:00", end="02:00")
+        ],
+    )
+    result = edsdp.solve(scenario)
+    assert result.status == "optimal"
+    assert result.dispatch.query("device == 'unit'").p_kw.tolist() == pytest.approx([0, 0, 200, 200])
+    assert "across ab, bc and ca" in " ".join(result.notes)
+    assert_replays(result)
+    with pytest.raises(edsdp.InputError, match="ungrounded"):
+        edsdp.solve(scenario.replace({"limits.bus_pf_min.town": 0.8}))
