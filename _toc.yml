@@ -21,10 +21,10 @@ parts:
       - file: book/beyond/errata
       - file: book/beyond/own-feeder
       - file: book/beyond/validation
-      # - file: book/beyond/proof
+      - file: book/beyond/proof
       - file: book/beyond/exactness
       - file: book/beyond/storage-solar
-      # - file: book/beyond/benchmarks
+      - file: book/beyond/benchmarks
   - caption: Reference
     chapters:
       - file: book/reference/commands
@@ -34,6 +34,6 @@ parts:
       - file: book/reference/results
       - file: book/reference/sweeps
       - file: book/reference/api
-      # - file: book/reference/extending
-      # - file: book/reference/architecture
+      - file: book/reference/extending
+      - file: book/reference/architecture
       - file: book/reference/versions
