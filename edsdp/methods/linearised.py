@@ -11,7 +11,7 @@ from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Point, Problem
 from edsdp.problem.rows import Rows
 
-_STATES_FOR_CURVATURE = 40_000
+_STATES_FOR_CURVATURE = 20_000
 
 
 class Linearised:
@@ -92,12 +92,15 @@ class Curvature:
         form, (height, width) = sparse.csr_array(form), self._moves[0].shape
         by_control = np.empty((len(self._moves), width, width))
         for slots in batches(np.arange(len(self._moves)), height):
-            span, moves = (
-                slice(slots[0] * height, (slots[-1] + 1) * height),
-                np.array([self._moves[t] for t in slots]),
+            span = slice(slots[0] * height, (slots[-1] + 1) * height)
+            moves = np.vstack([self._moves[t] for t in slots]) if len(slots) > 1 else self._moves[slots[0]]
+            # As real arrays, the product's even and odd entries add up to the real part of moves^H form moves.
+            left, right = (
+                part.view(float).reshape(len(slots), height, 2 * width)
+                for part in (moves, form[span, span] @ moves)
             )
-            weighted = (form[span, span] @ moves.reshape(len(slots) * height, width)).reshape(moves.shape)
-            by_control[slots] = (moves.conj().transpose(0, 2, 1) @ weighted).real
+            both = left.transpose(0, 2, 1) @ right
+            by_control[slots] = both[:, ::2, ::2] + both[:, 1::2, 1::2]
         blocks = [
             2 * controls.T @ block @ controls
             for controls, block in zip(self._controls, by_control, strict=True)

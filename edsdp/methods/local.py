@@ -129,17 +129,23 @@ class _Search:
 
     def rounds(self) -> Iterator[None]:
         problem, goal = self.problem, self.goal
-        before = 0.0
+        last, before = None, np.inf
         while goal.objective or self.values.max(initial=0) > FEASIBLE:
             self.model = Linearised(problem, self.point)
-            if self.promise > before / 1000:  # else the last Hessian is serving well
+            if last is None or self.promise > before / 10 or self._far_from(*last):
+                last = self.point.variables, self.multipliers.limits
                 lagrangian = Lagrangian(problem, self.point, self.multipliers)
                 self.hessian = _convex(problem, Curvature(problem, self.point).hessian(lagrangian))
             self.gradient = goal.objective * self.model.objective_gradient()
-            before = self.promise if np.isfinite(self.promise) else 0
+            before = self.promise
             yield
             if not self._advance():
                 return
+
+    def _far_from(self, variables: np.ndarray, limits: np.ndarray) -> bool:
+        """Whether a Hessian from those variables and multipliers is out of date."""
+        moved = abs(self.point.variables - variables).max(initial=0) > 0.9
+        return bool(moved or abs(self.multipliers.limits - limits).sum() > 0.1 * limits.sum())
 
     def _advance(self) -> bool:
         """Move to a better point, shrinking the radius as need be. False if there is none."""

@@ -113,7 +113,7 @@ def _limit_bus_power_factor(model: Model, bus: str, setting: Series) -> None:
 
 def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
     """Lemma 2 and the neutral limit, with the limit on a current squared."""
-    found, squared = conductors(model.scenario, model.network, line), model.current(line).squared()
+    found, squared = conductors(model.scenario, model.network, [line]), model.current(line).squared()
     for name, title, unit, chosen, factor, power in [
         ("current_a", "current limit", "A", ~found.is_neutral, 1, 2),
         ("neutral_a", "neutral current limit", "A", found.is_neutral, 1, 2),
@@ -127,7 +127,7 @@ def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
                 setting,
                 excess,
                 unit,
-                [(line, found.names[k]) for k in columns],
+                [found.places[k] for k in columns],
                 title=title,
             )
 

@@ -53,8 +53,9 @@ class Meters:
         """The series current in each conductor of a line, in amperes: its own, then its reduced neutrals."""
         if f"line.{line.lower()}" not in self.network.branches:
             raise InputError(f"The feeder has no line {line!r}. Use a name from the result's table of lines.")
-        found = conductors(self.scenario, self.network, line.lower())
-        return self._series(found.series).combine(found.amps)
+        series = self.network.branches[f"line.{line.lower()}"].conductors
+        amps = conductors(self.scenario, self.network, [line.lower()]).amps
+        return self._series(series).combine(amps[:, series.start : series.stop].toarray())
 
     def substation_nodes(self) -> list[Node]:
         return [node for source in self.scenario.feeder.sources for node in source.nodes]

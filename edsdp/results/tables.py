@@ -135,18 +135,14 @@ def _loads(problem: Problem, point: Point) -> pd.DataFrame:
 
 def _lines(scenario: Scenario, problem: Problem, point: Point) -> pd.DataFrame:
     network = problem.circuit.network
-    lines = {
-        e.label: conductors(scenario, network, e.label) for e in scenario.feeder.elements if e.kind == "line"
-    }
-    series = point.flow.signals[:, network.size :]
-    amps = [abs(series[:, line.series.start : line.series.stop] @ line.amps.T) for line in lines.values()]
-    current = np.hstack([np.empty((scenario.slot_count, 0)), *amps])
+    found = conductors(scenario, network, [e.label for e in scenario.feeder.elements if e.kind == "line"])
+    current = abs(point.flow.signals[:, network.size : problem.circuit.first_port_signal] @ found.amps.T)
     return _long(
         scenario.slot_count,
-        line=[name for name, line in lines.items() for _ in line.names],
-        phase=[name for line in lines.values() for name in line.names],
+        line=[line for line, _ in found.places],
+        phase=[phase for _, phase in found.places],
         current_a=current,
-        loss_kw=current**2 * np.array([ohms for line in lines.values() for ohms in line.ohms]) / 1e3,
+        loss_kw=current**2 * found.ohms / 1e3,
     )
 
 
