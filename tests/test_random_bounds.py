@@ -5,6 +5,7 @@ EDSDP_RANDOM_CASES sets the number of cases, for a longer hunt.
 
 import os
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -27,12 +28,19 @@ ROUNDING = 1e-7
 """Of the cost's size: what the oracle may gain from its own rounding and its tolerance on the limits."""
 
 
+@patch("edsdp.run.attempt._RESTARTS", 0)
+@patch("edsdp.run.explain._easings", lambda *_: [])
+def solve(*arguments, **options):
+    """Restarts and easings are slow, and bring no other kind of proof."""
+    return edsdp.solve(*arguments, **options)
+
+
 class Trial:
     """One scenario, what the package says of it, and the cheapest feasible point that the oracle finds."""
 
     def __init__(self, seed, method="auto", cuts=False):
         scenario = random_scenario(seed, plain=method != "auto")
-        self.result, self.oracle = edsdp.solve(scenario, method, cuts=cuts), Oracle(scenario)
+        self.result, self.oracle = solve(scenario, method, cuts=cuts), Oracle(scenario)
         self.study = Study(scenario, settle_controls(scenario))
         saved = self.result.certificate
         self.certificate = Certificate.recomputed(saved, self.study) if saved else Certificate()
@@ -177,7 +185,7 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
         bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
     prices = 40 - np.array(scenario.prices)
     snug = scenario.replace({"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None})
-    result, study = edsdp.solve(snug), Study(snug, settle_controls(snug))
+    result, study = solve(snug), Study(snug, settle_controls(snug))
     assert result.status != "infeasible"
     if result.certificate:
         known = Oracle(snug).judge(point[None], states)[0].sum()
