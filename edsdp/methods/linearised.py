@@ -94,7 +94,7 @@ class Curvature:
         for slots in batches(np.arange(len(self._moves)), height):
             span = slice(slots[0] * height, (slots[-1] + 1) * height)
             moves = np.vstack([self._moves[t] for t in slots]) if len(slots) > 1 else self._moves[slots[0]]
-            # As real arrays, the product's even and odd entries add up to the real part of moves^H form moves.
+            # On real views, even and odd entries add up to the real part of moves^H form moves.
             left, right = (
                 part.view(float).reshape(len(slots), height, 2 * width)
                 for part in (moves, form[span, span] @ moves)

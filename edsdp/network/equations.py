@@ -117,7 +117,7 @@ class Equations:
 
 
 def _passing(network: Network, needed: np.ndarray) -> np.ndarray:
-    """The states of buses that can go without fill: those with at most two neighbours, and no `needed` state."""
+    """The states of buses that can go without fill: at most two neighbours, and no `needed` state."""
     _, bus = np.unique([name for name, _ in network.nodes], return_inverse=True)
     entries = network.common[:, :-1].tocoo()
     neighbours: list[set[int]] = [set() for _ in range(bus.max() + 1)]

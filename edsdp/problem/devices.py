@@ -94,7 +94,7 @@ def add_elastic_load(model: Model, load: ElasticLoad) -> None:
             cures = [{f"{key}.p_max_kw": np.ceil(1e3 * load.energy_kwh / span) / 1e3}] if span else []
             model.impossible(
                 f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit "
-                f"in the {span:g} hours of its window, {load.start} to {load.end}, that lie within the horizon.",
+                f"in the {span:g} hours of its window, {load.start} to {load.end}, within the horizon.",
                 *cures,
                 {f"{key}.energy_kwh": np.floor(1e3 * room) / 1e3},
             )

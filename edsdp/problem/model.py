@@ -80,8 +80,8 @@ class Model(Meters):
             if node in device.nodes:
                 if node[0] in self.scenario.feeder.ungrounded:
                     raise InputError(
-                        f"limits.bus_pf_min.{node[0]}: {device.name} shares the loads' phases at this ungrounded "
-                        "bus, so their power factor cannot be told apart. Move one of the two to another bus."
+                        f"limits.bus_pf_min.{node[0]}: {device.name} shares the loads' phases at this "
+                        "ungrounded bus, so the loads have no power factor of their own. Move it."
                     )
                 k = device.nodes.index(node)
                 p, q = p + device.p_kw[k], q + device.q_kvar[k]

@@ -86,7 +86,7 @@ def prove(
                 tried.append(
                     slabs.best_weights(quadratic, tried[0], max(best[t], bounds[t]), aims[t] - share, share)
                 )
-            for weights in tried:
+            for weights in (slabs.cushioned(quadratic, each) for each in tried):
                 if (bound := slabs.bound(quadratic, weights)) > bounds[t]:
                     bounds[t], pieces[stage][t] = bound, Piece(t, strength, weights)
     best = stages.best

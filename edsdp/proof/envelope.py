@@ -44,7 +44,7 @@ class Envelope:
         self._curvature = lagrangian.load_curvature(low, high)
         weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
         mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count)
-        self._scale = np.maximum(mean_price, 1e-9 * (1 + weights))
+        self._scale = np.maximum(mean_price, 1e-7 * (1 + weights))
         self._residual = lagrangian.residual()
         self._ports = problem.device_ports
 

@@ -47,6 +47,12 @@ class Slabs:
         ] ** 2
         return weights
 
+    def cushioned(self, quadratic: Quadratic, weights: np.ndarray) -> np.ndarray:
+        """Weights that still hold when another machine computes the quadratic a little differently."""
+        width = (self.high - self.low)[: len(quadratic.slope)]
+        sizes = np.append(quadratic.slope * width, quadratic.curvature * np.outer(width, width))
+        return weights + np.pad(1e-9 * abs(sizes).max(initial=0) / width**2, (0, len(weights) - len(width)))
+
     def best_weights(
         self, quadratic: Quadratic, weights: np.ndarray, known: float, aim: float, tolerance: float
     ) -> np.ndarray:

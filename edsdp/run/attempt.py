@@ -78,11 +78,13 @@ def attempt(
     small = problem.circuit.network.size * problem.circuit.slot_count <= _NODE_SLOTS_FOR_FALLBACKS
     if certify and small:
         random = np.random.default_rng(0)
-        for _ in range(_RESTARTS):
+        for restart in range(_RESTARTS):
             if _settled(found, options):
                 break
             options.watch.say("trying another start")
-            _improve(found, options, random.uniform(problem.low, problem.high), certify)
+            shares = random.random(len(problem.low))
+            shares = shares if restart == 0 else shares.round()  # where losses earn money, corners are best
+            _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
         if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
             _refute_worst_slot(found, options)
     return found

@@ -142,8 +142,8 @@ def _wiring_notes(problem: Problem) -> list[str]:
     if not floating:
         return []
     return [
-        f"Bus {floating[0]} is in a part of the feeder with no ground. There a device's phases a, b and c sit "
-        "across ab, bc and ca, while voltage limits still apply to each phase's voltage to ground."
+        f"Bus {floating[0]} is in a part of the feeder with no ground. There a device's phases a, b and c "
+        "sit across ab, bc and ca, while voltage limits still apply to each phase's voltage to ground."
     ]
 
 
