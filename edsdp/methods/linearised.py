@@ -48,14 +48,11 @@ class Linearised:
         order = np.argsort(rows.slot, kind="stable")
         rank = np.empty(len(rows), dtype=int)
         rank[order] = np.arange(len(rows)) - np.searchsorted(rows.slot[order], rows.slot[order])
-        on_signals, prices = (
-            rows.jacobian(flow.signals).conj().T,
-            np.empty((len(rows), len(ports)), dtype=complex),
-        )
+        gradients = (rows.jacobian(flow.signals) @ flow.circuit.observe_all).conj().T
+        prices = np.empty((len(rows), len(ports)), dtype=complex)
         for layer in (rank == k for k in range(rank.max() + 1)):
-            prices[layer] = flow.adjoint((on_signals @ layer).reshape(flow.signals.shape))[0][
-                rows.slot[layer]
-            ][:, ports]
+            on_ports, _ = flow.adjoint((gradients @ layer).reshape(flow.circuit.slot_count, -1))
+            prices[layer] = on_ports[np.ix_(rows.slot[layer], ports)]
         by_port = _in_slots(prices.conj(), rows.slot, ports, flow.supplied.shape)
         return rows.linear - (by_port @ self.problem.supply).real[:, :-1]
 

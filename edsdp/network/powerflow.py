@@ -21,11 +21,20 @@ _ITERATIONS = 60
 
 
 class Jacobian:
-    """Factors of ``dx -> Y dx - U' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot."""
+    """Factors of ``dx -> Y dx - U' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot.
 
-    def __init__(self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray) -> None:
+    It shares the factors of an `earlier` one where the slopes are the same, as in slots that have not moved.
+    """
+
+    def __init__(
+        self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray, earlier: Jacobian | None = None
+    ) -> None:
         self.parts: list[tuple[np.ndarray, SuperLU]] = []
-        for slots, admittance, ports in circuit.real_batches:
+        self._slopes = np.hstack([direct, conjugate])
+        for k, (slots, admittance, ports) in enumerate(circuit.real_batches):
+            if earlier and np.array_equal(self._slopes[slots], earlier._slopes[slots]):
+                self.parts.append(earlier.parts[k])
+                continue
             steps = np.arange(len(slots) * circuit.port_count + 1, dtype=np.int32)
             blocks = real_blocks(direct[slots], conjugate[slots])
             slopes = sparse.bsr_array((blocks, steps[:-1], steps), shape=(ports.shape[0],) * 2).tocsr()
@@ -53,6 +62,7 @@ class Flow:
     circuit: Circuit
     supplied: np.ndarray
     state: np.ndarray
+    earlier: Jacobian | None = None
 
     @cached_property
     def voltage(self) -> np.ndarray:
@@ -84,7 +94,7 @@ class Flow:
 
     @cached_property
     def jacobian(self) -> Jacobian:
-        return Jacobian(self.circuit, *self._slopes)
+        return Jacobian(self.circuit, *self._slopes, self.earlier)
 
     def response(self, supplied: np.ndarray) -> np.ndarray:
         """The change of the signals, to first order, for a change of the power `supplied`."""
@@ -117,13 +127,13 @@ class Flow:
         return result
 
     def adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Multipliers that make a function stationary, given its `gradient` g: ``df = Re(conj(g) dsignals)``.
+        """Multipliers that make a function stationary, given its `gradient` g: ``df = Re(conj(g) dx)``.
 
-        Returns the price of each port, such that drawing ds more there adds ``Re(conj(price) ds)`` to the
-        function, and the multiplier of Kirchhoff's current law.
+        x is the state and the port currents. Returns the price of each port, such that drawing ds more there
+        adds ``Re(conj(price) ds)`` to the function, and the multiplier of Kirchhoff's current law.
         """
         to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        on_state, on_current = np.hsplit(self.circuit.pull_back(gradient), [self.circuit.size])
+        on_state, on_current = np.hsplit(gradient, [self.circuit.size])
         through_ports = direct.conj() * on_current + conjugate * on_current.conj()
         multiplier = self.jacobian.solve(on_state + through_ports @ to_ports, transposed=True)
         return -((on_current + multiplier @ to_ports.T) / self.voltage).conj(), multiplier
@@ -132,19 +142,22 @@ class Flow:
 def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None) -> Flow:
     """Solve the power flow, from the solution `near` it if one is given.
 
-    A Jacobian is kept for as long as each step is much shorter than the last.
+    A Jacobian is kept for as long as each step is much shorter than the last. Slots that are solved stay put.
     """
     flow = Flow(circuit, supplied, near.state if near else rough_state(circuit))
     with np.errstate(all="ignore"):
         jacobian, last = (near or flow).jacobian, np.inf
+        moving = (supplied != near.supplied).any(axis=1) if near else np.ones(circuit.slot_count, dtype=bool)
         for _ in range(_ITERATIONS):
-            step = jacobian.solve(flow.mismatch)
-            length = abs(step @ circuit.port_voltage.matrix.T).max(initial=0)
-            if not np.isfinite(length):
+            step = jacobian.solve(flow.mismatch * moving[:, None])
+            lengths = abs(step @ circuit.port_voltage.matrix.T).max(axis=1, initial=0)
+            if not np.isfinite(length := lengths.max()):
                 break
-            flow = Flow(circuit, supplied, flow.state - step * min(1, 0.3 / max(length, _STEP)))
+            flow = Flow(circuit, supplied, flow.state - step * min(1, 0.3 / max(length, _STEP)), jacobian)
             slow = length > 0.25 * last
-            if (length < _STEP or (slow and length < MISMATCH)) and abs(flow.mismatch).max() < MISMATCH:
+            still = (lengths < _STEP) | (slow and length < MISMATCH)  # the latter is rounding
+            moving = ~(still & (abs(flow.mismatch).max(axis=1) < MISMATCH))
+            if not moving.any():
                 return flow
             jacobian, last = (flow.jacobian, np.inf) if slow else (jacobian, length)
         failed = np.flatnonzero(~(abs(flow.mismatch).max(axis=1) < MISMATCH)) + 1

@@ -28,7 +28,7 @@ class Lagrangian:
         ]
         self._phi = sum(rows.hermitian(weights) for rows, weights in weighted)
         self._signal_gradient = 2 * (self._phi @ signals.ravel()).reshape(signals.shape)
-        self.prices, self.kirchhoff = point.flow.adjoint(self._signal_gradient)
+        self.prices, self.kirchhoff = point.flow.adjoint(problem.circuit.pull_back(self._signal_gradient))
         direct = sum(rows.linear.T @ weights for rows, weights in weighted)
         self.gradient = direct - (self.prices.conj().ravel() @ problem.supply).real[:-1]
         """The derivative by the variables, with the power flow kept solved."""
