@@ -35,6 +35,7 @@ dependencies:
       - pandas-stubs>=2.2
       - playwright>=1.50
       - pytest>=8.3
+      - pytest-xdist>=3.6
       - ruff>=0.11
       - uv>=0.6
       - --editable .
