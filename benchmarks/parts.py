@@ -30,11 +30,10 @@ class Size:
     buses: int = 1000
     """Of the smaller generated feeder. With fewer, the cost of the devices hides that of the nodes."""
     days: int = 1000
-    timed_days: int = 200
 
 
 FULL = Size()
-QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4, timed_days=2)
+QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4)
 
 
 def shared(name: str) -> str:
@@ -213,12 +212,11 @@ def _kind_of_cause(cause: str) -> str:
 
 def days(size: Size) -> Outcome:
     """`edsdp sweep ieee13-study` solves one day for each seed of the load noise, from 0 up, by `auto` on two
-    processes. The first of those days are then solved again on one process and on two. Each time is that of
-    the whole command, with the start of its workers."""
-    whole, rows = _noisy_days(size.days, 2)
+    processes, and then again on one. Each time is that of the whole command, with its start-up."""
+    two, rows = _noisy_days(size.days, 2)
     proved = sorted(float(row["gap"]) for row in rows if row["gap"])
     causes = Counter((row["status"], _kind_of_cause(row["cause"])) for row in rows if not row["cost"])
-    whole |= {
+    two |= {
         "statuses": dict(Counter(row["status"] for row in rows).most_common()),
         "causes": [
             {"status": status, "cause": cause, "days": n} for (status, cause), n in causes.most_common()
@@ -230,14 +228,14 @@ def days(size: Size) -> Outcome:
     }
     crashed = size.days - sum(row["status"] != "error" for row in rows)
     silent = sum(row["status"] == "unknown" and not row["cause"] for row in rows)
-    (one, serial), (two, parallel) = (_noisy_days(size.timed_days, jobs) for jobs in (1, 2))
-    changed = sum(first != second for first, second in zip(serial, parallel, strict=True))
+    one, serial = _noisy_days(size.days, 1)
+    changed = sum(first != second for first, second in zip(serial, rows, strict=True))
     return [
         Measure(f"{size.days:,} noisy days: crashed", crashed, "at most", 0, _COUNT),
         Measure(f"{size.days:,} noisy days: unknown with no cause", silent, "at most", 0, _COUNT),
         Measure("Sweep: time on one process over two", _ratio(one, two, "seconds"), "at least", 1.6, _TIMES),
         Measure("Sweep: rows that differ between them", changed, "at most", 0, _COUNT),
-    ], {"all days": whole, "one process": one, "two processes": two}
+    ], {"one process": one, "two processes": two}
 
 
 PARTS: dict[str, Callable[[Size], Outcome]] = {
