@@ -31,11 +31,11 @@ def against_published(script: Path, taps: dict[str, int], solution: Path) -> dic
     both = published.assign(bus=published.node.str.lower()).merge(edsdp.power_flow(feeder).voltages)
     errors = (both.mag_pu - both.vm_pu).abs()
     return {
-        "Nodes compared": len(both),
-        "Median difference (pu)": f"{errors.median():.4f}",
-        "Largest difference (pu)": f"{errors.max():.4f}",
-        "At bus": both.bus[errors.idxmax()],
-        "Largest elsewhere (pu)": f"{errors[both.bus != both.bus[errors.idxmax()]].max():.4f}",
+        "nodes compared": len(both),
+        "median difference (pu)": f"{errors.median():.4f}",
+        "largest difference (pu)": f"{errors.max():.4f}",
+        "at bus": both.bus[errors.idxmax()],
+        "largest elsewhere (pu)": f"{errors[both.bus != both.bus[errors.idxmax()]].max():.4f}",
     }
 
 
@@ -58,10 +58,10 @@ def main() -> None:
         engine = snapshot_engine(f'redirect "{folder / script}"')
         rows.append(
             {
-                "Circuit": name,
-                "Nodes": len(result.voltages),
-                "Largest voltage error (pu)": f"{voltage_error(result.voltages, node_voltages(engine)):.0e}",
-                "Losses (kW)": f"{result.details['loss_kw']:.3f}",
+                "circuit": name,
+                "nodes": len(result.voltages),
+                "largest voltage error (pu)": f"{voltage_error(result.voltages, node_voltages(engine)):.0e}",
+                "losses (kW)": f"{result.details['loss_kw']:.3f}",
                 "OpenDSS losses (kW)": f"{engine.ActiveCircuit.Losses[0] / 1e3:.3f}",
             }
         )
@@ -69,7 +69,7 @@ def main() -> None:
     rows = []
     for size, (name, taps) in PUBLISHED_TAPS.items():
         solution = folder.parent / "ieee" / size / "voltages.csv"
-        rows.append({"Circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)})
+        rows.append({"circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)})
     write(rows, "validation-published.csv")
 
 

@@ -38,7 +38,7 @@ def takes_series(annotation):
 
 
 def key_table(part):
-    lines = ["| Key, unit and default | Meaning |", "| --- | --- |"]
+    lines = ["| key, unit and default | meaning |", "| --- | --- |"]
     for name in part.file_keys():
         if field := part.model_fields.get(name):
             mark = "†" if takes_series(field.rebuild_annotation()) else ""

@@ -130,7 +130,9 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     yield (
         same_gap and result.status == report.status(result.gap),
         f"The gap and the status {result.status} follow.",
-        f"The gap is {gap} and the status {report.status(gap)}, not {result.gap} and {result.status}.",
+        f"The status is {report.status(result.gap)} at that gap, not {result.status}."
+        if same_gap
+        else "The gap does not follow from the cost and the bound.",
     )
 
 

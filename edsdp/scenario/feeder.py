@@ -35,21 +35,10 @@ class Bus:
 
 
 @dataclass(frozen=True, eq=False)
-class Element:
-    """A line, transformer, capacitor or reactor.
-
-    `name` is the engine's, in lower case, such as ``line.650_632``. `nodes` lists the conductors terminal
-    by terminal, and `admittance` maps their voltages to the currents that enter the element. A dead node
-    behind an open conductor is given as ground. For a line, `neutral_matrix` maps the currents of its
-    conductors to those of the neutrals that Kron reduction removed, where that is known.
-    """
+class _Named:
+    """A part of a feeder under the engine's name for it, in lower case, such as ``line.650_632``."""
 
     name: str
-    nodes: tuple[Node, ...]
-    admittance: np.ndarray
-    length_km: float = 0.0
-    is_switch: bool = False
-    neutral_matrix: np.ndarray | None = None
 
     @property
     def kind(self) -> str:
@@ -59,6 +48,23 @@ class Element:
     def label(self) -> str:
         """The name without its kind."""
         return self.name.partition(".")[2]
+
+
+@dataclass(frozen=True, eq=False)
+class Element(_Named):
+    """A line, transformer, capacitor or reactor.
+
+    `nodes` lists the conductors terminal by terminal, and `admittance` maps their voltages to the currents
+    that enter the element. A dead node behind an open conductor is given as ground. For a line,
+    `neutral_matrix` maps the currents of its conductors to those of the neutrals that Kron reduction
+    removed, where that is known.
+    """
+
+    nodes: tuple[Node, ...]
+    admittance: np.ndarray
+    length_km: float = 0.0
+    is_switch: bool = False
+    neutral_matrix: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +93,12 @@ class Shape:
 
 
 @dataclass(frozen=True, eq=False)
-class Load:
+class Load(_Named):
     """A load, or a generator, PV system or storage unit of the script as a negative one.
 
     Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``.
     """
 
-    name: str
     bus: str
     ports: tuple[Port, ...]
     rated_volts: float
@@ -102,15 +107,6 @@ class Load:
     daily: Shape | None = None
     nominal_kva: complex = 0j
     """The kW and kvar of all ports together, as a script would state them."""
-
-    @property
-    def kind(self) -> str:
-        return self.name.partition(".")[0]
-
-    @property
-    def label(self) -> str:
-        """The name without its kind."""
-        return self.name.partition(".")[2]
 
 
 @dataclass(frozen=True, eq=False)
