@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -168,21 +168,27 @@ class Feeder:
     @cached_property
     def ungrounded(self) -> frozenset[str]:
         """Buses of three-wire parts, such as those behind a delta winding: no current returns by ground."""
-        zone = {name: {name} for name in self.buses}
-        for element in self.elements:
-            if element.kind in _WIRES and (ends := [zone[bus] for bus, number in element.nodes if number]):
-                largest = max(ends, key=len)
-                for other in ends:
-                    if other is not largest:
-                        largest |= other
-                        zone.update(dict.fromkeys(other, largest))
-        grounded = {id(zone[bus]) for source in self.sources for bus, number in source.nodes if number}
-        for element in self.elements:
-            zones = [id(zone[bus]) if number else 0 for bus, number in element.nodes]
-            for key in set(zones) - grounded - {0}:
-                # Raising a whole zone draws current only through a path to ground.
-                raised = np.equal(zones, key)
-                own = element.admittance[raised][:, raised]
-                if abs(own.sum(axis=1)).max() > 1e-2 * abs(own).max():
-                    grounded.add(key)
-        return frozenset(name for name, members in zone.items() if id(members) not in grounded)
+        return ungrounded_buses(self.buses, self.sources, self.elements)
+
+
+def ungrounded_buses(
+    buses: Iterable[str], sources: Sequence[Source], elements: Sequence[Element]
+) -> frozenset[str]:
+    zone = {name: {name} for name in buses}
+    for element in elements:
+        if element.kind in _WIRES and (ends := [zone[bus] for bus, number in element.nodes if number]):
+            largest = max(ends, key=len)
+            for other in ends:
+                if other is not largest:
+                    largest |= other
+                    zone.update(dict.fromkeys(other, largest))
+    grounded = {id(zone[bus]) for source in sources for bus, number in source.nodes if number}
+    for element in elements:
+        zones = [id(zone[bus]) if number else 0 for bus, number in element.nodes]
+        for key in set(zones) - grounded - {0}:
+            # Raising a whole zone draws current only through a path to ground.
+            raised = np.equal(zones, key)
+            own = element.admittance[raised][:, raised]
+            if abs(own.sum(axis=1)).max() > 1e-2 * abs(own).max():
+                grounded.add(key)
+    return frozenset(name for name, members in zone.items() if id(members) not in grounded)

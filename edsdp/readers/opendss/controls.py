@@ -34,7 +34,9 @@ def settle_controls(scenario: Scenario) -> list[Controls]:
 def _follow(engine: Engine, scenario: Scenario) -> list[Controls]:
     start = scenario.feeder.controls
     engine.run_all(line for line in scenario.feeder.script.split("\n") if not line.startswith("!"))
-    engine.run_all([*opening_commands(scenario), "set controlmode=static tolerance=1e-6 maxiterations=100"])
+    engine.run_all(opening_commands(scenario))
+    tolerance = max(engine.circuit.Solution.Tolerance, 1e-6)
+    engine.run(f"set controlmode=static tolerance={tolerance} miniterations=2 maxiterations=100")
     known = {_key(start): start}
     settled = []
     for commands in slot_commands(scenario):

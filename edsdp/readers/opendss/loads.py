@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -150,7 +150,9 @@ class _Shapes:
         return self._read[key]
 
 
-def read_injections(engine: Engine, commands: list[str], notes: list[str]) -> list[Load]:
+def read_injections(
+    engine: Engine, ungrounded: Callable[[], frozenset[str]], commands: list[str], notes: list[str]
+) -> list[Load]:
     """Measure each unit's output in a power flow, which covers inverter limits, losses and idling.
 
     The added commands keep it at that output at any voltage.
@@ -160,7 +162,7 @@ def read_injections(engine: Engine, commands: list[str], notes: list[str]) -> li
         return []
     commands += [f"edit {quote(name)} {_WIDE}" for name in names]
     engine.run_all(commands[-len(names) :])
-    if not engine.solve():
+    if not engine.solve() and not _solve_floating(engine, names, ungrounded(), commands, notes):
         raise ScriptError(
             f"OpenDSS finds no power flow, so the output of {listing(names)} is unknown: "
             "lower the load or the output in the script"
@@ -174,6 +176,28 @@ def read_injections(engine: Engine, commands: list[str], notes: list[str]) -> li
         held = listing([unit.name for unit in regulating])
         notes.append(f"Generators that hold a voltage keep the reactive power of the snapshot: {held}.")
     return units
+
+
+def _solve_floating(
+    engine: Engine, names: list[str], ungrounded: frozenset[str], commands: list[str], notes: list[str]
+) -> bool:
+    """Try again, allowing for parts with no ground, where only stray admittance fixes the voltage to ground.
+
+    There a unit in grounded wye drives that voltage away, and beside a switch rounding keeps it trembling.
+    """
+    wyes = []
+    for name in names:
+        engine.select(name)
+        nodes = engine.nodes()
+        if len(nodes) == 4 and nodes[0][0] in ungrounded and not nodes[-1][1]:
+            wyes.append(name)
+    added = [f"edit {quote(name)} conn=delta" for name in wyes] + ["set tolerance=1e-4 miniterations=200"]
+    commands += added
+    engine.run_all([*added, "init"])
+    if wyes:
+        notes.append(f"No current can return by ground from these, so they are in delta: {listing(wyes)}.")
+    notes.append("OpenDSS converges here only to 1e-4 pu, so replay.dss confirms the voltages no closer.")
+    return engine.solve()
 
 
 def _measure(engine: Engine, name: str) -> Load:

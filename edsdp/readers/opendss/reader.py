@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from edsdp.readers.opendss.loads import check_loads, listing, loads_out_of_range
 from edsdp.readers.opendss.neutrals import add_neutrals
 from edsdp.readers.opendss.script import NOTE, PLACE, Script, flatten
 from edsdp.readers.opendss.syntax import ScriptError, comment, quote
-from edsdp.scenario.feeder import Bus, Element, Feeder, Load, Node, Source
+from edsdp.scenario.feeder import Bus, Element, Feeder, Load, Node, Source, ungrounded_buses
 
 MAX_NODES = 200_000
 
@@ -138,7 +139,7 @@ class _Reading:
         controls = linear.read_controls(engine, linear.regulated_windings(engine))
         has_controls = self._has_controls()
         buses = self._buses(live, sources, elements)
-        loads = self._loads(sources)
+        loads = self._loads(sources, lambda: ungrounded_buses(buses, sources, elements))
         return Feeder(
             name=engine.circuit.Name,
             buses=buses,
@@ -224,12 +225,12 @@ class _Reading:
             for bus, volts in (bases | found).items()
         }
 
-    def _loads(self, sources: list[Source]) -> list[Load]:
+    def _loads(self, sources: list[Source], ungrounded: Callable[[], frozenset[str]]) -> list[Load]:
         engine = self.engine
         commands: list[str] = []
         loads = read_loads(engine, commands, self.notes)
         self._apply([*commands, "set tolerance=1e-10 maxiterations=5000 controlmode=off"])
-        units = read_injections(engine, self.setup, self.notes)
+        units = read_injections(engine, ungrounded, self.setup, self.notes)
         steady = [source.name for source in sources] + [unit.name for unit in units]
         shaped = [name for name in steady if engine.get(name, "daily")]
         self._note("Only loads follow daily shapes, so these stay constant", shaped)
