@@ -14,7 +14,7 @@ book: $(READY)  ## Run the notebooks and render _build/html/index.html. PAGES="s
 	$(BIN)/python -m book.tools.build_book $(PAGES) $(PARAMETERS)
 
 test: $(READY)  ## Run the tests.
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: $(READY)  ## Check style and types, and that no notebook holds output.
 	$(BIN)/ruff check .

@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -137,7 +138,7 @@ def run_notebooks(runs: dict[str, tuple[Path, dict[str, Any]]], jobs: int) -> di
     import matplotlib.font_manager  # noqa: F401
 
     seconds = {}
-    with ProcessPoolExecutor(jobs) as pool:
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
         futures = {pool.submit(run_notebook, *run): name for name, run in runs.items()}
         try:
             for future in as_completed(futures):

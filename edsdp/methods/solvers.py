@@ -42,7 +42,7 @@ def available_solver(name: str | None) -> str:
             import mosek
         except ImportError:
             raise InputError(
-                f"MOSEK is not installed. Install the extra edsdp[mosek] and a licence, {cure}"
+                f"MOSEK is not installed. Run pip install mosek and get a licence, {cure}"
             ) from None
         try:
             with mosek.Env() as environment:

@@ -141,7 +141,7 @@ def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
     sections = [
         ("Limits broken", _violations(result.violations)) if solved else ("Why", own),
-        ("Any one of these restores a dispatch", easings),
+        (f"{'Any one of these' if len(easings) > 1 else 'This'} restores a dispatch", easings),
         ("Notes", own + inherited if solved else inherited),
         ("The proof takes as given", list(result.conditions)),
     ]
