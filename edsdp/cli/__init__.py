@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -17,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A feeder is many small objects that all stay in use, so searching them for garbage is time lost.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     parser = make_parser()
     arguments = parser.parse_args(argv)
     if arguments.command is None:
