@@ -61,7 +61,7 @@ class Curvature:
     """Hessians by the variables, from how the network moves with the devices' powers at one point.
 
     That takes a solve for each *control*, the real or reactive power of a port with a device. A Hessian need
-    not be exact, so on a large feeder similar slots share those solves.
+    not be exact, so on a large feeder similar slots share those solves, and single precision will do.
     """
 
     def __init__(self, problem: Problem, point: Point) -> None:
@@ -79,6 +79,8 @@ class Curvature:
         ]
         chosen, nearest = _representatives(point.flow)
         moves = point.flow.sensitivities(controls // 2, np.where(controls % 2, 1j, 1), chosen)
+        if len(chosen) < len(nearest):
+            moves = {t: block.astype(np.complex64) for t, block in moves.items()}
         self._moves = [moves[t] for t in nearest]
 
     def hessian(self, lagrangian: Lagrangian) -> list[np.ndarray]:
@@ -86,14 +88,14 @@ class Curvature:
         problem, flow = self.problem, lagrangian.point.flow
         here, ports, squares = abs(flow.voltage), lagrangian.port_voltage, problem.objective.squares
         form = lagrangian.hermitian + ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
-        form, (height, width) = sparse.csr_array(form), self._moves[0].shape
+        form, (height, width) = sparse.csr_array(form, dtype=self._moves[0].dtype), self._moves[0].shape
         by_control = np.empty((len(self._moves), width, width))
         for slots in batches(np.arange(len(self._moves)), height):
             span = slice(slots[0] * height, (slots[-1] + 1) * height)
             moves = np.vstack([self._moves[t] for t in slots]) if len(slots) > 1 else self._moves[slots[0]]
             # On real views, even and odd entries add up to the real part of moves^H form moves.
             left, right = (
-                part.view(float).reshape(len(slots), height, 2 * width)
+                part.view(part.real.dtype).reshape(len(slots), height, 2 * width)
                 for part in (moves, form[span, span] @ moves)
             )
             both = left.transpose(0, 2, 1) @ right

@@ -35,6 +35,11 @@ def terms(kind: np.dtype, *columns: ArrayLike) -> np.ndarray:
     return result
 
 
+def joined(kind: np.dtype, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Terms of one `kind`, end to end. They are copied as bytes, since NumPy would go field by field."""
+    return np.concatenate([np.empty(0, np.uint8)] + [part.view(np.uint8) for part in parts]).view(kind)
+
+
 @dataclass(frozen=True, eq=False)
 class Expression:
     """Real values, slots by columns. Add, subtract and scale them as arrays, and index them by column."""
@@ -53,7 +58,9 @@ class Expression:
         other = as_expression(other)
         constant = self.constant + other.constant
         a, b = self.broadcast(constant.shape), other.broadcast(constant.shape)
-        return Expression(constant, np.append(a.linear, b.linear), np.append(a.products, b.products))
+        return Expression(
+            constant, joined(LINEAR, [a.linear, b.linear]), joined(PRODUCT, [a.products, b.products])
+        )
 
     def __mul__(self, factor: ArrayLike) -> Expression:
         if isinstance(factor, Expression):
@@ -61,7 +68,7 @@ class Expression:
         constant = self.constant * table(factor)
         factors = np.broadcast_to(table(factor), constant.shape).ravel()
         wide = self.broadcast(constant.shape)
-        parts = [part[factors[part["cell"]] != 0] for part in (wide.linear, wide.products)]
+        parts = [part.compress(factors[part["cell"]] != 0) for part in (wide.linear, wide.products)]
         for part in parts:
             part["weight"] *= factors[part["cell"]]
         return Expression(constant, *parts)
@@ -135,7 +142,7 @@ def side_by_side(parts: Sequence[Expression]) -> Expression:
     places = np.hsplit(cells, np.cumsum([part.shape[1] for part in parts])[:-1])
     moved = [part._merge(constant, place) for part, place in zip(parts, places, strict=True)]
     return Expression(
-        constant, np.concatenate([m.linear for m in moved]), np.concatenate([m.products for m in moved])
+        constant, joined(LINEAR, [m.linear for m in moved]), joined(PRODUCT, [m.products for m in moved])
     )
 
 

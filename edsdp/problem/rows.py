@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.circuit import Circuit
-from edsdp.problem.algebra import LINEAR, PRODUCT, Expression
+from edsdp.problem.algebra import LINEAR, PRODUCT, Expression, joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,8 @@ class Rows:
     @classmethod
     def stack(cls, parts: Sequence[Expression], circuit: Circuit, variable_count: int) -> Rows:
         starts = np.cumsum([0] + [part.constant.size for part in parts])
-        linear = np.concatenate([np.empty(0, LINEAR)] + [part.linear for part in parts])
-        products = np.concatenate([np.empty(0, PRODUCT)] + [part.products for part in parts])
+        linear = joined(LINEAR, [part.linear for part in parts])
+        products = joined(PRODUCT, [part.products for part in parts])
         linear["cell"] += np.repeat(starts[:-1], [len(part.linear) for part in parts])
         products["cell"] += np.repeat(starts[:-1], [len(part.products) for part in parts])
         first = products["slot"] * circuit.signal_count
