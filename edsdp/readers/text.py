@@ -45,15 +45,20 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
     raise InputError(f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it.")
 
 
-def decode(data: bytes, source: Path | str) -> str:
+def characters(data: bytes) -> str:
     """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, and stray bytes as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
+        return data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
     except UnicodeDecodeError:
-        text = data.decode(errors="surrogateescape").translate(_WESTERN)
+        return data.decode(errors="surrogateescape").translate(_WESTERN)
+
+
+def decode(data: bytes, source: Path | str) -> str:
+    """The text of a scenario or a table, rid of what editors leave in it."""
+    text = characters(data)
     if re.search("[\1-\10]", text[:10_000]):
         raise InputError(f"{source} is not a text file. Save it as plain text in UTF-8.")
     text = text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edsdp.readers.opendss.syntax import ScriptError, expand, parameters
+from edsdp.readers.text import characters
 
 MAX_BYTES = 200_000_000
 """Of a script and all that it names, counting a file each time that it is read."""
@@ -57,7 +57,7 @@ class Files:
             raise ScriptError(f"{path} cannot be read ({error.strerror}): check its permissions") from None
 
     def read_lines(self, path: Path) -> list[str]:
-        return split_lines(_decode(self.read_bytes(path)))
+        return split_lines(characters(self.read_bytes(path)))
 
     def read_rows(self, name: str) -> list[list[str]]:
         """The cells of a text table, parted by commas or blanks."""
@@ -114,20 +114,6 @@ def split_lines(text: str) -> list[str]:
     # Old editors leave a NUL or Ctrl-Z behind, and text pasted from a page may hold no-break spaces.
     text = text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "").replace("\xa0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    for encoding, zeros in (("utf-16-le", data[1:40:2]), ("utf-16-be", data[0:40:2])):
-        if zeros and not any(zeros):
-            return data.decode(encoding, "replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
 
 
 def _column(rows: list[list[str]], index: int, name: str) -> np.ndarray:
