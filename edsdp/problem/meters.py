@@ -61,7 +61,7 @@ class Meters:
         return [node for source in self.scenario.feeder.sources for node in source.nodes]
 
     def substation_power(self) -> Power:
-        """The kW and kvar that enter the feeder at each of `substation_nodes`."""
+        """The kW and kvar that enter the feeder on each phase of each source."""
         powers = []
         for source in self.scenario.feeder.sources:
             across = self.voltage(source.nodes + source.returns).combine(

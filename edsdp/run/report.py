@@ -22,7 +22,7 @@ def gap(problem: Problem, point: Point, study: Study, bound: float | None) -> fl
     if bound is None:
         return None
     values = objective(problem, point, study)
-    # Where next to nothing is bought, the gap is measured against a thousandth of a slot at full load.
+    # Where next to nothing is bought, the gap is measured against a thousandth of a full phase-slot.
     return float((values.sum() - bound) / max(abs(values).sum(), 1e-3 * problem.unit))
 
 
