@@ -44,6 +44,8 @@ def concentric_neutral(
 ) -> Screen:
     """Strands in parallel, just inside the cable's outer diameter."""
     radius = (cable_diameter - strand_diameter) / 2
+    if not (radius > 0 and strand_gmr > 0):
+        raise ValueError("the strands have no radius, or are thicker than the cable")
     gmr = radius * (strand_gmr * strands / radius) ** (1 / strands)
     return Screen(strand_resistance / strands, gmr, radius, strands)
 

@@ -72,9 +72,13 @@ class Engine:
     def select(self, name: str) -> None:
         self.circuit.SetActiveElement(name)
 
+    def buses(self) -> list[str]:
+        """The bus at each terminal of the active element."""
+        return [bus.partition(".")[0].strip().lower() for bus in self.element.BusNames]
+
     def nodes(self) -> tuple[Node, ...]:
         """The conductors of the active element, terminal by terminal."""
-        buses = [bus.partition(".")[0].lower() for bus in self.element.BusNames]
+        buses = self.buses()
         numbers = self.element.NodeOrder.tolist()
         each = len(numbers) // len(buses)
         return tuple((buses[index // each], number) for index, number in enumerate(numbers))

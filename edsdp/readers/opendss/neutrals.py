@@ -89,9 +89,10 @@ class _Library:
     def _geometry(self, name: str) -> Layout:
         given = self._engine.circuit.LineGeometries
         given.Name = name
-        if not self._engine.get(f"linegeometry.{name}", "wires").strip("[], "):
+        try:
+            rows = zip(given.Conductors, given.Xcoords, given.Ycoords, given.Units, strict=False)
+        except ValueError:  # A conductor has no units.
             return ()
-        rows = zip(given.Conductors, given.Xcoords, given.Ycoords, given.Units, strict=False)
         return tuple((wire, x * _METRES[unit], height * _METRES[unit]) for wire, x, height, unit in rows)
 
     def _spacing(self, name: str, wires: str) -> Layout:

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from edsdp.readers.opendss.engine import property_names
 from edsdp.readers.opendss.files import Files
-from edsdp.readers.opendss.syntax import Parameter, ScriptError, array, named, parameters
+from edsdp.readers.opendss.guards import MAX_POINTS
+from edsdp.readers.opendss.syntax import Parameter, ScriptError, array, named, number, parameters
 
 _CURVES = {
     "loadshape": ("hour", "mult"),
@@ -23,9 +24,6 @@ _WATCHED = {*_CURVES, *_TRACED, *_METERS, "spectrum"}
 _PROGRAMS = {"usermodel", "shaftmodel", "dynadll"}
 
 _NAMES_FILE = re.compile(r"""[\[("'{]\s*[A-Za-z]+\s*=""")
-_SIZE = re.compile(r"\b(n?phases|nconds|windings|numsteps|seasons|npts|numharm)\s*=\s*([\d.e+]+)")
-MAX_CONDUCTORS = 100
-MAX_POINTS = 10_000_000
 
 
 class Properties:
@@ -38,7 +36,6 @@ class Properties:
 
     def rewrite(self, name: str, text: str) -> str:
         kind = name.partition(".")[0]
-        _check_sizes(kind, text)
         if kind in _WATCHED:
             given = named(parameters(text), property_names(kind), f"a property of a {kind}")
         elif _NAMES_FILE.search(text):
@@ -57,19 +54,31 @@ class Properties:
             return  # Every action but a shape's `normalize` saves a file.
         if kind in _CURVES:
             if key == "npts":
-                self._points[name] = int(min(_number(value), MAX_POINTS))
+                self._points[name] = int(min(number(value), MAX_POINTS))
             elif key in ("interval", "sinterval", "minterval"):
-                self._timed[name] = _number(value, otherwise=1) == 0
+                self._timed[name] = number(value, otherwise=1) == 0
             elif key.endswith("file"):
                 yield from self._table(kind, name, key, value)
                 return
         values = self._files.read_array(value)
+        if (kind, key) == ("xycurve", "points"):
+            words = [item.raw for item in parameters(value)] if values is None else list(map(str, values))
+            yield from self._pairs(name, words)
+            return
         if values is None:
             yield given
             return
         if kind in _CURVES:
             yield self._fit(name, len(values))
         yield Parameter(key, array(values[: self._points.get(name)]))
+
+    def _pairs(self, name: str, words: list[str]) -> Iterator[Parameter]:
+        """A curve's `points` crash the engine, so give them as two arrays."""
+        if not words or len(words) % 2:
+            raise ScriptError(f"{name} has {len(words)} values in points: give an x and a y for each point")
+        yield self._fit(name, len(words) // 2)
+        for start, column in enumerate(_CURVES["xycurve"]):
+            yield Parameter(column, f"[{' '.join(words[start::2][: self._points[name]])}]")
 
     def _table(self, kind: str, name: str, key: str, file: str) -> Iterator[Parameter]:
         columns = [*_CURVES[kind], *(["qmult"] if key == "pqcsvfile" else [])]
@@ -86,24 +95,3 @@ class Properties:
             raise ScriptError(f"the file of {name} is empty: give it its values")
         self._points[name] = min(self._points.get(name) or count, count)
         return Parameter("npts", str(self._points[name]))
-
-
-def _check_sizes(kind: str, text: str) -> None:
-    """Stop what would exhaust the engine's memory, or crash it."""
-    text = text.lower().partition("!")[0]
-    for key, size in _SIZE.findall(text):
-        limit = MAX_POINTS if key in ("npts", "numharm") else MAX_CONDUCTORS
-        if key == "phases" and kind in ("load", "transformer", "autotrans", "xfmrcode"):
-            limit = 3
-        if _number(size) > limit:
-            raise ScriptError(f"{key}={size} is above the limit of {limit}: correct it")
-    if ".-" in text and re.search(r"\w\.-\d", text):
-        raise ScriptError("a node has a negative number: number nodes from 0, as in bus1=name.1.2.3")
-
-
-def _number(text: str, otherwise: float = 0) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        return otherwise
-    return value if value >= 0 else otherwise

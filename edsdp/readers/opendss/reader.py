@@ -27,6 +27,7 @@ MAX_NODES = 200_000
 _REFUSED = ("isource", "vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
 _HELD = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
+_DEFINITIONS = ("!", "~", "new ", "edit ", "batchedit ", "select ", "enable ", "disable ", "open ", "close ")
 _KEPT = 4
 _recent: dict[str, Feeder] = {}
 
@@ -76,14 +77,32 @@ def _load(script: Script) -> Feeder:
 
 
 def _run(engine: Engine, script: Script) -> None:
-    for index, (file, number) in enumerate(list(script.origins)):
+    index = 0
+    while index < len(script.lines):
+        file, number = script.origins[index]
         try:
+            if not script.lines[index].startswith(_DEFINITIONS):
+                _idle_meters(engine, script, index)
             if not script.lines[index].startswith("!"):
                 _run_line(engine, script, index)
         except ScriptError as error:
             raise InputError(f"{file}, line {number}: {error}") from None
+        index += 1
     if not engine.context.NumCircuits:
         raise ScriptError("it defines no circuit: give the master script, the one with `new circuit.NAME`")
+    _idle_meters(engine, script, index)
+    engine.run_all(script.lines[index:])
+
+
+def _idle_meters(engine: Engine, script: Script, index: int) -> None:
+    """A meter on a disabled element crashes the engine as it lists the buses. So disable the meter too."""
+    if not engine.context.NumCircuits:
+        return
+    for name in list(engine.enabled("energymeter")):
+        metered = engine.get(name, "element")
+        if metered and engine.circuit.SetActiveElement(metered) >= 0 and not engine.element.Enabled:
+            script.lines.insert(index, f"disable {quote(name)}")
+            script.origins.insert(index, script.origins[index - 1])
 
 
 def _run_line(engine: Engine, script: Script, index: int) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from edsdp.errors import InputError
 from edsdp.readers.opendss.engine import vocabulary
 from edsdp.readers.opendss.files import Files, ignoring_case, split_lines
+from edsdp.readers.opendss.guards import Guards
 from edsdp.readers.opendss.properties import Properties
 from edsdp.readers.opendss.syntax import Parameter, ScriptError, comment, expand, named, parameters, quote
 
@@ -82,6 +83,7 @@ class _Flattener:
         self.script = Script()
         self.frequency_hz: float | None = None
         self._files = files
+        self._guards = Guards()
         self._properties = Properties(files)
         self._commands, self._options = vocabulary()
         self._open: list[Path] = []
@@ -195,7 +197,7 @@ class _Flattener:
         if command == "select":
             self._emit(f"select {quote(self._object)}")
         else:
-            text = self._properties.rewrite(self._object.lower(), rest[target.end :])
+            text = self._rewrite(command, rest[target.end :])
             self._emit(f"{command} {quote(self._object)} {text}", editing=True)
         if self._object.startswith("circuit."):
             self._object = "vsource.source"
@@ -203,8 +205,12 @@ class _Flattener:
     def _more(self, rest: str) -> None:
         if not self._object:
             raise ScriptError("this line continues no definition: begin with `new circuit.NAME`")
-        text = self._properties.rewrite(self._object.lower(), rest)
+        text = self._rewrite("edit", rest)
         self._emit(f"~ {text}" if self._editing else f"edit {quote(self._object)} {text}", editing=True)
+
+    def _rewrite(self, command: str, text: str) -> str:
+        name = self._object.lower()
+        return self._properties.rewrite(name, self._guards.check(command, name, text))
 
     def _set(self, rest: str) -> None:
         for option in named(parameters(rest), self._options, "an OpenDSS option"):

@@ -55,6 +55,15 @@ def array(values: Iterable[float]) -> str:
     return "[" + " ".join(repr(float(value)) for value in values) + "]"
 
 
+def number(text: str, otherwise: float = 0) -> float:
+    """A count or a size, unless the text is negative or no plain number."""
+    try:
+        value = float(text)
+    except ValueError:
+        return otherwise
+    return value if value >= 0 else otherwise
+
+
 def parameters(line: str, start: int = 0) -> Iterator[Parameter]:
     """The parameters of a line, up to its comment."""
     name = ""

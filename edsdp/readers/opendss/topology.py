@@ -106,7 +106,7 @@ def isolate(
             dropped.append(f"part of {name}" if kept else name)
     if commands:  # A control or a meter keeps its nodes in the engine's matrix, which would be singular.
         for name in (name for kind in _WATCHERS for name in engine.enabled(kind)):
-            bus = engine.element.BusNames[0].partition(".")[0].lower()
+            bus = engine.buses()[0]
             if not name.partition(".")[0].endswith("control") or not any((bus, k) in live for k in (1, 2, 3)):
                 commands.append(f"disable {quote(name)}")
     buses = {bus for bus, _ in live}
