@@ -8,7 +8,7 @@ import pytest
 from opendss_oracle import assert_replays, plain_engine, replay_voltages
 
 import edsdp
-from edsdp.readers.opendss import controls, read_script, settle_controls
+from edsdp.readers.opendss import controls, operate, read_script
 from edsdp.results.replay import replay_script
 
 SUBURB = Path(__file__).parent.parent / "data/suburb/feeder.dss"
@@ -36,7 +36,7 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
         assert circuit.RegControls.First and circuit.Capacitors.First
         expected.append((circuit.RegControls.TapNumber, bool(circuit.Capacitors.States[0])))
 
-    settled = settle_controls(suburb.replace({"source.voltage_pu": source_pu}))
+    settled = operate(suburb.replace({"source.voltage_pu": source_pu}))
     found = [
         (round((state.taps["transformer.regulator", 2] - 1) / 0.00625), *state.capacitors["capacitor.square"])
         for state in settled
@@ -49,12 +49,12 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
 def test_frozen_controls_need_no_engine(suburb, monkeypatch):
     monkeypatch.setattr(controls, "open_engine", None)
     for scenario in (suburb.replace({"controls": "frozen"}), edsdp.load_scenario("ieee13-study")):
-        assert settle_controls(scenario) == [scenario.feeder.controls] * 24
+        assert operate(scenario) == [scenario.feeder.controls] * 24
 
 
 def test_a_slot_with_no_power_flow_does_not_spoil_the_next(suburb):
-    settled = settle_controls(suburb.replace({"loads.scale": [1] * 3 + [200] + [1] * 20}))
-    assert settled[-1].taps == pytest.approx(settle_controls(suburb)[-1].taps)
+    settled = operate(suburb.replace({"loads.scale": [1] * 3 + [200] + [1] * 20}))
+    assert settled[-1].taps == pytest.approx(operate(suburb)[-1].taps)
 
 
 def test_the_bundled_suburb_replays(result):

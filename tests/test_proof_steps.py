@@ -19,7 +19,7 @@ from edsdp.proof import envelope
 from edsdp.proof.cuts import gains, tightened
 from edsdp.proof.envelope import Envelope, Quadratic
 from edsdp.proof.slabs import Slabs
-from edsdp.readers.opendss import settle_controls
+from edsdp.readers.opendss import operate
 from tests import hand_case
 from tests.dispatch_oracle import Oracle
 from tests.random_cases import random_scenario
@@ -31,7 +31,7 @@ SEEDS = range(25)
 def lagrangian_of(seed):
     """At a random point, with a few random multipliers."""
     scenario, random = random_scenario(seed), np.random.default_rng(seed)
-    problem = Study(scenario, settle_controls(scenario)).problem()
+    problem = Study(scenario, operate(scenario)).problem()
     point = problem.at(random.uniform(problem.low, problem.high) / 2)
     limits = random.exponential(0.3, len(problem.limits)) * (random.random(len(problem.limits)) < 0.2)
     return Lagrangian(problem, point, Multipliers(1, limits, np.zeros(len(problem.devices.rows))))
@@ -183,8 +183,8 @@ def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
     """Each is Tr(Phi X) with a Hermitian Phi, at any state, whether or not it meets the loads."""
     scenario, random = random_scenario(seed, plain=True), np.random.default_rng(seed)
     scenario = scenario.replace({"switched_capacitors": []})
-    meters = Meters(scenario, settle_controls(scenario))
-    problem, oracle = Study(scenario, settle_controls(scenario)).problem(), Oracle(scenario)
+    meters = Meters(scenario, operate(scenario))
+    problem, oracle = Study(scenario, operate(scenario)).problem(), Oracle(scenario)
     circuit, grid = problem.circuit, oracle.grid
     node = circuit.network.nodes[circuit.ends[0, 0]]
     load = next(k for k, port in enumerate(oracle.ports) if port[0] == node)

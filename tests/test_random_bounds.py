@@ -17,7 +17,7 @@ from edsdp.problem.problem import Multipliers
 from edsdp.proof import envelope
 from edsdp.proof.bound import prove
 from edsdp.proof.certificate import Case, Certificate
-from edsdp.readers.opendss import settle_controls
+from edsdp.readers.opendss import operate
 from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import replay_voltages
@@ -41,7 +41,7 @@ class Trial:
     def __init__(self, seed, method="auto", cuts=False):
         scenario = random_scenario(seed, plain=method != "auto")
         self.result, self.oracle = solve(scenario, method, cuts=cuts), Oracle(scenario)
-        self.study = Study(scenario, settle_controls(scenario))
+        self.study = Study(scenario, operate(scenario))
         saved = self.result.certificate
         self.certificate = Certificate.recomputed(saved, self.study) if saved else Certificate()
         self.dispatch = None if self.result.cost is None else self.oracle.read(self.result)
@@ -152,7 +152,7 @@ def sharp_overshoot():
     scenario = edsdp.Scenario(
         feeder=feeder, prices=[-50], generators=[generator], limits={"voltage_pu": (0.9, 1.1)}
     )
-    problem = Study(scenario, settle_controls(scenario)).problem()
+    problem = Study(scenario, operate(scenario)).problem()
     bounds = prove(problem, problem.at(problem.high), problem.no_multipliers(1), 0, Watch())[1]
     return bounds.sum() * problem.unit - Oracle(scenario).search(np.random.default_rng(0), 1)
 
@@ -185,7 +185,7 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
         bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
     prices = 40 - np.array(scenario.prices)
     snug = scenario.replace({"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None})
-    result, study = solve(snug), Study(snug, settle_controls(snug))
+    result, study = solve(snug), Study(snug, operate(snug))
     assert result.status != "infeasible"
     if result.certificate:
         known = Oracle(snug).judge(point[None], states)[0].sum()

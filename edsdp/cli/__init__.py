@@ -13,6 +13,7 @@ from edsdp.cli.arguments import make_parser
 from edsdp.cli.commands import COMMANDS, Exit
 from edsdp.cli.terminal import stop_on_terminate
 from edsdp.errors import InputError, PowerFlowError
+from edsdp.readers import child
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.command is None:
         parser.print_help(sys.stderr)
         return Exit.BAD_INPUT
+    if arguments.command != "example":
+        child.start()  # It loads OpenDSS while this process does its own imports.
     try:
         with stop_on_terminate():
             return int(COMMANDS[arguments.command](arguments))

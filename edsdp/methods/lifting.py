@@ -46,6 +46,10 @@ class Block:
     def product(self, left: np.ndarray, right: np.ndarray) -> Form:
         return [(self.first, hermitian_basis(self.size).T @ np.outer(left, right.conj()).ravel())]
 
+    def phasor(self, key: tuple[str, int]) -> np.ndarray:
+        """A voltage ``("v", node)`` or a current ``("i", signal)``, in terms of b."""
+        return (self.voltage if key[0] == "v" else self.current)[key[1]]
+
     def voltages(self, nodes: Iterable[int]) -> np.ndarray:
         return np.array([self.voltage[node] for node in nodes])
 
@@ -100,6 +104,7 @@ class Lifting:
                 *(("i", signal) for signal in block.current),
             ]:
                 self._holders[key].append(block)
+        self._add_terminals()
 
     def product(self, left: int, right: int) -> Form | None:
         """``signal[left] * conj(signal[right])``, or None if no block holds both."""
@@ -107,14 +112,10 @@ class Lifting:
             return self._free[left, right]
         if (right, left) in self._free:
             return [(first, values.conj()) for first, values in self._free[right, left]]
-        keys = [
-            ("v", self.tree.merged[k]) if k < self.circuit.network.size else ("i", k) for k in (left, right)
-        ]
+        keys = [self._key(left), self._key(right)]
         for block in self._holders[keys[0]]:
             if block in self._holders[keys[1]]:
-                return block.product(
-                    *((block.voltage if kind == "v" else block.current)[k] for kind, k in keys)
-                )
+                return block.product(*map(block.phasor, keys))
         return None
 
     def matrix(self, forms: list[Form]) -> sparse.csr_array:
@@ -142,6 +143,21 @@ class Lifting:
             voltage |= dict(zip(link.below, below * turn, strict=True))
             ratio = max(ratio, abs(values[-2]) / values[-1])
         return np.array([voltage[node] for node in self.tree.merged[: self.circuit.network.size]]), ratio
+
+    def _key(self, signal: int) -> tuple[str, int]:
+        return ("v", self.tree.merged[signal]) if signal < self.circuit.network.size else ("i", signal)
+
+    def _add_terminals(self) -> None:
+        """The current at a limited terminal is a sum of phasors, which its branch's block holds."""
+        network = self.circuit.network
+        matrix = network.limited.matrix.tolil()
+        for row, (signals, weights) in enumerate(zip(matrix.rows, matrix.data, strict=True)):
+            keys, signal = list(map(self._key, signals)), network.size + network.conductor_count + row
+            for block in self.blocks:
+                if all(block in self._holders[key] for key in keys):
+                    block.current[signal] = weights @ np.reshape([*map(block.phasor, keys)], (-1, block.size))
+                    self._holders["i", signal].append(block)
+                    break
 
     def _block(self, size: int) -> Block:
         self.blocks.append(Block(self.size, size))

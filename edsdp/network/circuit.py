@@ -16,7 +16,8 @@ from edsdp.network.equations import Affine, Equations
 from edsdp.network.linear import Network
 from edsdp.network.sparse import as_real, batches, block_diagonal
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, Port
+from edsdp.scenario.feeder import NEUTRAL, Port, Unit
+from edsdp.scenario.operation import Operation
 
 
 class Ports:
@@ -30,34 +31,43 @@ class Ports:
         first, second = sorted(self._network.index(port))
         return self.ends.setdefault((first, second), len(self.ends))
 
+    def find(self, port: Port) -> int:
+        """The number of a port, or -1 if nothing sits on it."""
+        first, second = sorted(self._network.index(port))
+        return self.ends.get((first, second), -1)
+
 
 class Demand:
     """What the loads draw: a sum of terms ``power * abs(u) ** exponent``, each on one port."""
 
-    def __init__(self, scenario: Scenario, network: Network, ports: Ports) -> None:
-        terms: dict[tuple[int, float], int] = {}
-        entries = [
-            (
-                terms.setdefault((ports.number(port), exponent), len(terms)),
-                k,
-                power
-                / network.base_va
-                * (scenario.feeder.buses[load.bus].base_volts / load.rated_volts) ** exponent,
-            )
-            for k, load in enumerate(scenario.fixed_loads)
-            for port in load.ports
-            for exponent, power in load.terms
-            if len(set(network.index(port))) == 2
-        ]
-        rows, columns, powers = zip(*entries, strict=True) if entries else ((), (), ())
-        shape = (len(terms), len(scenario.fixed_loads))
-        nominal = sparse.csr_array(
-            (np.array(powers, complex), (np.array(rows, int), np.array(columns, int))), shape
-        )
+    def __init__(self, scenario: Scenario, operation: Operation, network: Network, ports: Ports) -> None:
+        """A load has one column of factors on its terms. A unit has one for each port, with its power."""
         p, q = scenario.load_factors()
+        factors, column = [p + 1j * q], p.shape[1]
+        terms: dict[tuple[int, float], int] = {}
+        entries = []
+        for own, load in enumerate(scenario.fixed_loads):
+            ratio = scenario.feeder.buses[load.bus].base_volts / load.rated_volts
+            columns, powers = [own] * len(load.ports), load.terms
+            if isinstance(load, Unit):
+                columns = list(range(column, column + len(columns)))
+                powers = tuple(zip(load.exponents, (1, 1j), strict=True))
+                factors.append(operation.drawn[load.name])
+                column += len(columns)
+            entries += [
+                (terms.setdefault((ports.number(port), n), len(terms)), k, power / network.base_va * ratio**n)
+                for port, k in zip(load.ports, columns, strict=True)
+                if len(set(network.index(port))) == 2
+                for n, power in powers
+            ]
+        rows, places, values = zip(*entries, strict=True) if entries else ((), (), ())
+        nominal = sparse.csr_array(
+            (np.array(values, complex), (np.array(rows, int), np.array(places, int))), (len(terms), column)
+        )
+        factor = np.hstack(factors)
         self.port = np.array([port for port, _ in terms], dtype=int)
         self.exponent = np.array([exponent for _, exponent in terms], dtype=float)
-        self.power = (nominal.real @ p.T + 1j * (nominal.imag @ q.T)).T
+        self.power = (nominal.real @ factor.real.T + 1j * (nominal.imag @ factor.imag.T)).T
 
 
 class Circuit:
@@ -68,7 +78,7 @@ class Circuit:
         self.slot_count = len(network.level)
         self.ends = np.array(list(ports.ends), dtype=int).reshape(-1, 2)
         count = self.port_count = len(self.ends)
-        self.first_port_signal = network.size + network.conductor_count
+        self.first_port_signal = network.size + network.current.shape[0]
         self.signal_count = self.first_port_signal + count
 
         signs, rows = np.tile([1.0, -1.0], count), np.repeat(np.arange(count), 2)

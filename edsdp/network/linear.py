@@ -15,8 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.sparse import scatter
+from edsdp.network.terminals import Terminals
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Controls, Element, Node, Source
+from edsdp.scenario.feeder import Element, Node, Source
+from edsdp.scenario.operation import Operation
 
 STIFF = 1e5
 """The per-unit admittance above which a conductor is stiff."""
@@ -38,16 +40,17 @@ class Branch:
 
 
 class Network:
-    """The network of a scenario, with taps and capacitors as `controls` has them in each slot.
+    """The network of a scenario, with taps and capacitors as `operation` has them in each slot.
 
     Nodes are numbered as in `nodes`, and ground comes after them. `level` scales the sources in each slot.
     The matrices act on the state with that level appended. `voltage` and `current` give those of nodes and
     conductors. `common`, plus the entry of `changes` for a slot's controls, gives the currents that leave.
+    After the series conductors, `current` has the rows of `limited`: the terminals that a limit applies to.
     """
 
-    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
+    def __init__(self, scenario: Scenario, operation: Operation) -> None:
         feeder = self.feeder = scenario.feeder
-        self.controls = tuple(controls)
+        self.controls = tuple(operation.controls)
         self.nodes: list[Node] = [
             (bus.name, number) for bus in feeder.buses.values() for number in bus.numbers
         ]
@@ -57,15 +60,19 @@ class Network:
         self.base_va = _power_base(scenario)
         self.elements = {element.name: element for element in feeder.elements}
         override = scenario.source.voltage_pu
-        self.level = scenario.series(1.0 if override is None else override)
+        self.level = operation.levels
 
         self.branches: dict[str, Branch] = {}
         self.conductor_count = 0
         for source in feeder.sources:
             emf = _phasors(source, scenario.source.sequence) * (source.voltage_pu if override is None else 1)
             self._add_branch(source.name, source.returns + source.nodes, source.admittance, emf)
-        self._rest = {element.name: self._split(element) for element in feeder.elements}
+        self.shunts = {element.name: self._split(element) for element in feeder.elements}
         self._assemble()
+        self.limited = Terminals(self, scenario.limits.limited(feeder))
+        if self.limited.elements:
+            at_terminals = self.limited.matrix @ sparse.vstack([self.voltage, self.current])
+            self.current = sparse.vstack([self.current, at_terminals], format="csr")
 
     def index(self, nodes: Iterable[Node]) -> list[int]:
         return [self._index[node] if node[1] else self.ground for node in nodes]
@@ -79,9 +86,9 @@ class Network:
         """The admittance of an element in one slot, less its series part if that is a branch."""
         changed = self.controls[slot].admittances.get(name)
         return (
-            self._rest[name]
+            self.shunts[name]
             if changed is None
-            else self._rest[name] + changed - self.elements[name].admittance
+            else self.shunts[name] + changed - self.elements[name].admittance
         )
 
     def _add_branch(self, name: str, nodes: Sequence[Node], admittance: np.ndarray, emf: np.ndarray) -> None:
@@ -129,9 +136,9 @@ class Network:
             places = [self.index(self.elements[name].nodes) for name in admittances]
             return project(to_volts, scatter(list(admittances.values()), places, self.size + 1))
 
-        self.common = project(drops, series) + on_nodes(self._rest)
+        self.common = project(drops, series) + on_nodes(self.shunts)
         self.voltage = sparse.csr_array(sparse.diags_array(1 / self.base_volts) @ to_volts[:-1])
-        self.current = sparse.csr_array(sparse.diags_array(1 / self.base_amps) @ series @ drops)
+        self.current: sparse.csr_array = sparse.csr_array(sparse.diags_array(1 / self.base_amps) @ series @ drops)
         self.changes = {
             controls: on_nodes(
                 {name: y - self.elements[name].admittance for name, y in controls.admittances.items()}

@@ -16,6 +16,7 @@ from edsdp.plot import canvas, tables
 from edsdp.plot.canvas import limit_style, phase_style, plain, series_style, steps
 from edsdp.plot.tables import by_slot, phase_rows, rows_of, select, with_times
 from edsdp.results.result import Result
+from edsdp.results.voltages import judged_voltages
 from edsdp.scenario import Scenario
 
 MOST_CURVES = 6
@@ -185,7 +186,8 @@ def _at_buses(
 def voltages(result: Result, buses: Sequence[str] | str | None = None) -> Figure:
     """Voltage of each phase with its limits: at the given buses, or the highest and lowest on the feeder."""
     scenario = result.scenario
-    chart, panels = _at_buses(scenario, rows_of(result, "voltages"), "vm_pu", "Voltage (pu)", buses)
+    rows = judged_voltages(scenario, rows_of(result, "voltages"))
+    chart, panels = _at_buses(scenario, rows, "vm_pu", "Voltage (pu)", buses)
     for bus, axes in panels.items():
         for limit in scenario.limits.voltage_pu_by_bus.get(bus.lower(), scenario.limits.voltage_pu):
             steps(axes, scenario, limit, **limit_style("limits"))

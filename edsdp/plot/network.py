@@ -16,8 +16,9 @@ from matplotlib.figure import Figure
 from edsdp.errors import InputError
 from edsdp.plot import canvas
 from edsdp.plot.layout import Branch, Point, branches, map_layout, tree_layout
-from edsdp.plot.tables import phase_rows, rows_of
+from edsdp.plot.tables import rows_of
 from edsdp.results.result import Result
+from edsdp.results.voltages import judged_voltages
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Feeder
 
@@ -186,7 +187,7 @@ def feeder(
 
 def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
     """Voltage of each phase along the feeder in one slot: by default, the slot with the lowest voltage."""
-    scenario, rows = result.scenario, phase_rows(rows_of(result, "voltages"))
+    scenario, rows = result.scenario, judged_voltages(result.scenario, rows_of(result, "voltages"))
     slot = int(rows.slot.iloc[rows.vm_pu.argmin()]) if slot is None else slot
     if slot not in range(1, scenario.slot_count + 1):
         raise InputError(f"There is no slot {slot}. Slots run from 1 to {scenario.slot_count}.")

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from edsdp.errors import PowerFlowError
 from edsdp.problem.devices import add_devices, add_grid
-from edsdp.problem.limits import add_limits, phase_nodes
+from edsdp.problem.limits import add_limits
 from edsdp.problem.model import Extra, Model
-from edsdp.problem.problem import Problem
+from edsdp.problem.problem import Point, Problem
+from edsdp.problem.settings import no_worse
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls
+from edsdp.scenario.operation import Operation
 
 
 @dataclass(frozen=True)
@@ -27,17 +31,18 @@ class Profile:
 class Study:
     """All that defines a problem but the states of the switched capacitors.
 
-    It is (P1), or (P4) where there is a `profile`. `controls` has the taps and capacitors of each slot.
+    It is (P1), or (P4) where there is a `profile`.
     """
 
     scenario: Scenario
-    controls: Sequence[Controls]
+    operation: Operation
     extras: Sequence[Extra] = ()
     profile: Profile | None = None
 
     def problem(self, configurations: np.ndarray | int = 0) -> Problem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
-        model = Model(self.scenario, self._switched(np.broadcast_to(configurations, len(self.controls))))
+        controls = self._switched(np.broadcast_to(configurations, self.scenario.slot_count))
+        model = Model(self.scenario, replace(self.operation, controls=controls), self.eased)
         add_devices(model)
         for extra in self.extras:
             extra.add_to(model)
@@ -45,9 +50,27 @@ class Study:
         if self.profile is None:
             add_limits(model)
             return model.finish()
-        deviation = model.voltage(phase_nodes(model)).squared() - self.profile.reference_pu**2
+        deviation = (
+            model.judged_voltage(self.scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
+        )
         problem = model.finish(self.profile.weight, deviation * np.sqrt(1 - self.profile.weight))
         return replace(problem, named_limits=())  # (P4) has no limit on the network, an extra's included
+
+    @cached_property
+    def idle(self) -> tuple[Problem, Point] | None:
+        """The feeder under its limits with no device at all, and its power flow. None if it has none."""
+        model = Model(self.scenario, self.operation)
+        add_limits(model)
+        problem = model.finish()
+        try:
+            return problem, problem.at(np.empty(0))
+        except PowerFlowError:
+            return None
+
+    @cached_property
+    def eased(self) -> dict[str, np.ndarray]:
+        """How `no_worse` eases each limit that the idle feeder breaks."""
+        return no_worse(*self.idle) if self.scenario.limits.no_worse and self.idle else {}
 
     @property
     def configuration_count(self) -> int:
@@ -62,7 +85,7 @@ class Study:
         return self.configuration_count > 1 and self.scenario.capacitor_switching == "slot"
 
     def _switched(self, configurations: np.ndarray) -> list[Controls]:
-        pairs = list(zip(self.controls, map(int, configurations), strict=True))
+        pairs = list(zip(self.operation.controls, map(int, configurations), strict=True))
         made = {pair: self._switch(*pair) for pair in set(pairs)}
         return [made[pair] for pair in pairs]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from edsdp.problem.algebra import Expression
-from edsdp.problem.model import Model
+from edsdp.problem.model import Model, Value
 from edsdp.scenario import ElasticLoad, Generator, Solar, Storage
 
 _ROUNDING = 1e-9
@@ -35,11 +35,20 @@ def add_grid(model: Model) -> None:
         model.add_surcharge(-megawatt_hours * spread, most * spread)
 
 
+def _columns(model: Model, unit: Generator | Storage | Solar) -> int:
+    """How many of its phases have a power of their own. Two phases on one port carry one current."""
+    return 1 if unit.balanced else len(set(model.scenario.ports(unit)))
+
+
+def _inject(model: Model, unit: Generator | Storage | Solar, p: Expression, q: Value, kind: str) -> None:
+    model.inject(unit.name, unit.bus, unit.phases, p, q, kind, model.scenario.ports(unit))
+
+
 def add_generator(model: Model, unit: Generator) -> None:
     series, hours = model.scenario.series, model.scenario.slot_hours
-    columns = 1 if unit.balanced else len(unit.phases)
+    columns = _columns(model, unit)
     p = model.variable(series(unit.p_min_kw), series(unit.p_max_kw), columns)
-    model.inject(unit.name, unit.bus, unit.phases, p, _reactive_power(model, unit, p), "generator")
+    _inject(model, unit, p, _reactive_power(model, unit, p), "generator")
     megawatts = p.sum() * (len(unit.phases) / columns / 1e3)
     model.add_cost(megawatts * series(unit.cost_per_mwh) * hours)
     if series(unit.quadratic_cost_per_mw2h).any():
@@ -107,34 +116,51 @@ def add_elastic_load(model: Model, load: ElasticLoad) -> None:
 def add_storage(model: Model, unit: Storage) -> None:
     """One store of energy behind all its phases, which loses a share on the way in and on the way out."""
     slots, hours = model.scenario.slot_count, model.scenario.slot_hours
-    most = model.scenario.series(unit.p_max_kw)
+    most = model.scenario.series(unit.p_max_kw if unit.kva is None else min(unit.p_max_kw, unit.kva))
+    inward, outward, columns = (
+        unit.efficiency,
+        unit.discharge_efficiency or unit.efficiency,
+        _columns(model, unit),
+    )
     final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
     through = most.sum() * len(unit.phases) * hours
-    reachable = np.clip(
-        final, unit.initial_kwh - through / unit.efficiency, unit.initial_kwh + through * unit.efficiency
-    )
+    reachable = np.clip(final, unit.initial_kwh - through / outward, unit.initial_kwh + through * inward)
     if abs(reachable - final) > _ROUNDING * unit.capacity_kwh:
         model.impossible(
             f"Storage {unit.name} cannot go from {unit.initial_kwh:g} to {final:g} kWh within the horizon: "
             f"at p_max_kw it gets no further than {reachable:g} kWh.",
             {f"storage.{unit.name}.final_kwh": reachable},
         )
-    charge, discharge = (model.variable(0, most, len(unit.phases)) for _ in range(2))
+    charge, discharge = (model.variable(0, most, columns) for _ in range(2))
     model.require_exclusive(charge, discharge)
     model.require_at_most(unit.name, charge + discharge, most)  # implied, and tightens the bound
     first, last = np.arange(slots) == 0, np.arange(slots) == slots - 1
-    energy = model.variable(np.where(last, final, 0), np.where(last, final, unit.capacity_kwh))
-    gain = (charge * unit.efficiency - discharge / unit.efficiency).sum() * hours
+    energy = model.variable(np.where(last, final, unit.min_kwh), np.where(last, final, unit.capacity_kwh))
+    gain = (charge * inward - discharge / outward).sum() * (hours * len(unit.phases) / columns)
     model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + gain)
-    model.inject(unit.name, unit.bus, unit.phases, discharge - charge, kind="storage")
+    p = discharge - charge
+    _inject(model, unit, p, _within_inverter(model, unit, p), "storage")
     model.report_energy(unit.name, energy)
 
 
 def add_solar(model: Model, unit: Solar) -> None:
     """May be curtailed, and gives reactive power within the inverter's rating, by night too."""
-    available = model.scenario.series(unit.available).clip(max=1)
-    p = model.variable(0, available * unit.kva, len(unit.phases))
-    q = model.variable(-unit.kva, unit.kva, len(unit.phases))
-    if unit.kva:
-        model.require_in_circle(unit.name, p, q, unit.kva)
-    model.inject(unit.name, unit.bus, unit.phases, p, q, "solar")
+    if unit.available is None:
+        offered = model.operation.sunshine_kw[unit.name] / len(unit.phases)
+    else:
+        offered = model.scenario.series(unit.available) * unit.kva
+    p = model.variable(0, offered.clip(0, unit.kva), _columns(model, unit))
+    _inject(model, unit, p, _within_inverter(model, unit, p), "solar")
+
+
+def _within_inverter(model: Model, unit: Storage | Solar, p: Expression) -> Value:
+    """Reactive power within the stated limits, and within ``hypot(p, q) <= kva``."""
+    if not unit.kva:
+        return 0
+    low, high = (
+        model.scenario.series(end if stated is None else stated).clip(-unit.kva, unit.kva)
+        for stated, end in ((unit.q_min_kvar, -unit.kva), (unit.q_max_kvar, unit.kva))
+    )
+    q = model.variable(low, high, p.shape[1])
+    model.require_in_circle(unit.name, p, q, unit.kva)
+    return q

@@ -12,19 +12,15 @@ from edsdp.network.conductors import conductors
 from edsdp.problem.algebra import Expression, side_by_side
 from edsdp.problem.model import Model
 from edsdp.scenario import LineLimits, Series
-from edsdp.scenario.feeder import NEUTRAL, Node, phase_name
-
-
-def phase_nodes(model: Model) -> list[Node]:
-    return [node for node in model.network.nodes if node[1] < NEUTRAL]
+from edsdp.scenario.feeder import PHASES, Node, phase_name
 
 
 def add_limits(model: Model) -> None:
     limits = model.scenario.limits
-    others = [node for node in phase_nodes(model) if node[0] not in limits.voltage_pu_by_bus]
+    others = [bus for bus in model.scenario.feeder.buses if bus not in limits.voltage_pu_by_bus]
     _limit_voltage(model, "limits.voltage_pu", others, *limits.voltage_pu)
     for bus, (low, high) in limits.voltage_pu_by_bus.items():
-        _limit_voltage(model, f"limits.voltage_pu_by_bus.{bus}", model.nodes(bus), low, high)
+        _limit_voltage(model, f"limits.voltage_pu_by_bus.{bus}", [bus], low, high)
     if limits.pcc_pf_min is not None:
         _limit_power_factor(
             model, "limits.pcc_pf_min", limits.pcc_pf_min, model.substation_nodes(), *model.substation_power()
@@ -33,6 +29,7 @@ def add_limits(model: Model) -> None:
         _limit_bus_power_factor(model, bus, setting)
     for line, settings in limits.lines.items():
         _limit_line(model, line, settings)
+    _limit_terminals(model)
     if limits.unbalance_percent is not None:
         _limit_unbalance(model, limits.unbalance_percent)
 
@@ -41,29 +38,17 @@ def _places(nodes: Sequence[Node]) -> list[tuple[str, str]]:
     return [(bus, phase_name(number)) for bus, number in nodes]
 
 
-def _limit_voltage(model: Model, key: str, nodes: Sequence[Node], low: Series, high: Series) -> None:
-    if nodes:
-        squared, places, series = model.voltage(nodes).squared(), _places(nodes), model.scenario.series
-        model.limit(
-            f"{key}.0",
-            low,
-            lambda least: least**2 - squared,
-            "pu",
-            places,
-            loosest=0,
-            scale=1,
-            title="lower voltage limit",
-        )
-        model.limit(
-            f"{key}.1",
-            high,
-            lambda most: squared - most**2,
-            "pu",
-            places,
-            scale=1,
-            title="upper voltage limit",
-        )
-        model.know_voltage_range(model.network.index(nodes), series(low), series(high))
+def _limit_voltage(model: Model, key: str, buses: Sequence[str], low: Series, high: Series) -> None:
+    voltage, ports, nominal = model.judged_voltage(buses)
+    if ports:
+        places = [
+            (bus, phase_name(first) + phase_name(second) * bool(second))
+            for (bus, first), (_, second) in ports
+        ]
+        limit = partial(model.limit_magnitude, squared=voltage.squared(), unit="pu", places=places, scale=1)
+        lower = limit(f"{key}.0", low, is_lower=True, title="lower voltage limit")
+        upper = limit(f"{key}.1", high, title="upper voltage limit")
+        model.know_voltage_range(ports, lower.in_force * nominal, upper.in_force * nominal)
 
 
 def _limit_power_factor(
@@ -112,10 +97,10 @@ def _limit_bus_power_factor(model: Model, bus: str, setting: Series) -> None:
 
 
 def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
-    """Lemma 2 and the neutral limit, with the limit on a current squared."""
+    """Lemma 2 and the neutral limit, on the series currents. Only format 1 has `current_a` there."""
     found, squared = conductors(model.scenario, model.network, [line]), model.current(line).squared()
     for name, title, unit, chosen, factor, power in [
-        ("current_a", "current limit", "A", ~found.is_neutral, 1, 2),
+        ("current_a", "current limit", "A", ~found.is_neutral & (model.scenario.feeder.format == 1), 1, 2),
         ("neutral_a", "neutral current limit", "A", found.is_neutral, 1, 2),
         ("loss_kw", "loss limit", "kW", ~found.is_neutral, found.ohms[None, ~found.is_neutral] / 1e3, 1),
     ]:
@@ -130,6 +115,41 @@ def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
                 [found.places[k] for k in columns],
                 title=title,
             )
+
+
+def _limit_terminals(model: Model) -> None:
+    """The current at both ends of a line, and in each winding of a transformer: its own limit, or its rating."""
+    limits, terminals = model.scenario.limits, model.network.limited
+    own, rated = limits.own_limits(), np.zeros(len(terminals.elements))
+    for k, element in enumerate(terminals.elements):
+        if element.name not in own:
+            rated[k] = limits.rating(element)
+            continue
+        chosen = np.flatnonzero(terminals.owner == k)
+        chosen = chosen[[phase in PHASES or bool(element.windings) for phase in terminals.phases(chosen)]]
+        if len(chosen):
+            model.limit_magnitude(
+                f"limits.transformers.{element.label}"
+                if element.windings
+                else f"limits.lines.{element.label}.current_a",
+                own[element.name],
+                model.squared_loading(chosen),
+                unit="kVA" if element.windings else "A",
+                places=[(element.label, phase) for phase in terminals.phases(chosen)],
+                title="transformer limit" if element.windings else "current limit",
+            )
+    if len(chosen := np.flatnonzero(rated[terminals.owner])):
+        names = [terminals.elements[k].name for k in terminals.owner[chosen]]
+        model.limit_magnitude(
+            "limits.ratings",
+            100,
+            model.squared_loading(chosen) * (100 / rated[None, terminals.owner[chosen]]) ** 2,
+            unit="%",
+            places=list(zip(names, terminals.phases(chosen), strict=True)),
+            scale=100**2,
+            title=f"{limits.ratings} rating",
+            is_adjustable=False,
+        )
 
 
 def _above(value: Expression, power: int, setting: np.ndarray) -> Expression:

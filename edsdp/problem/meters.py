@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from edsdp.network.circuit import Circuit, Demand, Ports
 from edsdp.network.conductors import conductors
 from edsdp.network.linear import Network
 from edsdp.network.powerflow import rough_state
-from edsdp.problem.algebra import Expression, Phasor, side_by_side
+from edsdp.problem.algebra import PRODUCT, Expression, Phasor, side_by_side, terms
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Node, phase_name
+from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Node, Port, phase_name
+from edsdp.scenario.operation import Operation
 
 Power = tuple[Expression, Expression]
 
@@ -21,11 +23,13 @@ Power = tuple[Expression, Expression]
 class Meters:
     """Voltages, currents and powers of a scenario's network, in every slot."""
 
-    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
-        self.scenario = scenario
-        self.network = Network(scenario, controls)
+    def __init__(self, scenario: Scenario, operation: Operation | Sequence[Controls]) -> None:
+        if not isinstance(operation, Operation):
+            operation = replace(Operation.of_snapshot(scenario), controls=operation)
+        self.scenario, self.operation = scenario, operation
+        self.network = Network(scenario, operation)
         self.ports = Ports(self.network)
-        self.demand = Demand(scenario, self.network, self.ports)
+        self.demand = Demand(scenario, operation, self.network, self.ports)
         self.base_kva = self.network.base_va / 1e3
 
     def nodes(self, bus: str, phases: str | None = None) -> list[Node]:
@@ -43,6 +47,26 @@ class Meters:
         index = np.array(self.network.index(nodes), dtype=int)
         live = index != self.network.ground
         return self._phasor(np.where(live, index, 0)[:, None], live[:, None])
+
+    def judged_voltage(self, buses: Collection[str]) -> tuple[Phasor, list[Port], np.ndarray]:
+        """The voltages that limits apply to, each over its nominal value, with their ports and those values."""
+        judged = self.scenario.feeder.voltage_ports(self.scenario.limits.voltage_between)
+        ports = [((bus, first), (bus, second)) for bus in buses for first, second, _ in judged[bus]]
+        nominal = np.array([size for bus in buses for _, _, size in judged[bus]])
+        ends = np.array([self.network.index(port) for port in ports], dtype=int).reshape(-1, 2)
+        live = ends != self.network.ground
+        weights, width = live * [1, -1] / nominal[:, None], 1 + live[:, 1].any()
+        return self._phasor(np.where(live, ends, 0)[:, :width], weights[:, :width]), ports, nominal
+
+    def squared_loading(self, terminals: np.ndarray) -> Expression:
+        """The square of the amperes or kVA at some of the network's `limited` terminals."""
+        network = self.network
+        signals = network.size + network.conductor_count + network.limited.row[:, terminals]
+        cells = np.arange(signals.size).reshape(signals.shape)
+        weights, slots = network.limited.size[terminals] ** 2, cells // len(terminals)
+        return Expression(
+            np.zeros(cells.shape), products=terms(PRODUCT, cells, weights, signals, signals, slots)
+        )
 
     def idle_voltages(self) -> np.ndarray:
         """Roughly, the voltage of each node in the first slot with every device idle."""
@@ -73,7 +97,7 @@ class Meters:
 
     def port_current(self, ports: np.ndarray) -> Phasor:
         """The current that each port injects, in per unit."""
-        first = self.network.size + self.network.conductor_count
+        first = self.network.size + self.network.current.shape[0]
         return self._phasor(first + ports[:, None], np.ones((len(ports), 1)))
 
     def port_power(self, node: Node) -> Power:

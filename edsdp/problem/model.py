@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +17,8 @@ from edsdp.problem.meters import Meters, Power
 from edsdp.problem.problem import Cause, Cones, Injection, Limit, Objective, Problem
 from edsdp.problem.rows import Rows
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Controls, Node, phase_name
+from edsdp.scenario.feeder import NEUTRAL, Controls, Node, Port, phase_name
+from edsdp.scenario.operation import Operation
 
 Value = Expression | ArrayLike
 
@@ -30,8 +32,11 @@ class Extra(Protocol):
 class Model(Meters):
     """Collects variables, injections, costs and constraints. Every method solves what is stated here."""
 
-    def __init__(self, scenario: Scenario, controls: Sequence[Controls]) -> None:
-        super().__init__(scenario, controls)
+    def __init__(
+        self, scenario: Scenario, operation: Operation | Sequence[Controls], eased: Mapping[str, np.ndarray] | None = None
+    ) -> None:
+        super().__init__(scenario, operation)
+        self._eased = eased or {}
         self._bounds = [np.empty((3, 0))]
         self._count = 0
         self._injections: list[Injection] = []
@@ -45,8 +50,7 @@ class Model(Meters):
         self._exclusive = [np.empty((0, 2), dtype=int)]
         self._stores: dict[str, Expression] = {}
         self._causes: list[Cause] = []
-        shape = (scenario.slot_count, self.network.size + 1)
-        self._node_range = np.stack([np.zeros(shape), np.full(shape, np.inf)])
+        self._ranges: list[tuple[Sequence[Port], np.ndarray]] = []
 
     def variable(self, low: ArrayLike, high: ArrayLike, columns: int = 1) -> Expression:
         """New variables, one for each slot and column, between finite bounds that may be series."""
@@ -64,25 +68,42 @@ class Model(Meters):
         return Expression(np.where(low < high, 0, low), linear)
 
     def inject(
-        self, name: str, bus: str, phases: str, p_kw: Value, q_kvar: Value = 0, kind: str = "custom"
+        self,
+        name: str,
+        bus: str,
+        phases: str,
+        p_kw: Value,
+        q_kvar: Value = 0,
+        kind: str = "custom",
+        ports: Sequence[Port] | None = None,
     ) -> None:
-        """Let a device put power into `bus`, with one column for each of its `phases` or one for all."""
+        """Let a device put power into `bus`, with one column for each of its `phases` or one for all.
+
+        `kind` and `ports` are for the package's own devices.
+        """
         nodes = self.nodes(bus, phases)
         shape = (self.scenario.slot_count, len(nodes))
         p, q = (self._in_slots(name, _linear(name, value).broadcast(shape)) for value in (p_kw, q_kvar))
-        ports = [self.ports.number(self.scenario.feeder.device_port(at, phase_name(k))) for at, k in nodes]
-        self._injections.append(Injection(name, kind, nodes, ports, p, q))
+        ports = ports or [self.scenario.feeder.device_port(at, phase_name(k)) for at, k in nodes]
+        self._injections.append(Injection(name, kind, nodes, list(map(self.ports.number, ports)), p, q))
 
     def load_power(self, node: Node) -> Power:
         """The kW and kvar that the feeder's own loads draw from a phase node."""
         p, q = (-part for part in self.port_power(node))
+        pairs = list(self.ports.ends)
         for device in self._injections:
+            ends = [
+                self.network.nodes[k]
+                for port in device.ports
+                for k in pairs[port]
+                if k != self.network.ground
+            ]
+            if node in ends and sum(number < NEUTRAL for _, number in ends) > len(device.ports):
+                raise InputError(
+                    f"limits.bus_pf_min.{node[0]}: {device.name} sits between phases, as at an ungrounded bus, "
+                    "so the loads there have no power factor of their own. Move it."
+                )
             if node in device.nodes:
-                if node[0] in self.scenario.feeder.ungrounded:
-                    raise InputError(
-                        f"limits.bus_pf_min.{node[0]}: {device.name} shares the loads' phases at this "
-                        "ungrounded bus, so the loads have no power factor of their own. Move it."
-                    )
                 k = device.nodes.index(node)
                 p, q = p + device.p_kw[k], q + device.q_kvar[k]
         return p, q
@@ -145,11 +166,28 @@ class Model(Meters):
         rows = self._in_slots(key, excess(settings))
         size = _size(rows) if scale is None else table(scale)
         places = places or [("", "")] * rows.shape[1]
-        self._limits.append(Limit(key, title, unit, places, settings, loosest, excess, size))
+        self._limits.append(
+            Limit(key, title, unit, places, settings, loosest, excess, size, self._eased.get(key))
+        )
 
-    def know_voltage_range(self, nodes: Sequence[int], low: np.ndarray, high: np.ndarray) -> None:
-        """Tell the bound that limits keep these nodes within a range."""
-        self._node_range[0][:, nodes], self._node_range[1][:, nodes] = table(low), table(high)
+    def limit_magnitude(
+        self, key: str, setting: ArrayLike, squared: Expression, is_lower: bool = False, **labels: Any
+    ) -> Limit:
+        """A `limit` on a magnitude, of which `squared` is the square."""
+        is_adjustable = labels.pop("is_adjustable", True)
+        self.limit(
+            key,
+            setting,
+            lambda bound: bound**2 - squared if is_lower else squared - bound**2,
+            loosest=0 if is_lower else np.inf,
+            **labels,
+        )
+        self._limits[-1] = replace(self._limits[-1], squared=squared, is_adjustable=is_adjustable)
+        return self._limits[-1]
+
+    def know_voltage_range(self, ports: Sequence[Port], low: np.ndarray, high: np.ndarray) -> None:
+        """Tell the bound that limits keep the voltages of these ports within a range, slots by ports."""
+        self._ranges.append((ports, np.stack([low, high])))
 
     def report_energy(self, name: str, energy_kwh: Expression) -> None:
         """List what a device holds at the end of each slot in the result's storage table."""
@@ -195,7 +233,6 @@ class Model(Meters):
             np.repeat([name for name, _ in owned], [part.constant.size for _, part in owned]),
             np.concatenate([np.empty(0, bool)] + [self._spans_slots(part) for _, part in owned]),
         )
-        grounded = circuit.ends[:, 1] == self.network.ground
         return Problem(
             circuit=circuit,
             low=low,
@@ -208,7 +245,7 @@ class Model(Meters):
             helper_rows=self._helper_rows,
             devices=devices,
             exclusive=np.vstack(self._exclusive),
-            voltage_range=self._node_range[:, :, np.where(grounded, circuit.ends[:, 0], -1)],
+            voltage_range=self._voltage_range(),
             assumed_range=self.scenario.limits.load_voltage_pu,
             cost=Objective(rows([self._cost]), rows(self._squares)),
             surcharges=rows(self._surcharges),
@@ -217,6 +254,15 @@ class Model(Meters):
             stores=self._stores,
             causes=self._causes,
         )
+
+    def _voltage_range(self) -> np.ndarray:
+        """The least and the greatest voltage that limits allow, by slot and port."""
+        known = np.zeros((2, self.scenario.slot_count, len(self.ports.ends)))
+        known[1] = np.inf
+        for ports, ranges in self._ranges:
+            numbers = np.array([self.ports.find(port) for port in ports])
+            known[:, :, numbers[numbers >= 0]] = ranges[:, :, numbers >= 0]
+        return known
 
     def _require(self, cone: str, name: str, rows: Expression) -> None:
         self._cones[cone].append((name, rows / _size(rows)))

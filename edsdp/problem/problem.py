@@ -100,7 +100,8 @@ class Cones:
 class Limit:
     """One limit of the scenario. It holds where ``excess(setting)``, slots by `places`, is at most zero.
 
-    `loosest` is the setting at which it says least.
+    `loosest` is the setting at which it says least. Where `eased` is a number, the setting is at least that
+    loose, and where it is infinite the limit does not apply.
     """
 
     key: str
@@ -111,6 +112,28 @@ class Limit:
     loosest: float
     excess: Callable[[np.ndarray], Expression]
     scale: np.ndarray
+    eased: np.ndarray | None = None
+    squared: Expression | None = None
+    """The square of the limited quantity, if that is a magnitude in the unit of the setting."""
+    is_adjustable: bool = True
+    """Whether its key takes another number."""
+
+    @property
+    def in_force(self) -> np.ndarray:
+        """The setting of each slot and, if it is eased, of each place."""
+        if self.eased is None:
+            return self.setting
+        looser = np.fmax if self.loosest > self.setting.max() else np.fmin
+        return looser(self.setting, np.where(np.isinf(self.eased), np.nan, self.eased))
+
+    def rows(self, setting: np.ndarray) -> Expression:
+        """The excess at `setting`, which is -1 where the limit does not apply."""
+        lifted = None if self.eased is None else np.isinf(self.eased)
+        return (
+            self.excess(setting)
+            if lifted is None or not lifted.any()
+            else self.excess(setting) * ~lifted - lifted
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +243,7 @@ class Problem:
     @cached_property
     def limits(self) -> Rows:
         """The rows of each of `named_limits` in turn, then the `helper_rows`."""
-        named = [limit.excess(limit.setting) / limit.scale for limit in self.named_limits]
+        named = [limit.rows(limit.in_force) / limit.scale for limit in self.named_limits]
         return Rows.stack([*named, *self.helper_rows], self.circuit, len(self.low))
 
     @cached_property

@@ -69,7 +69,7 @@ class Certificate:
             for case in self.cases:
                 best[case.configuration] = max(best[case.configuration], case.total)
             return float(best.min())
-        table = np.full((study.configuration_count, len(study.controls)), -np.inf)
+        table = np.full((study.configuration_count, study.scenario.slot_count), -np.inf)
         for case in self.cases:
             table[case.configuration] = np.maximum(table[case.configuration], case.bounds)
         return _total(table.min(axis=0))

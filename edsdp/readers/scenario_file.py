@@ -100,7 +100,7 @@ def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) ->
             raise InputError(f"expected the path of an OpenDSS script, not {shown(name)}.")
         from edsdp.readers.opendss import read_feeder
 
-        return read_feeder(locate(name, folder), frequency_hz=frequency)
+        return read_feeder(locate(name, folder), frequency, data.get("encoding"))
     except InputError as error:
         problems += [Problem(("feeder",), text) for text in error.problems]
         return None
@@ -114,6 +114,7 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
     if data.get("feeder") is not None:
         data["feeder"] = _read_feeder(data, folder, problems)
     data.pop("frequency_hz", None)
+    data.pop("encoding", None)
     if data.pop("notes", None) is not None:
         problems.append(Problem(("notes",), "unknown key. Write a remark as a comment, after a #."))
     if isinstance(data.get("prices"), dict):

@@ -6,6 +6,7 @@ import codecs
 import os
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 from edsdp.errors import InputError
@@ -45,15 +46,19 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
     raise InputError(f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it.")
 
 
-def characters(data: bytes) -> str:
-    """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, and stray bytes as Windows-1252."""
+def _western(data: bytes) -> str:
+    return data.decode(errors="surrogateescape").translate(_WESTERN)
+
+
+def characters(data: bytes, legacy: Callable[[bytes], str] = _western) -> str:
+    """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, or else a `legacy` code page."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
     except UnicodeDecodeError:
-        return data.decode(errors="surrogateescape").translate(_WESTERN)
+        return legacy(data)
 
 
 def decode(data: bytes, source: Path | str) -> str:

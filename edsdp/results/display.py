@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import shlex
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from html import escape
 from itertools import islice
 from typing import Any
@@ -13,6 +13,9 @@ import numpy as np
 import pandas as pd
 
 from edsdp.results.result import COLUMNS, Result
+from edsdp.results.voltages import judged_voltages
+from edsdp.scenario.clock import slot_list
+from edsdp.scenario.problems import listing
 
 _MEANINGS = {
     "optimal": "no dispatch is cheaper, to within the gap",
@@ -21,6 +24,7 @@ _MEANINGS = {
     "unknown": "no dispatch was found, and none was ruled out",
 }
 _MOST_PLACES = 12
+_MOST_EASED = 3
 _PREVIEW_ROWS = 12
 
 
@@ -59,16 +63,8 @@ def summary_html(result: Result) -> str:
 
 def remarks(result: Result) -> list[str]:
     """The notes of the run itself, without those that came with its inputs."""
-    inherited = {*result.scenario.feeder.notes, *result.scenario.notes}
+    inherited = set(result.scenario.input_notes)
     return [note for note in result.notes if note not in inherited]
-
-
-def slot_list(slots: Iterable[int]) -> str:
-    """Such as ``slots 3, 17 to 21``."""
-    numbers = np.unique(list(slots))
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"slot{'s' * (len(numbers) > 1)} {listed}"
 
 
 def _headline(result: Result) -> str:
@@ -90,7 +86,12 @@ def _facts(result: Result) -> list[tuple[str, str]]:
         if len(result.voltages):
             facts.append(("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar"))
             facts.append(("losses", f"{details['loss_kw']:,.3f} kW"))
-        return [*facts, *_voltage_range(result), ("feeder", _count(len(scenario.feeder.buses), "bus", "es"))]
+        return [
+            *facts,
+            *_unserved(result),
+            *_voltage_range(result),
+            ("feeder", _count(len(scenario.feeder.buses), "bus", "es")),
+        ]
     if "objective" in details:
         facts.append(("status", result.status))
     figures = [
@@ -110,12 +111,9 @@ def _facts(result: Result) -> list[tuple[str, str]]:
         names = {"pcc": "substation", "generator": "generators", "elastic_load": "elastic loads"}
         shares = (f"{names.get(str(kind), kind)} {kwh:,.1f}" for kind, kwh in energy.items())
         facts.append(("kWh supplied", ", ".join(shares)))
-    facts += _voltage_range(result)
+    facts += _unserved(result) + _voltage_range(result)
     if len(result.shadow_prices):
-        limits = list(result.shadow_prices["limit"].unique())
-        facts.append(
-            ("binding", ", ".join(limits[:4]) + (f" and {len(limits) - 4} more" if limits[4:] else ""))
-        )
+        facts.append(("binding", listing(list(result.shadow_prices["limit"].unique()), 4)))
     size = f"{_count(len(scenario.feeder.buses), 'bus', 'es')}, {_count(scenario.slot_count, 'slot')}"
     facts.append(("problem", f"{size} of {scenario.slot_minutes:g} minutes"))
     seconds = result.times.get("total", sum(result.times.values()))
@@ -123,24 +121,36 @@ def _facts(result: Result) -> list[tuple[str, str]]:
     return facts
 
 
+def _unserved(result: Result) -> list[tuple[str, str]]:
+    kw = result.scenario.feeder.unserved_kw
+    return [("unserved", f"{kw:,.1f} kW of nominal load, which no source reaches")] * bool(kw)
+
+
 def _voltage_range(result: Result) -> list[tuple[str, str]]:
-    nodes = result.voltages[result.voltages.phase.isin(["a", "b", "c"])]
+    nodes = judged_voltages(result.scenario, result.voltages)
     if nodes.empty:
         return []
     ends = []
     for node in (nodes.iloc[nodes.vm_pu.argmin()], nodes.iloc[nodes.vm_pu.argmax()]):
         slot = f", slot {node.slot}" if result.scenario.slot_count > 1 else ""
-        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.phase}{slot})")
+        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.between}{slot})")
     return [("voltages", " to ".join(ends))]
 
 
 def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
     scenario = result.scenario
-    own, inherited = remarks(result), [*dict.fromkeys([*scenario.feeder.notes, *scenario.notes])]
+    own, inherited = remarks(result), list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes)
     solved = len(result.voltages) > 0
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
+    broken, most = "Limits broken", _MOST_PLACES
+    if "objective" not in result.details and scenario.limits.no_worse:
+        broken, most = "Broken with the devices idle, and made no worse", _MOST_EASED
     sections = [
-        ("Limits broken", _violations(result.violations)) if solved else ("Why", own),
+        (broken, _violations(result.violations, most)) if solved else ("Why", own),
+        (
+            "Overloads" + " (limits.ratings would forbid them)" * (not scenario.limits.ratings),
+            _overloads(result.overloads),
+        ),
         (f"{'Any one of these' if len(easings) > 1 else 'This'} restores a dispatch", easings),
         ("Notes", own + inherited if solved else inherited),
         ("The proof takes as given", list(result.conditions)),
@@ -148,22 +158,38 @@ def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list
     return [(title, items) for title, items in sections if items]
 
 
-def _violations(table: pd.DataFrame) -> list[str]:
+def _violations(table: pd.DataFrame, most: int) -> list[str]:
     """One line for each limit and place. Each limit has its worst places, the worst first."""
     lines = []
     for limit, broken in table.groupby("limit", sort=False):
         worst_first = np.argsort(-(broken.value - broken.setting).abs().fillna(np.inf), kind="stable")
         places = broken.iloc[worst_first].groupby(["element", "phase"], sort=False)
-        for place, rows in islice(places, _MOST_PLACES):
+        for place, rows in islice(places, most):
             worst = rows.iloc[0]
             reading = f": reaches {worst.value:.5g} {worst.unit} against {worst.setting:.5g}"
             lines.append(
                 f"{limit} at {'.'.join(map(str, filter(None, place)))} in {slot_list(rows.slot)}"
                 f"{'' if np.isnan(worst.value) else reading}"
             )
-        if places.ngroups > _MOST_PLACES:
-            lines.append(f"{limit} at {places.ngroups - _MOST_PLACES:,} more: see the table of violations")
+        if places.ngroups > most:
+            lines.append(f"{limit} at {places.ngroups - most:,} more: see the table of violations")
     return lines
+
+
+def _overloads(table: pd.DataFrame) -> list[str]:
+    """One line for each line or transformer, the worst first."""
+    elements = table.iloc[np.argsort(-table.value / table.rating, kind="stable")].groupby(
+        "element", sort=False
+    )
+    lines = []
+    for name, rows in islice(elements, _MOST_PLACES):
+        worst = rows.iloc[0]
+        lines.append(
+            f"{name} in {slot_list(rows.slot)}: reaches {worst.value:,.1f} {worst.unit} against its normal "
+            f"rating of {worst.rating:,.1f}"
+        )
+    more = elements.ngroups - _MOST_PLACES
+    return lines + [f"{more:,} more: see the table of overloads"] * (more > 0)
 
 
 def _as_arguments(overrides: Mapping[str, Any]) -> str:

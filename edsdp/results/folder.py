@@ -17,6 +17,7 @@ from pydantic_core import to_json
 
 from edsdp import __version__
 from edsdp.errors import InputError
+from edsdp.readers.opendss.reader import in_format
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
 from edsdp.results.replay import replay_script
 from edsdp.results.result import COLUMNS, Easing, Result, Status
@@ -40,7 +41,7 @@ class _Summary(BaseModel):
 
     model_config = ConfigDict(extra="allow")
 
-    format: Literal[1]
+    format: Literal[1, 2]
     status: Status
     cost: float | None
     lower_bound: float | None
@@ -85,7 +86,7 @@ def save_result(result: Result, folder: str | os.PathLike[str]) -> None:
     files[SCENARIO] = dump_scenario(result.scenario, Path(FEEDER).name).encode()
     files[FEEDER] = result.scenario.feeder.script.encode()
     summary = {
-        "format": 1,
+        "format": result.scenario.feeder.format,
         **{name: getattr(result, name) for name in _RESULT_FIELDS},
         **{name: value for name, value in result.details.items() if name not in _Summary.model_fields},
         "versions": _versions(),
@@ -105,8 +106,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise _damaged(path, f"it has lost {', '.join(lost)}")
     fields = {name: getattr(summary, name) for name in _RESULT_FIELDS}
     fields |= {name: _read_table(path / f"{name}.csv") for name in COLUMNS if f"{name}.csv" in needed}
+    scenario = load_scenario(path / SCENARIO)
+    if summary.format == 1:
+        scenario = scenario.replace({"feeder": in_format(scenario.feeder, 1)})
     return Result(
-        scenario=load_scenario(path / SCENARIO),
+        scenario=scenario,
         details=summary.model_extra or {},
         certificate=_read_json(path / CERTIFICATE) if CERTIFICATE in needed else None,
         **fields,
@@ -136,7 +140,7 @@ def _read_summary(folder: Path) -> _Summary:
     if not os.path.isfile(path):
         raise InputError(f"{folder}: there is no {SUMMARY} here. Name a folder that edsdp wrote with --out.")
     content = _read_json(path)
-    if isinstance(content.get("format"), int) and content["format"] > 1:
+    if isinstance(content.get("format"), int) and content["format"] > 2:
         raise InputError(f"{path}: this result has format {content['format']}. It needs a newer edsdp.")
     try:
         return _Summary.model_validate(content)

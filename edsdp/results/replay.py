@@ -4,75 +4,109 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from edsdp.readers.opendss.elements import capacitor_commands
+from edsdp.readers.opendss.horizon import operate
+from edsdp.readers.opendss.reader import LOOSE, UNIT_CONTROLS
 from edsdp.readers.opendss.script import PLACE
-from edsdp.readers.opendss.slots import opening_commands, slot_commands
+from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
 from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.results.result import Result
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Port
+from edsdp.scenario.operation import Operation
 
-_REMEMBERS = re.compile(
-    r"^(allocateloads|reduce|remove|open \W?capacitor|new \W?"
-    r"(invcontrol|expcontrol|storagecontroller|gendispatcher|espvlcontrol|relay|recloser|fuse|swtcontrol))",
-    re.IGNORECASE | re.MULTILINE,
-)
-"""With these a script's own solves leave more behind than taps and capacitor states, which are set anew."""
+_REMEMBERS = re.compile(r"^(allocateloads|reduce|remove|open \W?capacitor)", re.IGNORECASE | re.MULTILINE)
+"""With these a script's own solves leave more behind than taps, switches and outputs, which are set anew."""
+
+
+def operation_of(result: Result) -> Operation:
+    """How the script's own equipment ran under a result."""
+    return (Operation.of_snapshot if result.method == "powerflow" else operate)(result.scenario)
 
 
 def replay_script(result: Result) -> str:
     """One script that needs no other file. Each slot ends with a line ``solve`` and an export."""
-    scenario = result.scenario
-    keep_solves = _REMEMBERS.search(scenario.feeder.script)
+    scenario, feeder = result.scenario, result.scenario.feeder
+    keep_solves = _REMEMBERS.search(feeder.script)
     lines = [
         "! Run this script in OpenDSS. It writes the voltages of each slot to replay_voltages_<slot>.csv.",
         "! First comes the feeder, then what holds its loads to their declared models at every voltage.",
     ]
-    for line in [*scenario.feeder.script.split("\n"), *opening_commands(scenario)]:
+    for line in [*feeder.script.split("\n"), *opening_commands(scenario, feeder.units, snapshot=True)]:
         if line != "solve" and not line.startswith(PLACE):
             lines.append(line)
         elif line == "solve":
             lines.append("solve mode=snapshot" if keep_solves else "makebuslist")
+    lines += [*feeder.pinning, *(f"batchedit {kind}..* enabled=no" for kind in UNIT_CONTROLS if feeder.units)]
+    least = 200 if feeder.tolerance == LOOSE else 2
+    lines.append(f"set controlmode=off tolerance={feeder.tolerance} miniterations={least} maxiterations=5000")
     if result.voltages.empty:
         return "\n".join([*lines, "", "! There is no dispatch to replay.", ""])
 
     changes: dict[int, list[str]] = defaultdict(list)
-    for slot, command in (*_devices(result), *_controls(result)):
+    operation = operation_of(result)
+    for slot, command in (*_injections(result, operation), *_controls(result)):
         changes[slot].append(command)
     lines += changes[0]
-    digits = len(str(scenario.slot_count))
-    for slot, commands in enumerate(slot_commands(scenario), 1):
-        lines += [
-            "",
-            comment(f"Slot {slot}, from {scenario.slot_labels[slot - 1]}"),
-            *commands,
-            *changes[slot],
-        ]
+    digits, labels = len(str(scenario.slot_count)), scenario.slot_labels
+    commands = zip(source_commands(scenario, operation.levels), load_commands(scenario), strict=True)
+    for slot, (sources, loads) in enumerate(commands, 1):
+        lines += ["", comment(f"Slot {slot}, from {labels[slot - 1]}"), *sources, *loads, *changes[slot]]
         lines += ["solve", f"export voltages replay_voltages_{slot:0{digits}}.csv"]
     return "\n".join([*lines, ""])
 
 
-def _devices(result: Result) -> Iterator[tuple[int, str]]:
-    """A generator for each phase of each device, defined in slot 0. Users' names stay in comments."""
+def _injections(result: Result, operation: Operation) -> Iterator[tuple[int, str]]:
+    """A generator for each port of each unit and device, defined in slot 0. Users' names stay in comments."""
     feeder = result.scenario.feeder
     prefix = "generator.dispatch_"
     while prefix in feeder.script.lower():
         prefix += "_"
-    rows = result.dispatch[result.dispatch["kind"] != "pcc"].sort_values("slot", kind="stable")
-    units = rows.groupby(["device", "bus", "phase"], sort=False, observed=True)
-    for number, ((device, bus, phase), unit) in enumerate(units, 1):
-        (_, node), (_, back) = feeder.device_port(str(bus), str(phase))
-        yield 0, comment(f"Device {device}, phase {phase}")
+    ports = (*_devices(result), *_units(result.scenario, operation))
+    for number, (title, ((bus, node), (_, back)), settings, powers) in enumerate(ports, 1):
+        yield 0, comment(title)
         yield (
             0,
-            f"new {prefix}{number} phases=1 bus1={quote(f'{bus}.{node}.{back}')} kw=0 kvar=0 model=1 "
-            f"kv={feeder.buses[str(bus)].base_volts / 1e3:.15g} status=fixed vminpu=0 vmaxpu=1000",
+            f"new {prefix}{number} phases=1 bus1={quote(f'{bus}.{node}.{back}')} {settings} status=fixed "
+            "vminpu=0 vmaxpu=1000",
         )
-        before = (0.0, 0.0)
-        for slot, p, q in zip(unit["slot"], unit["p_kw"], unit["q_kvar"], strict=True):
-            if (p, q) != before:
-                yield slot, f"edit {prefix}{number} kw={p:.15g} kvar={q:.15g}"
-            before = p, q
+        before = 0j
+        for slot, power in enumerate(powers, 1):
+            if power != before:
+                yield slot, f"edit {prefix}{number} kw={power.real:.15g} kvar={power.imag:.15g}"
+            before = power
+
+
+Injection = tuple[str, Port, str, Iterable[complex]]
+"""A title, a port, the settings of its generator, and the kW and kvar that it gives in each slot."""
+
+
+def _devices(result: Result) -> Iterator[Injection]:
+    scenario, feeder = result.scenario, result.scenario.feeder
+    wired = {
+        (device.name, phase): port
+        for device in scenario.takers
+        for phase, port in zip(device.phases, scenario.ports(device), strict=True)
+    }
+    rows = result.dispatch[result.dispatch["kind"] != "pcc"].sort_values("slot", kind="stable")
+    for (device, bus, phase), own in rows.groupby(["device", "bus", "phase"], sort=False, observed=True):
+        port = wired.get((str(device), str(phase))) or feeder.device_port(str(bus), str(phase))
+        settings = f"kw=0 kvar=0 model=1 kv={feeder.buses[str(bus)].base_volts / 1e3:.15g}"
+        powers = (own.p_kw + 1j * own.q_kvar).groupby(own.slot).sum()
+        yield f"Device {device}, phase {phase}", port, settings, powers.tolist()
+
+
+def _units(scenario: Scenario, operation: Operation) -> Iterator[Injection]:
+    """Real and reactive power get a generator each if they follow the voltage differently."""
+    for unit in scenario.fixed_units:
+        for port, drawn in zip(unit.ports, operation.drawn[unit.name].T / 1e3, strict=True):
+            for exponent in set(unit.exponents):
+                real, reactive = (own == exponent for own in unit.exponents)
+                settings = f"kw=0 kvar=0 model={2 if exponent else 1} kv={unit.rated_volts / 1e3:.15g}"
+                powers = -(real * drawn.real + 1j * reactive * drawn.imag)
+                yield f"The script's {unit.name}, as it runs in OpenDSS", port, settings, powers.tolist()
 
 
 def _controls(result: Result) -> Iterator[tuple[int, str]]:

@@ -24,6 +24,7 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "controls": ("slot", "element", "index", "value"),
     "storage": ("slot", "device", "energy_kwh"),
     "violations": ("slot", "limit", "element", "phase", "setting", "value", "unit"),
+    "overloads": ("slot", "element", "value", "rating", "unit"),
 }
 """The columns of each table. A table is saved as ``<name>.csv``."""
 
@@ -90,7 +91,9 @@ class Result:
     storage: pd.DataFrame = field(default_factory=_empty("storage"))
     """Energy in each storage unit at the end of each slot."""
     violations: pd.DataFrame = field(default_factory=_empty("violations"))
-    """Limits in conflict when there is no dispatch, or that a voltage profile breaks."""
+    """Limits in conflict when there is no dispatch, that a voltage profile breaks, or that `no_worse` eased."""
+    overloads: pd.DataFrame = field(default_factory=_empty("overloads"))
+    """Lines and transformers that are above their normal rating."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the result to a folder, whole or not at all. :func:`edsdp.load_result` reads it back."""

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from edsdp.network.conductors import conductors
+from edsdp.network.terminals import Terminals
+from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
-from edsdp.problem.problem import Limit, Multipliers, Point, Problem
+from edsdp.problem.problem import TOLERANCE, Limit, Multipliers, Point, Problem
 from edsdp.problem.settings import needed, relief
 from edsdp.results.result import COLUMNS
 from edsdp.scenario import Scenario
@@ -18,6 +20,8 @@ from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
 
 BINDING = 1e-6
 """The multiplier, in the problem's own scale, above which a limit is listed as binding."""
+_OVERLOADED = 1 + 1e-6
+"""The share of a rating above which it is broken: beyond the tolerance to which a limit is kept."""
 
 
 def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str, pd.DataFrame]:
@@ -49,14 +53,14 @@ def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str
         "voltages": _long(
             count,
             **_node_labels(network.nodes),
-            vm_pu=abs(voltages),
+            vm_pu=abs(voltages) * (network.base_volts / list(map(scenario.feeder.node_base, network.nodes))),
             vm_volts=abs(voltages) * network.base_volts,
             va_deg=np.angle(voltages, deg=True),
         ),
         "lines": _lines(scenario, problem, point),
         "storage": _long(count, device=list(problem.stores), energy_kwh=np.reshape(energies, (-1, count)).T),
         "controls": pd.DataFrame(settings, columns=list(COLUMNS["controls"])),
-    }
+    } | ({"overloads": _overloads(problem, point)} if scenario.feeder.format > 1 else {})
 
 
 def slot_table(scenario: Scenario) -> pd.DataFrame:
@@ -107,6 +111,32 @@ def violation_table(problem: Problem, point: Point, chosen: np.ndarray) -> pd.Da
     return _joined("violations", parts)
 
 
+def eased_table(study: Study) -> pd.DataFrame:
+    """The limits that the feeder breaks with the devices idle, and what it reaches there."""
+    if study.idle is None:
+        return _joined("violations", [])
+    problem, point = study.idle
+    return violation_table(problem, point, point.value(problem.limits) > TOLERANCE)
+
+
+def _overloads(problem: Problem, point: Point) -> pd.DataFrame:
+    """Each element's most loaded terminal, in the slots in which that is above the normal rating."""
+    network = problem.circuit.network
+    rated = [element for element in network.feeder.elements if element.ratings[0] > 0]
+    terminals, ratings = Terminals(network, rated), np.array([element.ratings[0] for element in rated])
+    firsts = np.searchsorted(terminals.owner, np.arange(len(rated)))
+    loading = np.maximum.reduceat(terminals.loading(point.flow.signals), firsts, axis=1)
+    slots, over = np.nonzero(loading > _OVERLOADED * ratings)
+    columns = (
+        slots + 1,
+        [rated[k].name for k in over],
+        loading[slots, over],
+        ratings[over],
+        ["kVA" if rated[k].windings else "A" for k in over],
+    )
+    return pd.DataFrame(dict(zip(COLUMNS["overloads"], columns, strict=True)))
+
+
 def _dispatch(problem: Problem, point: Point) -> pd.DataFrame:
     devices = [problem.substation, *problem.injections]
     labels = [(device, node) for device in devices for node in device.nodes]
@@ -136,7 +166,7 @@ def _loads(problem: Problem, point: Point) -> pd.DataFrame:
 def _lines(scenario: Scenario, problem: Problem, point: Point) -> pd.DataFrame:
     network = problem.circuit.network
     found = conductors(scenario, network, [e.label for e in scenario.feeder.elements if e.kind == "line"])
-    current = abs(point.flow.signals[:, network.size : problem.circuit.first_port_signal] @ found.amps.T)
+    current = abs(point.flow.signals[:, network.size :][:, : network.conductor_count] @ found.amps.T)
     return _long(
         scenario.slot_count,
         line=[line for line, _ in found.places],
@@ -171,7 +201,7 @@ def _limit_rows(limit: Limit, chosen: np.ndarray, **values: np.ndarray) -> pd.Da
             "limit": limit.key,
             "element": [limit.places[k][0] for k in columns.tolist()],
             "phase": [limit.places[k][1] for k in columns.tolist()],
-            "setting": limit.setting[slots, 0],
+            "setting": np.broadcast_to(limit.in_force, chosen.shape)[chosen],
             "unit": limit.unit,
         }
         | {name: column[chosen] for name, column in values.items()}

@@ -13,9 +13,9 @@ from edsdp.methods.exclusive import keep_exclusive
 from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, descend, solve_local
 from edsdp.problem.problem import Limit, Point, Problem
 from edsdp.problem.settings import needed
-from edsdp.results.display import slot_list
 from edsdp.results.result import Easing
 from edsdp.results.tables import BINDING, violation_table
+from edsdp.scenario.clock import slot_list
 from edsdp.watch import Watch
 
 Settings = dict[str, np.ndarray | None]
@@ -136,10 +136,9 @@ def _first(problem: Problem, key: str) -> Limit:
 def _loosest(problem: Problem, key: str, point: Point) -> np.ndarray | None:
     """The setting of each slot that `point` needs: one for all slots if the scenario has one for all."""
     first = _first(problem, key)
-    settings = np.hstack(
-        [needed(problem, limit, point) for limit in problem.named_limits if limit.key == key]
-    )
-    if np.isnan(settings).any():
+    reached = [needed(problem, limit, point) for limit in problem.named_limits if limit.key == key]
+    settings = np.hstack([np.where(part == first.in_force, first.setting, part) for part in reached])
+    if np.isnan(settings).any() or not first.is_adjustable:
         return None
     pick = np.max if first.loosest > first.setting.max() else np.min
     return (

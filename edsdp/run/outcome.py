@@ -13,12 +13,13 @@ from edsdp.problem.build import Study
 from edsdp.problem.problem import Point, Problem
 from edsdp.proof.bound import devices_conflict
 from edsdp.proof.certificate import Certificate, Dispatch
-from edsdp.results.display import slot_list
 from edsdp.results.result import Easing, Result
 from edsdp.run import report
 from edsdp.run.attempt import Attempt, Options, attempt
 from edsdp.run.explain import explain
+from edsdp.run.notes import beyond_their_models, out_of_limits
 from edsdp.run.switching import Search
+from edsdp.scenario.clock import slot_list
 from edsdp.watch import Watch
 
 _EXACT_VOLTAGE_PU = 1e-4
@@ -82,8 +83,9 @@ def dispatched(blank: Result, study: Study, found: Search) -> Result:
     if study.scenario.switched_capacitors:
         details |= {"configurations": study.configuration_count, "configurations_pruned": found.pruned}
     if study.profile:
-        details |= report.profile_details(study.profile, tables, value) | {"objective_bound": bound}
+        details |= report.profile_details(study, study.profile, tables, value) | {"objective_bound": bound}
     gap = report.gap(problem, point, study, bound)
+    notes += beyond_their_models(study, point)
     return replace(
         blank,
         status=report.status(gap),
@@ -153,4 +155,4 @@ def refused(blank: Result, study: Study, found: Search, watch: Watch) -> Result:
         violations, sentences, easings = explain(best.problem, best.local, watch)
         notes = [*sentences, *filter(None, [best.local.trouble]), *notes]
         result = replace(result, violations=violations, easings=tuple(easings))
-    return replace(result, notes=tuple(notes))
+    return replace(result, notes=(*notes, *out_of_limits(study)))

@@ -11,8 +11,10 @@ from edsdp.problem.build import Profile, Study
 from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.proof.certificate import Certificate, Dispatch
 from edsdp.results.result import Status
-from edsdp.results.tables import point_tables, price_tables, violation_table
-from edsdp.scenario.feeder import PHASES
+from edsdp.results.tables import eased_table, point_tables, price_tables, violation_table
+from edsdp.results.voltages import judged_voltages
+from edsdp.scenario import takeover
+from edsdp.scenario.problems import listing
 
 OPTIMAL_GAP = 1e-5
 
@@ -39,9 +41,15 @@ def tables(study: Study, problem: Problem, point: Point, dispatch: Dispatch) -> 
     """Every table of a dispatch. A voltage profile has the limits that it breaks, and no prices."""
     made = point_tables(study.scenario, problem, point)
     if study.profile is None:
+        made |= {"violations": eased_table(study)} if study.scenario.limits.no_worse else {}
         return made | price_tables(study.scenario, problem, point, dispatch.multipliers)
     limited = replace(study, profile=None).problem(dispatch.configurations)
     return made | {"violations": violation_table(limited, point, point.value(limited.limits) > TOLERANCE)}
+
+
+def feeder_details(study: Study) -> dict[str, float]:
+    unserved_kw = study.scenario.feeder.unserved_kw
+    return {"unserved_kw": unserved_kw} if unserved_kw and study.scenario.feeder.format > 1 else {}
 
 
 def power_flow_details(made: dict[str, Any]) -> dict[str, float]:
@@ -52,8 +60,8 @@ def power_flow_details(made: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def profile_details(profile: Profile, made: dict[str, Any], value: float) -> dict[str, float]:
-    phases = made["voltages"].vm_pu[made["voltages"].phase.isin(list(PHASES))]
+def profile_details(study: Study, profile: Profile, made: dict[str, Any], value: float) -> dict[str, float]:
+    phases = judged_voltages(study.scenario, made["voltages"]).vm_pu
     return vars(profile) | {
         "objective": value,
         "deviation": float(((phases**2 - profile.reference_pu**2) ** 2).sum()),
@@ -72,6 +80,10 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
         )
         but = ", but for the switched capacitors," if scenario.switched_capacitors else ""
         said.append(f"The {what}{but} stay where `controls: {scenario.controls}` puts them before dispatch.")
+    if fixed := takeover.held(scenario.feeder, scenario.fixed_units):
+        said.append(f"These do what they do with the devices idle: {listing(fixed)}.")
+    if scenario.limits.no_worse and study.profile is None and study.eased:
+        said.append("Limits that the feeder breaks with the devices idle are eased to what it reaches then.")
     if certificate.cases and problem.unconfined.any():
         low, high = certificate.assumed
         said.append(

@@ -15,14 +15,17 @@ from edsdp.methods.solvers import DEFAULT, available_solver
 from edsdp.problem.build import Profile, Study
 from edsdp.problem.model import Extra
 from edsdp.problem.problem import Problem
-from edsdp.readers.opendss import settle_controls
+from edsdp.readers.opendss import operate
+from edsdp.readers.opendss.reader import in_format
 from edsdp.results.result import Result
 from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import report
 from edsdp.run.attempt import Options
+from edsdp.run.notes import against_opendss
 from edsdp.run.outcome import dispatched, plain_cause, refused
 from edsdp.run.switching import search
 from edsdp.scenario import Feeder, Loads, Scenario
+from edsdp.scenario.operation import Operation
 from edsdp.watch import Watch
 
 METHODS = ("auto", "sdp", "dense")
@@ -87,19 +90,26 @@ def voltage_profile(
 
 def power_flow(feeder: Feeder) -> Result:
     """One AC power flow at nominal load, with taps and capacitors where OpenDSS leaves them."""
-    watch = Watch()
+    watch, feeder = Watch(), in_format(feeder, 2)
     scenario = Scenario(
         name=feeder.name, feeder=feeder, controls="frozen", prices=(0.0,), loads=Loads(profile=1.0)
     )
+    study = Study(scenario, Operation.of_snapshot(scenario))
+    problem, details = study.problem(), report.feeder_details(study)
     result = Result(
-        scenario, "unknown", "powerflow", "Newton", notes=feeder.notes, slots=slot_table(scenario)
+        scenario,
+        "unknown",
+        "powerflow",
+        "Newton",
+        notes=feeder.notes,
+        details=details,
+        slots=slot_table(scenario),
     )
-    problem = Study(scenario, [feeder.controls]).problem()
     try:
         tables: dict[str, Any] = point_tables(scenario, problem, problem.at(np.empty(0)))
     except PowerFlowError as error:
         return replace(result, notes=(*feeder.notes, str(error)), times=watch.times)
-    details = report.power_flow_details(tables)
+    details = report.power_flow_details(tables) | details
     return replace(result, status="feasible", details=details, times=watch.times, **tables)
 
 
@@ -121,30 +131,22 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
             f"{scenario!r} is not a scenario. Read a file or an example with edsdp.load_scenario first."
         )
     watch = options.watch
+    if scenario.feeder.format == 1:  # It comes from an old result, and is solved by today's rules.
+        scenario = scenario.replace({"feeder": in_format(scenario.feeder, 2)})
     with _threads().limit(limits=1, user_api="blas"):  # the dense blocks are too small for threads to pay
         with watch.stage("build"):
-            study = Study(scenario, settle_controls(scenario), tuple(extras), profile)
+            study = Study(scenario, operate(scenario), tuple(extras), profile)
             problem = study.problem(study.all_on)
         blank = Result(scenario, "unknown", options.method, "local SQP", slots=slot_table(scenario))
         result = plain_cause(blank, study, problem, options) or _searched(blank, study, problem, options)
-    notes = [*scenario.feeder.notes, *scenario.notes, *_wiring_notes(problem), *result.notes]
+        notes = [*scenario.input_notes, *result.notes]
+        notes += [*study.operation.notes, *against_opendss(study)]
     if options.method == "auto" and options.solver != DEFAULT and "relaxation" not in watch.times:
         notes.append(
             f"{options.solver} was not needed: the method auto solves the relaxation only as a last resort."
         )
-    return replace(result, notes=tuple(dict.fromkeys(notes)), times=watch.times)
-
-
-def _wiring_notes(problem: Problem) -> list[str]:
-    network = problem.circuit.network
-    used = {network.nodes[k][0] for k in problem.circuit.ends[:, 0]}
-    floating = sorted(used & network.feeder.ungrounded)
-    if not floating:
-        return []
-    return [
-        f"Bus {floating[0]} is in a part of the feeder with no ground. There a device's phases a, b and c "
-        "sit across ab, bc and ca, while voltage limits still apply to each phase's voltage to ground."
-    ]
+    details = {**result.details, **report.feeder_details(study)}
+    return replace(result, notes=tuple(dict.fromkeys(notes)), details=details, times=watch.times)
 
 
 def _searched(blank: Result, study: Study, problem: Problem, options: Options) -> Result:

@@ -66,7 +66,7 @@ def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
             rejected.append(False)
             continue
         guess = best.local.point.variables if best and best.local else None
-        found = attempt(problem, np.full(len(study.controls), configuration), options, guess)
+        found = attempt(problem, np.full(study.scenario.slot_count, configuration), options, guess)
         cases += found.cases
         clearly_broken = found.local is None or found.local.violation > 1e-4
         rejected.append(found.refuted or (found.rejected and clearly_broken))
@@ -93,7 +93,7 @@ def _prune(problem: Problem, configuration: int, best: Attempt, options: Options
 
 def _by_slot(study: Study, best: Attempt, options: Options) -> Search:
     """Price what couples the slots, let each take its best configuration, and solve that choice whole."""
-    count, slots = study.configuration_count, len(study.controls)
+    count, slots = study.configuration_count, study.scenario.slot_count
     rounds: list[tuple[float, np.ndarray, np.ndarray, dict[int, Local]]] = []
     latest, tried = best, {tuple(best.configurations)}
     for _ in range(_ROUNDS):

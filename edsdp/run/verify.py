@@ -14,8 +14,8 @@ from edsdp.problem.build import Study
 from edsdp.problem.model import Extra
 from edsdp.problem.problem import TOLERANCE
 from edsdp.proof.certificate import Certificate, saved_profile
-from edsdp.readers.opendss import settle_controls
 from edsdp.results.folder import load_result
+from edsdp.results.replay import operation_of
 from edsdp.results.result import Result
 from edsdp.results.tables import point_tables
 from edsdp.run import report
@@ -63,10 +63,11 @@ def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -
 def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     scenario, saved = result.scenario, result.certificate
     if result.method == "powerflow" and result.status == "feasible" and result.cost is None:
-        problem = Study(scenario, settle_controls(scenario)).problem()
+        study = Study(scenario, operation_of(result))
+        problem = study.problem()
         tables = point_tables(scenario, problem, problem.at(np.empty(0)))
         yield from _same_tables(result, tables)
-        yield from _same_details(result, report.power_flow_details(tables))
+        yield from _same_details(result, report.power_flow_details(tables) | report.feeder_details(study))
         if (result.lower_bound, result.gap) != (None, None):
             yield False, "", "A power flow has no bound and no gap."
         return
@@ -77,10 +78,11 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         raise InputError(
             f"This result was solved with {saved['extras']} extras. Pass the same ones to edsdp.verify."
         )
-    study = Study(scenario, settle_controls(scenario), tuple(extras), saved_profile(saved))
+    study = Study(scenario, operation_of(result), tuple(extras), saved_profile(saved))
     certificate = Certificate.recomputed(saved, study)
     bound, dispatch = certificate.bound(study), certificate.dispatch
     problem = study.problem(dispatch.configurations if dispatch else 0)
+    yield from _same_details(result, report.feeder_details(study))
     stated = report.conditions(study, problem, certificate) if dispatch or certificate.cases else ()
     if tuple(result.conditions) != stated:
         yield False, "", "The stated conditions are not those of the certificate."
@@ -107,7 +109,7 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     yield from _same_tables(result, tables)
     if study.profile:
         value = float(report.objective(problem, point, study).sum())
-        yield from _same_details(result, report.profile_details(study.profile, tables, value))
+        yield from _same_details(result, report.profile_details(study, study.profile, tables, value))
     costs = problem.slot_costs(point)
     yield (
         result.cost is not None

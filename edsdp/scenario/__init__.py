@@ -5,6 +5,7 @@ from edsdp.scenario.feeder import Bus, Controls, Element, Feeder, Load, Node, Po
 from edsdp.scenario.limits import Limits, LineLimits
 from edsdp.scenario.loads import Loads, Noise
 from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES, Scenario, SourceSettings
+from edsdp.scenario.shapes import Shapes
 from edsdp.scenario.values import Series
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Scenario",
     "Series",
     "Shape",
+    "Shapes",
     "Solar",
     "Source",
     "SourceSettings",

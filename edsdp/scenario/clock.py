@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,14 @@ def clock_text(minutes: float) -> str:
 def clock_minutes(text: str) -> int:
     hours, minutes = text.split(":")
     return 60 * int(hours) + int(minutes)
+
+
+def slot_list(slots: Iterable[int]) -> str:
+    """Such as ``slots 3, 17 to 21``."""
+    numbers = np.unique(list(slots))
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"slot{'s' * (len(numbers) > 1)} {listed}"
 
 
 @dataclass(frozen=True, eq=False)

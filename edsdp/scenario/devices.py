@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar
 
-from pydantic import PlainValidator, ValidationInfo, field_validator
+from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
 from edsdp.scenario.feeder import PHASES
-from edsdp.scenario.part import Part, key
-from edsdp.scenario.problems import shown
+from edsdp.scenario.part import Context, Part, key
+from edsdp.scenario.problems import advice, shown
 from edsdp.scenario.values import (
     Amount,
     AmountSeries,
@@ -22,6 +23,12 @@ from edsdp.scenario.values import (
     context_of,
     to_name,
 )
+
+_LATER = object()
+"""Stands for a value that only the script, or its run, can give."""
+_REACTIVE = {"q_min_kvar", "q_max_kvar", "pf_min"}
+_TOGETHER = [({"efficiency"}, {"discharge_efficiency"}), ({"pf_min"}, _REACTIVE), (_REACTIVE, {"pf_min"})]
+"""If any of the first keys is given, the script's values for the second would work against it."""
 
 
 def _device_name(value: Any, info: ValidationInfo) -> str:
@@ -59,10 +66,78 @@ class Device(Part):
     bus: BusName = key("", "The bus that it sits at.")
 
 
-class Generator(Device):
+class _Unit(Device):
+    """A device that can take the keys that it lacks from the script's unit of its name.
+
+    Those keys are left out of `model_fields_set`. Until it is part of a scenario, they are None.
+    """
+
+    script_kind: ClassVar[str]
+    phases: Phases = key("", "Its phases, such as abc or b.")
+
+    @property
+    def is_by_name(self) -> bool:
+        """Whether it relies on the script for a key that it would otherwise need."""
+        return any(name not in self.model_fields_set for name in self._needed())
+
+    def given(self) -> dict[str, Any]:
+        if not self.is_by_name:
+            return super().given()
+        return {name: item for name, item in self if name == "name" or name in self.model_fields_set}
+
+    @classmethod
+    def _needed(cls) -> list[str]:
+        required = (name for name, field in cls.model_fields.items() if field.is_required())
+        return [name for name in required if name not in ("name", "cost_per_mwh")]
+
+    @classmethod
+    def _inherited(cls, data: Mapping[str, Any], context: Context) -> dict[str, Any]:
+        """The keys that the script adds to `data`."""
+        lacking = dict.fromkeys((name for name in cls._needed() if name not in data), _LATER)
+        if not lacking or context.feeder is None:
+            return {} if "bus" in data and "phases" in data and not context.whole else lacking
+        units = [unit for unit in context.feeder.units.values() if unit.kind == cls.script_kind]
+        name = str(data.get("name")).strip()
+        unit = next((unit for unit in context.feeder.units_named(name) if unit.kind == cls.script_kind), None)
+        if unit is None:
+            if "name" in data and not {"bus", "phases"} & set(data) and set(data) <= set(cls.model_fields):
+                raise ValueError(
+                    f"the script has no {cls.script_kind} {shown(name)} to take over. "
+                    f"{advice(name, [unit.label for unit in units])} For a new device, add {', '.join(lacking)}."
+                )
+            return {}
+        known = {"bus": unit.bus, "phases": unit.phases, "balanced": True, **unit.nameplate}
+        replaced = {name for group in _TOGETHER if group[0] & set(data) for name in group[1]}
+        return {name: item for name, item in (lacking | known).items() if name not in {*data, *replaced}}
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _complete(cls, data: Any, handler: Callable[[Any], _Unit], info: ValidationInfo) -> _Unit:
+        data = data.given() if isinstance(data, cls) else data
+        if not isinstance(data, Mapping):
+            return handler(data)
+        data = {name: item for name, item in data.items() if item is not None or name not in cls.model_fields}
+        inherited = cls._inherited(data, context_of(info))
+        device = handler(data | inherited)
+        device.model_fields_set.difference_update(inherited)
+        return device
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _later(cls, value: Any, handler: Callable[[Any], Any]) -> Any:
+        return None if value is _LATER else handler(value)
+
+    @field_validator("q_max_kvar", check_fields=False)
+    @classmethod
+    def _reactive_range(cls, value: Any, info: ValidationInfo) -> Any:
+        check_order("q_min_kvar", info.data.get("q_min_kvar"), "q_max_kvar", value)
+        return value
+
+
+class Generator(_Unit):
     """A dispatchable generator. Each phase is dispatched alone unless it is `balanced`."""
 
-    phases: Phases = key("", "Its phases, such as abc or b.")
+    script_kind = "generator"
     p_max_kw: AmountSeries = key("kW a phase", "The most real power.")
     cost_per_mwh: Series = key("per MWh", "The cost of its energy.")
     p_min_kw: AmountSeries = key("kW a phase", "The least real power.", default=0.0)
@@ -87,12 +162,6 @@ class Generator(Device):
         check_order("p_min_kw", value, "p_max_kw", info.data.get("p_max_kw"))
         return value
 
-    @field_validator("q_max_kvar")
-    @classmethod
-    def _reactive_range(cls, value: Any, info: ValidationInfo) -> Any:
-        check_order("q_min_kvar", info.data.get("q_min_kvar"), "q_max_kvar", value)
-        return value
-
 
 class ElasticLoad(Device):
     """A load that must take a given energy inside a daily window, at times of the dispatcher's choosing."""
@@ -104,10 +173,10 @@ class ElasticLoad(Device):
     p_max_kw: Amount | None = key("kW", "The most power that it draws.", default=None)
 
 
-class Storage(Device):
+class Storage(_Unit):
     """A battery whose phases share one store of energy."""
 
-    phases: Phases = key("", "Its phases, such as abc or b.")
+    script_kind = "storage"
     p_max_kw: Amount = key("kW a phase", "The most power, charging or discharging.")
     capacity_kwh: Amount = key("kWh", "The most energy that it holds.")
     initial_kwh: Amount = key("kWh", "The energy that it holds at the start.")
@@ -115,6 +184,23 @@ class Storage(Device):
     final_kwh: Amount | None = key(
         "kWh", "The energy at the end. Left out, it ends as it began.", default=None
     )
+    min_kwh: Amount = key("kWh", "The reserve, below which it never falls.", default=0.0)
+    discharge_efficiency: Fraction | None = key(
+        "", "The efficiency on the way out, if that differs.", default=None
+    )
+    kva: Amount | None = key(
+        "kVA a phase", "The inverter's rating. Left out, it gives no reactive power.", default=None
+    )
+    q_min_kvar: Series | None = key("kvar a phase", "The least reactive power, within kva.", default=None)
+    q_max_kvar: Series | None = key("kvar a phase", "The most reactive power, within kva.", default=None)
+    balanced: bool = key("", "Whether every phase gives the same output.", default=False)
+
+    @field_validator("min_kwh")
+    @classmethod
+    def _reserve_is_met(cls, value: Any, info: ValidationInfo) -> Any:
+        for name in ("initial_kwh", "final_kwh"):
+            check_order("min_kwh", value, name, info.data.get(name))
+        return value
 
     @field_validator("initial_kwh", "final_kwh")
     @classmethod
@@ -123,9 +209,12 @@ class Storage(Device):
         return value
 
 
-class Solar(Device):
+class Solar(_Unit):
     """Solar panels that may be curtailed, behind an inverter that gives reactive power within its rating."""
 
-    phases: Phases = key("", "Its phases, such as abc or b.")
+    script_kind = "pvsystem"
     kva: Amount = key("kVA a phase", "The inverter's rating.")
-    available: AmountSeries = key("share of kva", "The real power that the sun offers.")
+    available: AmountSeries | None = key("share of kva", "The real power that the sun offers.")
+    q_min_kvar: Series | None = key("kvar a phase", "The least reactive power, within kva.", default=None)
+    q_max_kvar: Series | None = key("kvar a phase", "The most reactive power, within kva.", default=None)
+    balanced: bool = key("", "Whether every phase gives the same output.", default=False)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import cycle
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,12 @@ Port = tuple[Node, Node]
 
 PHASES = {"a": 1, "b": 2, "c": 3}
 NEUTRAL = 4
+TRANSFORMERS = ("transformer", "autotrans")
+UNIT_KINDS = ("generator", "pvsystem", "storage")
+SHAPE_KINDS = ("daily", "yearly", "duty")
 _WIRES = ("line", "reactor")
+_LIVE = 0.1
+"""The nominal voltage, in per unit, below which a node is a neutral whatever its number."""
 
 
 def phase_name(number: int) -> str:
@@ -26,12 +33,21 @@ def phase_name(number: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Bus:
-    """`base_volts` is phase to ground. `numbers` are the live nodes, ascending, without ground."""
+    """`base_volts` is phase to ground. `numbers` are the live nodes, ascending, without ground.
+
+    `nominal` has the phasor of each node at no load, by the ratings and in per unit of that base. Its
+    magnitude is 1 but for neutrals and such nodes as the high leg of a four-wire delta.
+    """
 
     name: str
     numbers: tuple[int, ...]
     base_volts: float
     xy: tuple[float, float] | None = None
+    nominal: Mapping[int, complex] = field(default_factory=dict)
+
+    def across(self, first: int, second: int) -> float:
+        """The nominal voltage between two of its nodes, in per unit. Ground is node 0."""
+        return abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +66,15 @@ class _Named:
         return self.name.partition(".")[2]
 
 
+@dataclass(frozen=True)
+class Winding:
+    """The ratings of a transformer's winding. `kv` is between lines unless it has one phase."""
+
+    kv: float
+    kva: float
+    is_delta: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Element(_Named):
     """A line, transformer, capacitor or reactor.
@@ -58,6 +83,9 @@ class Element(_Named):
     that enter the element. A dead node behind an open conductor is given as ground. For a line,
     `neutral_matrix` maps the currents of its conductors to those of the neutrals that Kron reduction
     removed, where that is known.
+
+    `ratings` are the normal and the emergency one, in amperes for a line and in kVA for a transformer.
+    One that the script does not state is 0.
     """
 
     nodes: tuple[Node, ...]
@@ -65,6 +93,10 @@ class Element(_Named):
     length_km: float = 0.0
     is_switch: bool = False
     neutral_matrix: np.ndarray | None = None
+    ratings: tuple[float, float] = (0.0, 0.0)
+    windings: tuple[Winding, ...] = ()
+    phases: int = 0
+    """Of a transformer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,28 +117,60 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A daily shape: factors on real and reactive power, each held from the previous hour to its own."""
+    """A load shape: factors on real and reactive power, each held from the previous hour to its own.
 
+    If it is `actual`, they are kW and kvar. `step_minutes` is 0 for points at hours of their own.
+    """
+
+    name: str
     hours: np.ndarray
     p: np.ndarray
     q: np.ndarray
+    step_minutes: float
+    actual: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Load(_Named):
-    """A load, or a generator, PV system or storage unit of the script as a negative one.
-
-    Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``.
-    """
+    """A load. Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``."""
 
     bus: str
     ports: tuple[Port, ...]
     rated_volts: float
     terms: tuple[tuple[float, complex], ...]
     """Pairs of exponent and volt-amperes a port."""
-    daily: Shape | None = None
     nominal_kva: complex = 0j
     """The kW and kvar of all ports together, as a script would state them."""
+    model_range: tuple[float, float] = (0.0, np.inf)
+    """The voltages, over `rated_volts`, outside which OpenDSS would turn it into an impedance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unit(Load):
+    """A generator, PV system or storage unit of the script. Its `terms` are the snapshot's mean of its ports."""
+
+    exponents: tuple[float, float] = (0, 0)
+    """Of the voltage, in its real and in its reactive power."""
+    drawn: tuple[complex, ...] = ()
+    """The volt-amperes that each port draws in the snapshot, at `rated_volts`."""
+    nameplate: Mapping[str, Any] = field(default_factory=dict)
+    """Its ratings, as the keys of a scenario's device. Powers are for each of its `phases`."""
+
+    @property
+    def phases(self) -> str:
+        """One letter for each port, or two for a single port across two phases."""
+        return "".join(sorted(self.port_of))
+
+    @cached_property
+    def port_of(self) -> Mapping[str, Port]:
+        """The port of each of its phases. It is empty if a port is on none of the nodes 1 to 3."""
+        ends = self.ports[0] if len(self.ports) == 1 else [max(port, key=_is_phase) for port in self.ports]
+        found = {phase_name(end[1]): port for end, port in zip(ends, cycle(self.ports)) if _is_phase(end)}
+        return found if len(found) >= len(self.ports) else {}
+
+
+def _is_phase(node: Node) -> bool:
+    return 0 < node[1] < NEUTRAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +207,23 @@ class Feeder:
     script: str
     notes: tuple[str, ...] = ()
     setup: tuple[str, ...] = ()
-    """Commands that, after `script`, take the snapshot and hold OpenDSS to this model at every voltage."""
+    """Commands that, after `script`, give OpenDSS this network and hold it to these models at every voltage."""
+    pinning: tuple[str, ...] = ()
+    """Commands that then make each load draw its `nominal_kva` times `loadmult`."""
+    tolerance: float = 1e-10
+    """How closely OpenDSS converges on this feeder, in per unit."""
     has_controls: bool = False
     """Whether any regulator or capacitor control is active."""
+    reacting: tuple[str, ...] = ()
+    """The other controls, and the units, that would answer a change of the voltages or flows."""
+    shapes: Mapping[str, Mapping[str, Shape]] = field(default_factory=dict)
+    """For each element that has any, its shapes by kind: daily, yearly or duty."""
+    mode: str | None = None
+    """The kind of shape that the script's own time-series run would follow, if it sets one up."""
+    unserved_kw: float = 0.0
+    """The nominal power of the loads that no source reaches."""
+    format: int = 2
+    """The format of results whose rules apply. It is 1 only inside a result that was saved in format 1."""
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
@@ -158,6 +236,48 @@ class Feeder:
             return (bus, number), (bus, NEUTRAL)
         return (bus, number), (bus, following[0] if following and bus in self.ungrounded else 0)
 
+    def is_three_wire(self, bus: str) -> bool:
+        """Whether only the voltages between its lines mean anything."""
+        return bus in self.ungrounded and bus not in self._wired_neutrals
+
+    def voltage_ports(self, between: str) -> Mapping[str, list[tuple[int, int, float]]]:
+        """For each bus, the pairs of nodes between which its voltage is judged, and their nominal voltage."""
+        if between not in self._voltage_ports:
+            self._voltage_ports[between] = {
+                name: self._judged(bus, between) for name, bus in self.buses.items()
+            }
+        return self._voltage_ports[between]
+
+    def _judged(self, bus: Bus, between: str) -> list[tuple[int, int, float]]:
+        phases = [number for number in bus.numbers if number < NEUTRAL]
+        if self.format == 1:
+            return [(number, 0, 1.0) for number in phases]
+        if self.is_three_wire(bus.name):
+            pairs = [(number, number % 3 + 1) for number in phases if number % 3 + 1 in phases]
+        else:
+            back = NEUTRAL if between == "neutral" and bus.name in self._wired_neutrals else 0
+            pairs = [(number, back) for number in phases]
+        return [(a, b, round(size, 7)) for a, b in pairs if (size := bus.across(a, b)) > _LIVE]
+
+    def units_named(self, name: str) -> list[Unit]:
+        """The script's units of that name, which may have its class before it."""
+        names = [name.lower(), *(f"{kind}.{name.lower()}" for kind in UNIT_KINDS)]
+        return [self.units[full] for full in names if full in self.units]
+
+    def node_base(self, node: Node) -> float:
+        """A node's base for its voltage to ground, in volts. A neutral has that of its bus."""
+        bus = self.buses[node[0]]
+        size = 1.0 if bus.name in self.ungrounded else round(bus.across(node[1], 0), 7)
+        return bus.base_volts * (size if size > _LIVE else 1.0)
+
+    @cached_property
+    def _voltage_ports(self) -> dict[str, Mapping[str, list[tuple[int, int, float]]]]:
+        return {}
+
+    @cached_property
+    def units(self) -> Mapping[str, Unit]:
+        return {load.name: load for load in self.loads if isinstance(load, Unit)}
+
     @cached_property
     def _wired_neutrals(self) -> frozenset[str]:
         """Buses whose neutral is more than the floating star point of a transformer or a capacitor."""
@@ -168,7 +288,8 @@ class Feeder:
     @cached_property
     def ungrounded(self) -> frozenset[str]:
         """Buses of three-wire parts, such as those behind a delta winding: no current returns by ground."""
-        return ungrounded_buses(self.buses, self.sources, self.elements)
+        elements = [item for item in self.elements if item.kind != "capacitor" or self.format == 1]
+        return ungrounded_buses(self.buses, self.sources, elements)
 
 
 def ungrounded_buses(

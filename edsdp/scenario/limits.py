@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from edsdp.scenario.feeder import PHASES
+from edsdp.scenario.feeder import PHASES, TRANSFORMERS, Element, Feeder
 from edsdp.scenario.part import Part, key
 from edsdp.scenario.values import (
     VOLTAGE_LIMIT,
     AmountSeries,
+    AnyCase,
     BusName,
     ByName,
     FractionSeries,
     Range,
+    TransformerName,
     Values,
     check_order,
     context_of,
@@ -83,10 +85,16 @@ def _limited_line(value: Any, info: ValidationInfo) -> str:
     return context.line
 
 
+def _kva(value: Any) -> Any:
+    return value["kva"] if isinstance(value, Mapping) and set(value) == {"kva"} else value
+
+
 class LineLimits(Part):
     """Limits on one line."""
 
-    current_a: AmountSeries | None = key("A", "The most current on each conductor.", default=None)
+    current_a: AmountSeries | None = key(
+        "A", "The most current on each conductor, at either end.", default=None
+    )
     loss_kw: AmountSeries | None = key("kW", "The most power dissipated on each conductor.", default=None)
     neutral_a: AmountSeries | None = key("A", "The most current on each neutral.", default=None)
 
@@ -106,11 +114,23 @@ class LineLimits(Part):
 
 
 class Limits(Part):
-    """The limits on voltages, power factors and lines."""
+    """The limits on voltages, power factors, lines and transformers."""
 
     voltage_pu: Band = key("pu", "The low and high voltage at every phase node.", default=DEFAULT_BAND)
     voltage_pu_by_bus: ByName[dict[BusName, Band]] = key(
         "pu", "Bus to its own low and high voltage.", default={}
+    )
+    voltage_between: AnyCase[Literal["ground", "neutral"]] = key(
+        "",
+        "Whether voltages are judged to ground or, on a bus that has one, to the neutral. Three-wire parts are "
+        "always judged between the lines.",
+        default="ground",
+    )
+    no_worse: bool = key(
+        "",
+        "Whether a limit that the feeder breaks with the devices idle is eased to what it reaches then, at that "
+        "place and slot alone.",
+        default=False,
     )
     pcc_pf_min: Annotated[Values, PlainValidator(_PCC_PF.series)] | None = key(
         "", "The lowest power factor on each phase at the substation. Even 0 forbids export.", default=None
@@ -121,6 +141,15 @@ class Limits(Part):
     lines: ByName[dict[Annotated[str, PlainValidator(_limited_line)], LineLimits]] = key(
         "", "Line to its limits.", default={}
     )
+    transformers: ByName[dict[TransformerName, Annotated[AmountSeries, BeforeValidator(_kva)]]] = key(
+        "kVA", "Transformer to its limit, as 150 or {kva: 150}.", default={}
+    )
+    ratings: AnyCase[Literal["normal", "emergency"]] | None = key(
+        "",
+        "Keep each line and transformer within its normal or emergency rating in the script, unless it has a "
+        "limit of its own here.",
+        default=None,
+    )
     unbalance_percent: AmountSeries | None = key(
         "%", "The most negative-sequence voltage over positive, at three-phase buses.", default=None
     )
@@ -130,6 +159,24 @@ class Limits(Part):
         "loads. Between phases it is on the line-to-line base.",
         default=DEFAULT_LOAD_BAND,
     )
+
+    def own_limits(self) -> dict[str, Values]:
+        """The amperes or kVA at the terminals of each element that has a limit of its own, by its full name."""
+        lines = {
+            f"line.{name}": own.current_a for name, own in self.lines.items() if own.current_a is not None
+        }
+        return lines | {
+            f"{kind}.{name}": kva for name, kva in self.transformers.items() for kind in TRANSFORMERS
+        }
+
+    def limited(self, feeder: Feeder) -> list[Element]:
+        """The elements whose terminals have a limit: their own, or a rating."""
+        own = self.own_limits() if feeder.format > 1 else {}
+        return [item for item in feeder.elements if item.name in own or self.rating(item)]
+
+    def rating(self, element: Element) -> float:
+        """The rating that `ratings` holds an element to, or 0."""
+        return element.ratings[self.ratings == "emergency"] if self.ratings else 0.0
 
     @model_validator(mode="before")
     @classmethod

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainValidator
 
-from edsdp.scenario.clock import Clock
 from edsdp.scenario.feeder import Load, Shape
 from edsdp.scenario.part import Part, key
 from edsdp.scenario.problems import shown
+from edsdp.scenario.shapes import Followed
 from edsdp.scenario.values import AmountSeries, BusName, ByName, Range, Series
 
 _SPREAD = Range(0, 1, hint="Write a fraction, such as 0.1 for 10%.")
@@ -36,13 +36,14 @@ class Loads(Part):
 
     scale: AmountSeries = key("", "A factor on every load, on top of its profile.", default=1.0)
     profile: Series | None = key(
-        "", "Factors on nominal load. Left out, loads follow the script's daily shapes.", default=None
+        "", "Factors on nominal load. Left out, loads follow the script's shapes.", default=None
     )
     by_bus: ByName[dict[BusName, Series]] = key("", "Bus to a profile of its own.", default={})
     noise: Noise | None = key("", "Random variation of the loads.", default=None)
 
-    def factors(self, loads: Sequence[Load], clock: Clock) -> tuple[np.ndarray, np.ndarray]:
-        """Factors on real and on reactive power, by slot and load. The script's generation keeps 1."""
+    def factors(self, loads: Sequence[Load], followed: Followed) -> tuple[np.ndarray, np.ndarray]:
+        """Factors on real and on reactive power, by slot and load. The script's units keep 1."""
+        clock = followed.clock
         count = len(clock.begins)
         buses = {bus: k for k, bus in enumerate(sorted({load.bus for load in loads if load.kind == "load"}))}
         level = np.ones((count, len(buses))) * np.reshape(self.scale, (-1, 1))
@@ -54,12 +55,13 @@ class Loads(Part):
         for column, load in enumerate(loads):
             if load.kind != "load":
                 continue
-            profile, shape = self.by_bus.get(load.bus, self.profile), load.daily
+            profile, shape = self.by_bus.get(load.bus, self.profile), followed.shapes.get(load.name)
             if profile is not None:
                 factors[:, :, column] = profile
             elif shape is not None:
                 if shape not in shapes:
                     shapes[shape] = [clock.means(60 * shape.hours, values) for values in (shape.p, shape.q)]
-                factors[:, :, column] = shapes[shape]
+                nominal = [[load.nominal_kva.real or 1], [load.nominal_kva.imag or 1]] if shape.actual else 1
+                factors[:, :, column] = np.divide(shapes[shape], nominal)
             factors[:, :, column] *= level[:, buses[load.bus]]
         return factors[0], factors[1]

@@ -5,19 +5,22 @@ from __future__ import annotations
 import cmath
 import datetime
 from collections.abc import Mapping, Sized
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
 
+from edsdp.scenario import takeover
 from edsdp.scenario.clock import DAY, Clock, clock_text
 from edsdp.scenario.devices import ElasticLoad, Generator, Solar, Storage
-from edsdp.scenario.feeder import Feeder, Load
+from edsdp.scenario.feeder import Feeder, Load, Port, Unit
 from edsdp.scenario.limits import Limits
 from edsdp.scenario.loads import Loads
 from edsdp.scenario.overrides import override
 from edsdp.scenario.part import Context, Part, key, plain
 from edsdp.scenario.problems import Problem, ScenarioError, shown
+from edsdp.scenario.shapes import Followed, Shapes
 from edsdp.scenario.slips import slips
 from edsdp.scenario.values import (
     AnyCase,
@@ -119,16 +122,22 @@ class Scenario(Part):
     )
     controls: AnyCase[Literal["follow", "frozen"]] = key(
         "",
-        "With follow, taps and capacitors stand where the feeder's controls settle at each slot's load. "
+        "With follow, taps and capacitors stand where the feeder's controls settle in each slot. "
         "With frozen, they stay where the script leaves them.",
         default="follow",
     )
     source: SourceSettings = key("", "Changes to the script's source.", default=SourceSettings())
+    shapes: Shapes = key("", "Which of the script's shapes are followed.", default=Shapes())
     loads: Loads = key("", "How the fixed loads vary.", default=Loads())
     generators: tuple[Generator, ...] = key("", "A list of generators.", default=())
     elastic_loads: tuple[ElasticLoad, ...] = key("", "A list of elastic loads.", default=())
     storage: tuple[Storage, ...] = key("", "A list of batteries.", default=())
     solar: tuple[Solar, ...] = key("", "A list of solar plants.", default=())
+    from_script: Annotated[str | tuple[str, ...], PlainValidator(takeover.script_names)] = key(
+        "",
+        "The script's PV systems and storage units to dispatch as well: all, or a list of names.",
+        default=(),
+    )
     switched_capacitors: Annotated[tuple[CapacitorName, ...], BeforeValidator(_as_list)] = key(
         "", "The capacitors whose state, on or off, is to be chosen.", default=()
     )
@@ -147,12 +156,21 @@ class Scenario(Part):
             given = (name for name, matrix in matrices.items() if matrix is not None)
             context.neutral_lines = {str(name).strip().lower().removeprefix("line.") for name in given}
         super()._fill(data, context)
+        for device in list(takeover.from_script(self.from_script, self.feeder, self._taken(), context)):
+            self.__dict__["solar" if isinstance(device, Solar) else "storage"] += (device,)
         notes = (*self.notes, *context.remarks, *map(str, slips(self)))
         self.__dict__["notes"] = tuple(dict.fromkeys(notes))
 
+    def given(self) -> dict[str, Any]:
+        """Without the devices that `from_script` made."""
+        data = super().given()
+        for name in {"solar", "storage"} & set(data):
+            data[name] = [device for device in data[name] if device.model_fields_set]
+        return {name: item for name, item in data.items() if item != []}
+
     @classmethod
     def file_keys(cls) -> list[str]:
-        return [*(name for name in cls.model_fields if name != "notes"), "frequency_hz"]
+        return [*(name for name in cls.model_fields if name != "notes"), "frequency_hz", "encoding"]
 
     @field_validator("starts")
     @classmethod
@@ -229,9 +247,74 @@ class Scenario(Part):
 
     @property
     def fixed_loads(self) -> tuple[Load, ...]:
-        """The script's loads, and its generation that no device of the same name takes over."""
-        taken = {device.name.lower() for device in (*self.generators, *self.storage, *self.solar)}
-        return tuple(load for load in self.feeder.loads if load.kind == "load" or load.label not in taken)
+        """The script's loads, and its units that no device takes over."""
+        taken = self._taken()
+        return tuple(load for load in self.feeder.loads if load.name not in taken)
+
+    @property
+    def fixed_units(self) -> tuple[Unit, ...]:
+        """The units among `fixed_loads`."""
+        taken = self._taken()
+        return tuple(unit for name, unit in self.feeder.units.items() if name not in taken)
+
+    @property
+    def input_notes(self) -> tuple[str, ...]:
+        """The notes of the feeder and the scenario, and those on how the scenario treats the script."""
+        feeder, treated = self.feeder, []
+        if feeder.format > 1:
+            treated = [*self.followed.notes, *takeover.notes(feeder, self.takers, self.fixed_units)]
+            used = {part.bus for part in (*self.devices, *feeder.loads)}
+            if bus := min(filter(feeder.is_three_wire, used), default=None):
+                treated.append(
+                    f"Bus {bus} is in a three-wire part of the feeder. There voltages are judged between the "
+                    "lines, and a device's phases a, b and c sit across ab, bc and ca."
+                )
+        return tuple(dict.fromkeys([*feeder.notes, *self.notes, *treated]))
+
+    @property
+    def followed(self) -> Followed:
+        """The script's shapes that count: those of all that the scenario does not itself give a series."""
+        return self._followed
+
+    @cached_property
+    def _followed(self) -> Followed:
+        feeder, loads = self.feeder, self.loads
+        own = self._taken() - {unit.name for unit in self.sunlit_units().values()}
+        own |= {source.name for source in feeder.sources if self.source.voltage_pu is not None}
+        own |= {
+            load.name
+            for load in feeder.loads
+            if load.kind == "load" and (loads.profile is not None or load.bus in loads.by_bus)
+        }
+        offered = {name: shapes for name, shapes in feeder.shapes.items() if name not in own}
+        mode = feeder.mode if feeder.format > 1 else "daily"
+        return self.shapes.follow(offered, mode, self.clock, self.starts)
+
+    @property
+    def takers(self) -> tuple[takeover.Taker, ...]:
+        """The devices that can take over a unit of the script."""
+        return (*self.generators, *self.storage, *self.solar)
+
+    def _taken(self) -> set[str]:
+        return {unit.name for device in self.takers for unit in takeover.taken_by(device, self.feeder)}
+
+    def sunlit_units(self) -> dict[str, Unit]:
+        """For each solar device that takes its sunshine from the script, the script's unit."""
+        sunlit = [device for device in self.solar if device.available is None]
+        return {device.name: takeover.taken_by(device, self.feeder)[0] for device in sunlit}
+
+    def ports(self, device: Generator | Storage | Solar) -> list[Port]:
+        """The port of each phase. A device keeps its unit's wiring if it goes by name or spans two phases."""
+        feeder = self.feeder
+        for unit in takeover.taken_by(device, feeder) * (feeder.format > 1):
+            is_across = len(unit.ports) < len(unit.phases)
+            fits = unit.bus == device.bus and set(device.phases) <= set(unit.phases)
+            needs_ground = feeder.is_three_wire(unit.bus) and not all(
+                n for port in unit.ports for _, n in port
+            )
+            if fits and (is_across or device.is_by_name) and not needs_ground:
+                return [unit.port_of[phase] for phase in device.phases]
+        return [feeder.device_port(device.bus, phase) for phase in device.phases]
 
     def series(self, value: Values) -> np.ndarray:
         """A series as an array with a number for each slot."""
@@ -247,7 +330,7 @@ class Scenario(Part):
 
     def load_factors(self) -> tuple[np.ndarray, np.ndarray]:
         """Factors on the real and on the reactive power of `fixed_loads`, by slot and load."""
-        return self.loads.factors(self.fixed_loads, self.clock)
+        return self.loads.factors(self.fixed_loads, self.followed)
 
     def replace(self, changes: Mapping[str, Any]) -> Scenario:
         """A checked copy with changes by dotted key, such as ``{"generators.dg680.pf_min": 0.5}``.

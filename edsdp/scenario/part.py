@@ -63,6 +63,11 @@ class Part(BaseModel):
         except ValidationError as error:
             raise ScenarioError(*explain(error, type(self))) from None
 
+    def given(self) -> dict[str, Any]:
+        """The keys from which it can be made again: those that do not stand at their defaults."""
+        fields = type(self).model_fields
+        return {name: item for name, item in self if item != fields[name].default}
+
     @classmethod
     def file_keys(cls) -> list[str]:
         return list(cls.model_fields)
@@ -78,8 +83,7 @@ class Part(BaseModel):
 def plain(value: Any) -> Any:
     """Copy parts and arrays into dicts and lists, leaving out the keys that stand at their defaults."""
     if isinstance(value, Part):
-        fields = type(value).model_fields
-        return {name: plain(item) for name, item in value if item != fields[name].default}
+        return plain(value.given())
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -43,9 +43,12 @@ def shown(value: object) -> str:
 
 
 def listed(choices: Iterable[object]) -> str:
-    names = [str(choice)[:60] for choice in choices]
-    more = f" and {len(names) - MAX_CHOICES} more" if len(names) > MAX_CHOICES else ""
-    return ", ".join(names[:MAX_CHOICES]) + more
+    return listing([str(choice)[:60] for choice in choices], MAX_CHOICES)
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    """Names for a note: the first few, and how many more."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def nearest(word: str, choices: Iterable[str], count: int = 3) -> list[str]:

@@ -58,7 +58,7 @@ def _sizes(scenario: Scenario) -> Iterator[Problem]:
         large = total * (20 * 24 if unit == "kWh" else 20 if kind != "elastic_loads" else 1000)
         for n, device in enumerate(getattr(scenario, kind)):
             size = _peak(getattr(device, name) or 0.0)
-            if 0 < size < small or size > large:
+            if name in device.model_fields_set and (0 < size < small or size > large):
                 scale, other = ("tiny", "M" + unit[1:]) if size < small else ("huge", unit[1:])
                 yield Problem(
                     (kind, n, name),
@@ -67,7 +67,7 @@ def _sizes(scenario: Scenario) -> Iterator[Problem]:
                 )
     for n, battery in enumerate(scenario.storage):
         hours = battery.capacity_kwh / (battery.p_max_kw * len(battery.phases) or np.inf)
-        if 0 < hours < 0.02 or hours > 200:
+        if "capacity_kwh" in battery.model_fields_set and (0 < hours < 0.02 or hours > 200):
             text = f"it lasts {hours:.2g} hours at full power. Check that the units are kWh and kW."
             yield Problem(("storage", n, "capacity_kwh"), text)
 
@@ -84,7 +84,7 @@ def _factors(scenario: Scenario) -> Iterator[Problem]:
     if scale > 10:
         yield Problem(("loads", "scale"), f"{scale:g} looks like per cent. It is a factor on nominal load.")
     for n, plant in enumerate(scenario.solar):
-        if (peak := _peak(plant.available)) > 2:
+        if (peak := _peak(plant.available or 0.0)) > 2:
             yield Problem(
                 ("solar", n, "available"), f"{peak:g} looks like kW or per cent. It is a share of kva."
             )

@@ -145,12 +145,14 @@ def to_name(value: Any) -> str:
     return name
 
 
-def _feeder_name(kind: str) -> Callable[[Any, ValidationInfo], str]:
+def _feeder_name(kind: str, *alike: str) -> Callable[[Any, ValidationInfo], str]:
     def check(value: Any, info: ValidationInfo) -> str:
         name, feeder = to_name(value).lower().removeprefix(f"{kind}."), context_of(info).feeder
         if feeder is None:
             return name
-        known = feeder.buses if kind == "bus" else [e.label for e in feeder.elements if e.kind == kind]
+        known = (
+            feeder.buses if kind == "bus" else [e.label for e in feeder.elements if e.kind in (kind, *alike)]
+        )
         if name in known:
             return name
         if kind == "bus" and name.partition(".")[0] in known:
@@ -210,5 +212,6 @@ VoltageSeries = Annotated[Values, PlainValidator(Range(0, 2, open=True, hint=_PE
 BusName = Annotated[str, PlainValidator(_feeder_name("bus"))]
 line_name = _feeder_name("line")
 LineName = Annotated[str, PlainValidator(line_name)]
+TransformerName = Annotated[str, PlainValidator(_feeder_name("transformer", "autotrans"))]
 CapacitorName = Annotated[str, PlainValidator(_feeder_name("capacitor"))]
 ClockTime = Annotated[str, PlainValidator(_clock_time)]

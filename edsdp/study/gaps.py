@@ -10,7 +10,7 @@ from edsdp import plot
 from edsdp.methods.local import first_point, solve_local
 from edsdp.problem.build import Study
 from edsdp.proof.bound import STAGES, prove
-from edsdp.readers.opendss import settle_controls
+from edsdp.readers.opendss import operate
 from edsdp.run.report import OPTIMAL_GAP
 from edsdp.scenario import Scenario
 from edsdp.watch import Watch
@@ -33,7 +33,7 @@ def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
         name: edsdp.solve(scenario, "sdp", solver, cuts=cuts).details.get("relaxation_gap")
         for name, cuts in (("the paper's relaxation", False), ("relaxation with current cuts", True))
     }
-    problem = Study(scenario, settle_controls(scenario)).problem()
+    problem = Study(scenario, operate(scenario)).problem()
     local = solve_local(problem, first_point(problem), Watch())
     costs = problem.objective(local.point)
     for name, count in (

@@ -23,7 +23,7 @@ from edsdp.sweeps.values import MAX_RUNS, expand
 
 Point = dict[str, Any]
 
-_SHAPE_THE_READING = ("prices", "slot_minutes", "frequency_hz")
+_SHAPE_THE_READING = ("prices", "slot_minutes", "frequency_hz", "encoding")
 _TRIALS = 50
 
 

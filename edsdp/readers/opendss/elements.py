@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
+
 import numpy as np
 
 from edsdp.readers.opendss.engine import Engine
-from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import Controls, Element, Source
+from edsdp.readers.opendss.syntax import ScriptError, quote, unquote
+from edsdp.scenario.feeder import TRANSFORMERS, Controls, Element, Node, Source, Winding
 
 KILOMETRES = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6)
 """In each of the engine's units: none, mi, kft, km, m, ft, in, cm and mm."""
-TRANSFORMERS = ("transformer", "autotrans")
+
+_DEFAULT_AMPS = (400.0, 600.0)
+"""The normal and emergency rating that the engine gives a line or a line code that states none."""
+_STATES_DEFAULT = [
+    re.compile(rf"\b{key}\w*\s*=\W*{amps:g}\b") for key, amps in zip(("no", "em"), _DEFAULT_AMPS, strict=True)
+]
+_DEFINITION = re.compile(r"^(new|edit|batchedit) (\W?line(?:code)?\.\S+)(.*(?:\n~.*)*)", re.MULTILINE)
 
 
 def read_sources(engine: Engine) -> list[Source]:
@@ -32,22 +41,31 @@ def read_sources(engine: Engine) -> list[Source]:
     return sources
 
 
-def read_elements(engine: Engine) -> list[Element]:
+def read_elements(engine: Engine, script: str) -> list[Element]:
     codes = {code.Name: code.Units for code in engine.circuit.LineCodes}
+    stated = [_stating(engine, script, pattern) for pattern in _STATES_DEFAULT]
     elements = []
     for line in engine.circuit.Lines:
-        is_switch = line.IsSwitch
-        length_km = 0.0 if is_switch else line.Length * KILOMETRES[line.Units or codes.get(line.LineCode, 0)]
-        elements.append(
-            Element(f"line.{line.Name}", engine.nodes(), engine.admittance(), length_km, is_switch)
+        name, code, is_switch = f"line.{line.Name}", line.LineCode, line.IsSwitch
+        length_km = 0.0 if is_switch else line.Length * KILOMETRES[line.Units or codes.get(code, 0)]
+        by_wires = not code and (line.Geometry or line.Spacing)  # Wires have no default rating.
+        normal, emergency = (
+            max(amps, 0.0) * bool(amps != default or by_wires or name in own or f"linecode.{code}" in own)
+            for amps, default, own in zip((line.NormAmps, line.EmergAmps), _DEFAULT_AMPS, stated, strict=True)
         )
-    for kind in ("transformer", "capacitor", "reactor", "fault", "gictransformer"):
+        elements.append(
+            Element(
+                name, engine.nodes(), engine.admittance(), length_km, is_switch, None, (normal, emergency)
+            )
+        )
+    elements += [_transformer(engine, name, engine.nodes()) for name in engine.enabled("transformer")]
+    for kind in ("capacitor", "reactor", "fault", "gictransformer"):
         elements += [Element(name, engine.nodes(), engine.admittance()) for name in engine.enabled(kind)]
     for name in engine.enabled("autotrans"):  # Its series winding ends on another terminal's bus.
         order = [node.lower().rpartition(".") for node in engine.circuit.YNodeOrder]
         ends = zip(engine.nodes(), engine.element.NodeRef, strict=True)
         nodes = tuple((order[k - 1][0] if k else bus, number) for (bus, number), k in ends)
-        elements.append(Element(name, nodes, engine.admittance()))
+        elements.append(_transformer(engine, name, nodes))
     seen = set()
     for element in elements:
         if element.name in seen:
@@ -56,6 +74,27 @@ def read_elements(engine: Engine) -> list[Element]:
             raise ScriptError(f"{element.name} has no finite admittance: check its ratings and impedance")
         seen.add(element.name)
     return elements
+
+
+def _stating(engine: Engine, script: str, pattern: re.Pattern[str]) -> set[str]:
+    """The lines and line codes whose text matches `pattern`, which tells a stated 400 A from the default."""
+    text, found = script.lower(), set()
+    for command, target, properties in _DEFINITION.findall(text) if pattern.search(text) else ():
+        kind, _, label = unquote(target).partition(".")
+        like = re.search(r"\blike\s*=\W*([^\s\"']+)", properties)
+        if pattern.search(properties) or (like and f"{kind}.{like[1]}" in found):
+            names = engine.names(kind) if command == "batchedit" else [f"{kind}.{label}"]
+            with suppress(re.error):
+                found |= {n for n in names if command != "batchedit" or re.search(label, n.partition(".")[2])}
+    return found
+
+
+def _transformer(engine: Engine, name: str, nodes: tuple[Node, ...]) -> Element:
+    admittance, phases = engine.admittance(), engine.element.NumPhases
+    deltas = [word.strip() == "delta" for word in engine.get(name, "conns").strip("[], ").split(",")]
+    windings = tuple(map(Winding, engine.numbers(name, "kvs"), engine.numbers(name, "kvas"), deltas))
+    ratings = float(engine.get(name, "normhkva")), float(engine.get(name, "emerghkva"))
+    return Element(name, nodes, admittance, ratings=ratings, windings=windings, phases=phases)
 
 
 def regulated_windings(engine: Engine) -> list[tuple[str, int]]:

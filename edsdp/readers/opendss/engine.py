@@ -1,23 +1,26 @@
-"""A private OpenDSS engine that leaves the process as it found it."""
+"""The OpenDSS engine. All that uses it runs in the child process, so the parent never loads the library."""
 
 from __future__ import annotations
 
-import threading
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-from dss import DSS, DSSException
 
+from edsdp.readers import child
 from edsdp.readers.opendss.syntax import ScriptError, quote
 from edsdp.scenario.feeder import Node
 
-_SWITCHES = ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms")
+SECONDS = 20
+"""The processor time that the shortest script gets, and each slot of its run."""
+CHARACTERS_A_SECOND = 100_000
+"""A longer script gets a second more for each so many characters. It needs about a fiftieth of that."""
+
 _CONTROLS_UNSETTLED = 485
-_lock = threading.RLock()
-_idle: list[Any] = []
+_MEMORY_FAULT = re.compile("access violation|out of memory|invalid pointer|bus error", re.IGNORECASE)
 
 
 class Engine:
@@ -28,23 +31,34 @@ class Engine:
         self.circuit = context.ActiveCircuit
         self.element = self.circuit.ActiveCktElement
         self.controls_settled = True
+        self._error = _library().DSSException
 
     def run(self, command: str) -> str:
         try:
             self.context.Text.Command = command
-        except DSSException as error:
-            if error.args[0] != _CONTROLS_UNSETTLED:
-                raise ScriptError("OpenDSS says: " + " ".join(str(error.args[1]).split())[:400]) from None
-            self.controls_settled = False
-            self.context.YMatrix.SystemYChanged = True
+        except self._error as error:
+            self._unless_unsettled(error)
         return str(self.context.Text.Result)
+
+    def solve_in_place(self) -> None:
+        """Solve with the control actions, but neither advance the clock nor use up stored energy."""
+        try:
+            self.circuit.Solution.SolveSnap()
+        except self._error as error:
+            self._unless_unsettled(error)
+
+    def _unless_unsettled(self, error: Exception) -> None:
+        if error.args[0] != _CONTROLS_UNSETTLED:
+            raise _reworded(error) from None
+        self.controls_settled = False
+        self.context.YMatrix.SystemYChanged = True
 
     def run_all(self, commands: Iterable[str]) -> None:
         for command in commands:
             self.run(command)
 
     def solve(self) -> bool:
-        """One snapshot with its control actions. Tell whether the power flow converged."""
+        """One snapshot, or one step in time, with its control actions. Tell whether it converged."""
         self.controls_settled = True
         self.run("solve")
         return bool(self.circuit.Solution.Converged)
@@ -83,6 +97,12 @@ class Engine:
         each = len(numbers) // len(buses)
         return tuple((buses[index // each], number) for index, number in enumerate(numbers))
 
+    def phasors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The volts of each conductor of the active element, and the amperes that enter by it."""
+        return np.asarray(self.element.Voltages).view(complex), np.asarray(self.element.Currents).view(
+            complex
+        )
+
     def admittance(self) -> np.ndarray:
         """The primitive admittance of the active element, which the engine stores by columns."""
         values = np.asarray(self.element.Yprim).view(complex)
@@ -92,31 +112,46 @@ class Engine:
     def refresh(self) -> None:
         """Bring the primitive admittances up to date with taps, switches and capacitor states."""
         self.run("makebuslist")
-        try:
-            self.circuit.Solution.BuildYMatrix(2, True)
-        except DSSException as error:
-            raise ScriptError("OpenDSS says: " + " ".join(str(error.args[1]).split())[:400]) from None
+        self.circuit.Solution.BuildYMatrix(2, True)
+
+
+def allow_for(script: str) -> None:
+    """Give the engine its time for this script, or for one slot of its run."""
+    child.allow(SECONDS + len(script) / CHARACTERS_A_SECOND)
+
+
+def _library() -> Any:
+    import dss
+
+    return dss
+
+
+def _reworded(error: Exception) -> Exception:
+    text = " ".join(str(error.args[-1]).split())[:400]
+    return (
+        child.EngineFaultError(text) if _MEMORY_FAULT.search(text) else ScriptError(f"OpenDSS says: {text}")
+    )
+
+
+@cache
+def context() -> Any:
+    """The one engine of this process. It may start no program and change no directory."""
+    main = _library().DSS
+    main.AllowChangeDir = main.AllowDOScmd = main.AllowEditor = main.AllowForms = False
+    return main.NewContext()
 
 
 @contextmanager
 def open_engine() -> Iterator[Engine]:
-    """An empty engine. Contexts are reused, since the library never frees one."""
-    with _lock:
-        # These switches are shared by every context of the process, the user's own included.
-        before = {name: getattr(DSS, name) for name in _SWITCHES}
-        for name in _SWITCHES:
-            setattr(DSS, name, False)
-        context = _idle.pop() if _idle else DSS.NewContext()
-        try:
-            engine = Engine(context)
-            # These two settings outlive `clear`.
-            engine.run_all(["new circuit.blank", "set earthmodel=deri defaultbasefrequency=60", "clear"])
-            yield engine
-        finally:
-            context.ClearAll()
-            _idle.append(context)
-            for name, value in before.items():
-                setattr(DSS, name, value)
+    """An empty engine, whose errors become ScriptError."""
+    engine = Engine(context())
+    try:
+        engine.context.ClearAll()
+        # These two settings outlive `clear`.
+        engine.run_all(["new circuit.blank", "set earthmodel=deri defaultbasefrequency=60", "clear"])
+        yield engine
+    except _library().DSSException as error:
+        raise _reworded(error) from None
 
 
 @cache

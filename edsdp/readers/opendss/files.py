@@ -14,13 +14,27 @@ from edsdp.readers.text import characters
 MAX_BYTES = 200_000_000
 """Of a script and all that it names, counting a file each time that it is read."""
 MAX_FILES = 20_000
+SPELT_OUT = r"(?:%[0-9a-f]{2})+"
+
+_STRAY = "\udc80-\udcff"
+"""Bytes that are not UTF-8, as Python's `surrogateescape` holds them."""
+_WORD = re.compile(
+    rf"""(?<![^\0- ,.=!/"'()\[\]])[^\0- ,.=!/"'()\[\]{_STRAY}]*[{_STRAY}][^\0- ,.=!/"'()\[\]]*"""
+)
+_NOT_WESTERN = re.compile(
+    rb"[\x81-\x89\x8b\x8d\x8f\x90\x9b\x9d\xad]|[\x80-\xff]{3}|[\x80-\xbf][\x80-\xff]|[\x80-\xff][\x80-\xbf]"
+)
+"""Signs and runs of accents that no name in Windows-1252 has."""
+_NOT_ASCII = re.compile(rb"(?:[\x81-\x9f][A-Za-z]|[\x80-\xff])+")
+"""In Shift JIS the second byte of a character may be a letter, whose case then matters."""
 
 
 class Files:
-    """Reads files relative to `folder`, or none at all if that is None."""
+    """Reads files relative to `folder`, or none at all if that is None. Those not in Unicode have `encoding`."""
 
-    def __init__(self, folder: Path | None) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path | None, encoding: str | None = None) -> None:
+        self.folder, self._encoding = folder, encoding
+        self.spelt_out: set[str] = set()
         self._bytes = 0
         self._count = 0
 
@@ -57,7 +71,31 @@ class Files:
             raise ScriptError(f"{path} cannot be read ({error.strerror}): check its permissions") from None
 
     def read_lines(self, path: Path) -> list[str]:
-        return split_lines(characters(self.read_bytes(path)))
+        return split_lines(characters(self.read_bytes(path), self._legacy))
+
+    def _legacy(self, data: bytes) -> str:
+        if self._encoding is None:
+            return _WORD.sub(self._word, data.decode(errors="surrogateescape"))
+        try:
+            return data.decode(self._encoding)
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ScriptError(f"line {line} of a file is not in {self._encoding}: correct encoding") from None
+
+    def _word(self, match: re.Match[str]) -> str:
+        """A word in Windows-1252 if it can be that, and else with its bytes spelt out.
+
+        A wrong code page would make two names one, by a missing letter or by letter case. Going word by
+        word gives a name the same spelling in every file.
+        """
+        word = match[0].encode(errors="surrogateescape")
+        spaced = word.replace(b"\xa0", b" ") if word.replace(b"\xa0", b"").isascii() else word
+        accents = sum(byte > 127 for byte in spaced)
+        if not _NOT_WESTERN.search(spaced) and accents <= max(1, len(spaced) - accents):
+            return word.decode("cp1252")
+        text = _NOT_ASCII.sub(lambda run: b"%" + run[0].hex("%").encode(), word).decode()
+        self.spelt_out.update(re.findall(SPELT_OUT, text))
+        return text
 
     def read_rows(self, name: str) -> list[list[str]]:
         """The cells of a text table, parted by commas or blanks."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from edsdp.readers.opendss.elements import KILOMETRES
 from edsdp.readers.opendss.engine import Engine
-from edsdp.readers.opendss.loads import listing
 from edsdp.scenario import geometry
 from edsdp.scenario.feeder import Element
+from edsdp.scenario.problems import listing
 
 AGREEMENT = 0.02
 """How near a namesake geometry's impedance must come to a line's own."""

@@ -1,4 +1,8 @@
-"""Properties that reach outside the script: data files are written in, and the rest go."""
+"""Properties that the engine cannot take as they stand.
+
+Data files are written in, and whatever else reaches outside the script goes. Names from older versions of
+OpenDSS become today's, and ordinary definitions that would crash the engine are reworded.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,16 @@ from collections.abc import Iterator
 
 from edsdp.readers.opendss.engine import property_names
 from edsdp.readers.opendss.files import Files
-from edsdp.readers.opendss.guards import MAX_POINTS
 from edsdp.readers.opendss.syntax import Parameter, ScriptError, array, named, number, parameters
 
+MAX_POINTS = 10_000_000
+
+_RENAMED = {
+    "kvarlimit": ("kvarmax", "kvarmaxabs"),
+    "pctpmpp": ("%pmpp",),
+    "vv_refreactivepower": ("refreactivepower",),
+}
+"""What replaces each property of OpenDSS before version 9."""
 _CURVES = {
     "loadshape": ("hour", "mult"),
     "tshape": ("hour", "temp"),
@@ -20,7 +31,7 @@ _CURVES = {
 """The two columns of each class of curve. A shape with a fixed interval has no hours in its file."""
 _TRACED = {"regcontrol", "capcontrol", "generator", "storage", "pvsystem", "relay", "indmach012"}
 _METERS = {"monitor", "energymeter"}
-_WATCHED = {*_CURVES, *_TRACED, *_METERS, "spectrum"}
+_WATCHED = {*_CURVES, *_TRACED, *_METERS, "spectrum", "invcontrol"}
 _PROGRAMS = {"usermodel", "shaftmodel", "dynadll"}
 
 _NAMES_FILE = re.compile(r"""[\[("'{]\s*[A-Za-z]+\s*=""")
@@ -33,16 +44,39 @@ class Properties:
         self._files = files
         self._points: dict[str, int] = {}
         self._timed: dict[str, bool] = {}
+        self._loads: dict[str, tuple[float, str] | None] = {}
+        """The phases and connection of each load, or None when in doubt."""
 
-    def rewrite(self, name: str, text: str) -> str:
+    def rewrite(self, command: str, name: str, text: str) -> str:
+        """The properties `text` of the object `name`, as `command` should give them to the engine."""
         kind = name.partition(".")[0]
+        if kind == "load":
+            text = self._regrown(command, name, text)
         if kind in _WATCHED:
-            given = named(parameters(text), property_names(kind), f"a property of a {kind}")
+            given = named(_renamed(parameters(text)), property_names(kind), f"a property of a {kind}")
         elif _NAMES_FILE.search(text):
             given = parameters(text)
         else:
             return text
         return " ".join(str(new) for old in given for new in self._replace(kind, name, old))
+
+    def _regrown(self, command: str, name: str, text: str) -> str:
+        """The engine sizes a load's memory on `conn`, not on `phases`. So repeat `conn` if it grew."""
+        given = list(named(parameters(text), property_names("load"), "a property of a load"))
+        if command == "new":  # A second one edits the first load, or with allowduplicates makes another.
+            self._loads[name] = None if name in self._loads else (3, "wye")
+        elif command == "batchedit" and any(item.name in ("phases", "conn", "like") for item in given):
+            self._loads = dict.fromkeys(self._loads)
+        state, grown = self._loads.get(name), False
+        for item in given:
+            if item.name == "like":
+                state, grown = self._loads.get(f"load.{item.value.lower()}"), False
+            elif state and item.name == "conn":
+                state, grown = (state[0], item.raw), False
+            elif state and item.name == "phases":
+                state, grown = (number(item.value), state[1]), grown or number(item.value) > state[0]
+        self._loads[name] = state
+        return " ".join(map(str, [*given, Parameter("conn", state[1])])) if state and grown else text
 
     def _replace(self, kind: str, name: str, given: Parameter) -> Iterator[Parameter]:
         key, value = given.name, given.value
@@ -95,3 +129,10 @@ class Properties:
             raise ScriptError(f"the file of {name} is empty: give it its values")
         self._points[name] = min(self._points.get(name) or count, count)
         return Parameter("npts", str(self._points[name]))
+
+
+def _renamed(given: Iterator[Parameter]) -> Iterator[Parameter]:
+    for item in given:
+        for name in _RENAMED.get(item.name, [item.name]):
+            old_choice = item.name == "vv_refreactivepower"  # VARAVAL_WATTS and VARMAX_VARS lost their ends.
+            yield item._replace(name=name, raw=item.value.partition("_")[0] if old_choice else item.raw)

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from edsdp.errors import InputError
 from edsdp.readers.opendss.engine import vocabulary
-from edsdp.readers.opendss.files import Files, ignoring_case, split_lines
-from edsdp.readers.opendss.guards import Guards
+from edsdp.readers.opendss.files import SPELT_OUT, Files, ignoring_case, split_lines
 from edsdp.readers.opendss.properties import Properties
 from edsdp.readers.opendss.syntax import Parameter, ScriptError, comment, expand, named, parameters, quote
+from edsdp.scenario.feeder import SHAPE_KINDS
 
 MAX_DEPTH = 30
 MAX_LINES = 2_000_000
@@ -24,7 +24,8 @@ MAX_ITERATIONS = 10_000
 
 NOTE = "! note: "
 PLACE = "! xy: "
-"""Notes and bus coordinates travel as comments, so that reading the result again gives the same feeder."""
+MODE = "! shapes: "
+"""Notes, bus coordinates and the kind of shape travel as comments, so that the result reads the same again."""
 
 _COMMANDS = {
     *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "init", "reset"),
@@ -37,7 +38,7 @@ _OPTIONS = {
     *("loadmult", "genmult", "year", "%growth", "allocationfactors", "cfactors", "numallociterations"),
     *("voltagebases", "earthmodel", "longlinecorrection", "neglectloady", "cktmodel", "allowduplicates"),
     *("keeplist", "reduceoption", "keepload", "zmag", "zonelock", "pricesignal"),
-    *("defaultbasefrequency", "basefrequency"),
+    *("defaultbasefrequency", "basefrequency", "defaultdaily", "defaultyearly", "pricecurve"),
 }
 _REFUSED = {"makeposseq", "obfuscate"}
 _VARIABLE = re.compile(r"""(?<![^\s,=\[("'{])@[^\s,=.^\])"'}!]+""")
@@ -65,9 +66,10 @@ class Script:
         return Script(head + self.lines[skip:], [("", 0)] * 2 + self.origins[skip:])
 
 
-def flatten(source: Path | str, frequency_hz: float) -> Script:
+def flatten(source: Path | str, frequency_hz: float, encoding: str | None = None) -> Script:
     """Flatten a file, or a script given as text. `frequency_hz` serves if it states none."""
-    flattener = _Flattener(Files(source.parent if isinstance(source, Path) else None))
+    files = Files(source.parent if isinstance(source, Path) else None, encoding)
+    flattener = _Flattener(files)
     try:
         if isinstance(source, Path):
             flattener.include(source)
@@ -75,6 +77,11 @@ def flatten(source: Path | str, frequency_hz: float) -> Script:
             flattener.read("script", split_lines(source))
     except ScriptError as error:
         raise InputError(f"{source if isinstance(source, Path) else 'script'}: {error}") from None
+    if files.spelt_out.intersection(re.findall(SPELT_OUT, flattener.script.text) if files.spelt_out else ()):
+        flattener.note(
+            "Some names are neither UTF-8 nor Windows-1252, so their bytes are spelt out, as in %c0. "
+            "To read them as text, set encoding, such as cp1251 or gbk."
+        )
     return flattener.script.with_frequency(flattener.frequency_hz or frequency_hz)
 
 
@@ -83,7 +90,6 @@ class _Flattener:
         self.script = Script()
         self.frequency_hz: float | None = None
         self._files = files
-        self._guards = Guards()
         self._properties = Properties(files)
         self._commands, self._options = vocabulary()
         self._open: list[Path] = []
@@ -125,11 +131,11 @@ class _Flattener:
         self.script.origins.append(self._origin)
         self._editing = editing
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
         self._emit(comment(NOTE[2:] + text))
 
     def _line(self, line: str) -> None:
-        if line.startswith((NOTE, PLACE)):
+        if line.startswith((NOTE, PLACE, MODE)):
             return self._emit(comment(line[2:]))
         if "@" in line and not line.lower().startswith("var"):
             line = _VARIABLE.sub(lambda match: self._variables.get(match[0].lower(), match[0]), line)
@@ -159,7 +165,7 @@ class _Flattener:
             if command != "set" and self._mode == "snapshot":
                 self._emit("solve")
             elif command != "set":
-                self._note(f"The script's solve in {self._mode} mode was left out: the feeder is a snapshot.")
+                self.note(f"The script's solve in {self._mode} mode was left out.")
         elif command in ("redirect", "compile"):
             folder = self._files.folder
             self.include(self._files.find(_first(rest, "a file").value, ".dss"))
@@ -179,7 +185,7 @@ class _Flattener:
         elif command in _REFUSED:
             raise ScriptError(f"{command} rewrites the circuit in a way that cannot be read: remove it")
         elif command == "doscmd":
-            self._note("The script's shell command was not run.")
+            self.note("The script's shell command was not run.")
 
     def _select(self, target: str) -> None:
         """Take up an object. Without a class it is of the class last used."""
@@ -209,12 +215,13 @@ class _Flattener:
         self._emit(f"~ {text}" if self._editing else f"edit {quote(self._object)} {text}", editing=True)
 
     def _rewrite(self, command: str, text: str) -> str:
-        name = self._object.lower()
-        return self._properties.rewrite(name, self._guards.check(command, name, text))
+        return self._properties.rewrite(command, self._object.lower(), text)
 
     def _set(self, rest: str) -> None:
         for option in named(parameters(rest), self._options, "an OpenDSS option"):
             key, value = option.name, option.value
+            if key in ("mode", "loadshapeclass") and (kind := expand(value[:4] or "?", SHAPE_KINDS)):
+                self._emit(MODE + kind)
             if key == "mode":
                 snapshot = value.lower().startswith(("s", "di"))
                 self._mode = "snapshot" if snapshot else value.lower()[:20]
@@ -225,7 +232,7 @@ class _Flattener:
             elif key == "datapath":
                 self._change_folder(value)
             elif key == "loadmodel" and value.lower().startswith("a"):
-                self._note("loadmodel=admittance was left out: each load keeps its declared model.")
+                self.note("loadmodel=admittance was left out: each load keeps its declared model.")
             elif key in _OPTIONS:
                 if key.endswith("basefrequency"):
                     self.frequency_hz = _positive(option)
@@ -261,7 +268,7 @@ class _Flattener:
             try:
                 rows = self._files.read_rows(name)
             except ScriptError:
-                return self._note(f"The bus coordinates in {name} could not be read.")
+                return self.note(f"The bus coordinates in {name} could not be read.")
         for row in rows:
             if len(row) >= 3:
                 x, y = (row[2], row[1]) if command == "latlongcoords" else (row[1], row[2])

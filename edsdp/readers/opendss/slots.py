@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from edsdp.scenario import Scenario
 _SEQUENCES = {"abc": "positive", "acb": "negative"}
 
 
-def opening_commands(scenario: Scenario) -> list[str]:
-    """What holds in every slot: the declared models, the source's sequence, and the units taken over."""
+def opening_commands(scenario: Scenario, disabled: Iterable[str], snapshot: bool) -> list[str]:
+    """What holds in every slot: the network, the declared models, the source's sequence, and units that are off.
+
+    With `snapshot`, the controls first act once at nominal load, as they did when the feeder was read.
+    """
     feeder = scenario.feeder
-    kept = set(scenario.fixed_loads)
-    commands = [*feeder.setup, *(f"disable {quote(load.name)}" for load in feeder.loads if load not in kept)]
+    patience, *setup = feeder.setup
+    commands = [patience, *["solve"] * snapshot, *setup, *(f"disable {quote(name)}" for name in disabled)]
     if sequence := scenario.source.sequence:
         commands += [
             f"edit {quote(source.name)} sequence={_SEQUENCES[sequence]}"
@@ -26,10 +29,23 @@ def opening_commands(scenario: Scenario) -> list[str]:
     return commands
 
 
-def slot_commands(scenario: Scenario) -> Iterator[list[str]]:
-    """For each slot in turn, what changes in the source's voltage and the loads.
+def source_commands(scenario: Scenario, levels: np.ndarray) -> Iterator[list[str]]:
+    """For each slot in turn, what changes in the sources' voltage. `levels` are as in an `Operation`."""
+    scale = scenario.source.voltage_pu is None
+    before = 1.0 if scale else None
+    for level in levels.tolist():
+        yield [
+            f"edit {quote(source.name)} pu={level * (source.voltage_pu if scale else 1)!r}"
+            for source in scenario.feeder.sources
+            if level != before
+        ]
+        before = level
 
-    One multiplier carries what the loads have in common, so that only those that differ need a line.
+
+def load_commands(scenario: Scenario, multiplier: bool = True) -> Iterator[list[str]]:
+    """For each slot in turn, what changes in the loads, once the feeder's `pinning` has run.
+
+    A `multiplier` carries what the loads have in common, so that only those that differ need a line.
     """
     fixed = scenario.fixed_loads
     columns = [k for k, load in enumerate(fixed) if load.kind == "load"]
@@ -37,16 +53,11 @@ def slot_commands(scenario: Scenario) -> Iterator[list[str]]:
     names = [quote(load.name) for load in loads]
     stated = nominal = np.array([load.nominal_kva for load in loads], dtype=complex)
     real, reactive = (factors[:, columns] for factors in scenario.load_factors())
-    level = scenario.source.voltage_pu
-    levels = None if level is None else scenario.series(level).tolist()
-    for slot, (p, q) in enumerate(zip(real, reactive, strict=True)):
-        commands = []
-        if levels and (slot == 0 or levels[slot] != levels[slot - 1]):
-            commands += [f"edit {quote(item.name)} pu={levels[slot]!r}" for item in scenario.feeder.sources]
+    for p, q in zip(real, reactive, strict=True):
         values, counts = np.unique(p[p > 0], return_counts=True)
-        common = float(values[counts.argmax()]) if 2 * counts.max(initial=0) > len(p) else 1.0
+        common = float(values[counts.argmax()]) if multiplier and 2 * counts.max(initial=0) > len(p) else 1.0
         wanted = nominal.real * (p / common) + 1j * nominal.imag * (q / common)
-        commands.append(f"set loadmult={common!r}")
+        commands = [f"set loadmult={common!r}"]
         commands += [
             f"edit {names[k]} kw={wanted[k].real:.15g} kvar={wanted[k].imag:.15g}"
             for k in np.flatnonzero(wanted != stated)

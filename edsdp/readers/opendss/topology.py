@@ -1,4 +1,4 @@
-"""Which nodes a source reaches, and the voltage base of each bus."""
+"""Which nodes a source reaches, and the commands that take out the rest."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from typing import TypeVar
 
-from edsdp.readers.opendss.elements import TRANSFORMERS
 from edsdp.readers.opendss.engine import Engine
-from edsdp.readers.opendss.loads import INJECTIONS, listing, ports_of
+from edsdp.readers.opendss.loads import ports_of
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import NEUTRAL, PHASES, Element, Node, Port, Source, phase_name
+from edsdp.readers.opendss.units import is_delta, unit_names
+from edsdp.scenario.feeder import NEUTRAL, PHASES, SHAPE_KINDS, Element, Node, Port, Source, phase_name
+from edsdp.scenario.problems import listing
 
 T = TypeVar("T", bound=Hashable)
 Shunts = dict[str, tuple[Port, ...]]
@@ -18,7 +19,7 @@ Shunts = dict[str, tuple[Port, ...]]
 _WATCHERS = ("regcontrol", "capcontrol", "monitor", "energymeter", "sensor")
 _EARTHING = ("reactor", "fault", "capacitor")
 """These keep their neutral nodes alive. A bank that is off may come on later."""
-_OPEN = 1e-11
+OPEN = 1e-11
 """Siemens. The engine leaves less than this on an open conductor."""
 
 
@@ -43,10 +44,10 @@ def shunt_ports(engine: Engine) -> Shunts:
                 (bus, -1 if engine.element.IsOpen(1, k) else n) for k, (bus, n) in enumerate(nodes, 1)
             )
         shunts[f"load.{load.Name}"] = ports_of(nodes, engine.element.NumPhases, load.IsDelta)
-    for kind in INJECTIONS:
-        for name in engine.enabled(kind):
-            nodes, phases = engine.nodes(), engine.element.NumPhases
-            shunts[name] = ports_of(nodes, phases, engine.get(name, "conn").lower() in ("delta", "ll"))
+    for name in unit_names(engine):
+        engine.select(name)
+        nodes, phases = engine.nodes(), engine.element.NumPhases
+        shunts[name] = ports_of(nodes, phases, is_delta(engine, name))
     return shunts
 
 
@@ -61,7 +62,7 @@ def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -
     earthed: set[Node] = set()
     for element in elements:
         nodes = element.nodes
-        joined = abs(element.admittance) > _OPEN
+        joined = abs(element.admittance) > OPEN
         if element.kind == "line":  # Induction between conductors feeds nothing.
             half = len(nodes) // 2
             pairs = [(k, k + half) for k in range(half) if joined[k, k + half]]
@@ -85,9 +86,9 @@ def live_nodes(sources: list[Source], elements: list[Element], shunts: Shunts) -
 
 def isolate(
     engine: Engine, live: set[Node], elements: list[Element], shunts: Shunts
-) -> tuple[list[str], list[str]]:
-    """Commands that take out what no source reaches, and notes that say so."""
-    commands, dropped = [], []
+) -> tuple[list[str], list[str], float]:
+    """Commands that take out what no source reaches, notes that say so, and the kW of load that is lost."""
+    commands, dropped, unserved_kw = [], [], 0.0
     dead: set[Node] = set()
     for element in elements:
         lost = [k for k, node in enumerate(element.nodes) if node[1] and node not in live]
@@ -104,6 +105,8 @@ def isolate(
         if len(kept) < len(ports):
             commands += [*_split(engine, name, kept, len(ports)), f"disable {quote(name)}"]
             dropped.append(f"part of {name}" if kept else name)
+            if name.startswith("load."):
+                unserved_kw += float(engine.get(name, "kw")) * (1 - len(kept) / len(ports))
     if commands:  # A control or a meter keeps its nodes in the engine's matrix, which would be singular.
         for name in (name for kind in _WATCHERS for name in engine.enabled(kind)):
             bus = engine.buses()[0]
@@ -115,7 +118,7 @@ def isolate(
         "Isolated nodes were dropped": [f"{bus}.{phase_name(k)}" for bus, k in sorted(dead) if bus in buses],
         "With no supply, these were dropped": dropped,
     }
-    return commands, [f"{text}: {listing(names)}." for text, names in lists.items() if names]
+    return commands, [f"{text}: {listing(names)}." for text, names in lists.items() if names], unserved_kw
 
 
 def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str]:
@@ -127,59 +130,10 @@ def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str
     load = engine.circuit.Loads
     load.Name = name.partition(".")[2]
     kv = load.kV / (1 if load.IsDelta or phases > 3 else 3**0.5)
-    keys = ("model", "status", "cvrwatts", "cvrvars", "zipv", "daily")
+    keys = ("model", "status", "cvrwatts", "cvrvars", "zipv", *SHAPE_KINDS)
     power = f"kv={kv!r} kw={load.kW / phases!r} kvar={load.kvar / phases!r}"
     same = " ".join(f"{key}={quote(text.strip('[]'))}" for key in keys if (text := engine.get(name, key)))
     return [
         f"new {quote(f'{name}_{start}_{end}')} phases=1 bus1={quote(f'{bus}.{start}.{end}')} {same} {power}"
         for (bus, start), (_, end) in kept
     ]
-
-
-def missing_bases(
-    engine: Engine, bases: dict[str, float], sources: list[Source], elements: list[Element]
-) -> dict[str, float]:
-    """Volts to ground for buses without a base: that of the zone, else the rating of the winding into it."""
-    lacking = [bus for bus, volts in bases.items() if not volts > 0]
-    if not lacking:
-        return {}
-    links: dict[str, list[str]] = defaultdict(list)
-    transformers = []
-    for element in elements:
-        ends = list(dict.fromkeys(bus for bus, _ in element.nodes if bus in bases))
-        if element.kind in TRANSFORMERS:
-            transformers.append(element)
-        elif len(ends) == 2:
-            links[ends[0]].append(ends[1])
-            links[ends[1]].append(ends[0])
-    found: dict[str, float] = {}
-
-    def spread(bus: str, volts: float) -> None:
-        if bus not in found:
-            found.update(dict.fromkeys(_reach([bus], links), volts))
-
-    for bus, volts in bases.items():
-        if volts > 0:
-            spread(bus, volts)
-    for source in sources:
-        spread(source.nodes[0][0], float(abs(source.phasors[0])))
-    waiting = [_windings(engine, element) for element in transformers]
-    while ready := [windings for windings in waiting if any(bus in found for bus, _, _ in windings)]:
-        waiting = [windings for windings in waiting if not any(bus in found for bus, _, _ in windings)]
-        for windings in ready:
-            known, known_kv, _ = next(winding for winding in windings if winding[0] in found)
-            for bus, kv, volts in windings:
-                spread(bus, found[known] if kv == known_kv else volts)  # A regulator keeps the level.
-    return {bus: found.get(bus, float(abs(sources[0].phasors[0]))) for bus in lacking}
-
-
-def _windings(engine: Engine, element: Element) -> list[tuple[str, float, float]]:
-    """The bus, rated kV and rated volts to ground of each winding."""
-    ratings = engine.numbers(element.name, "kvs")
-    each = len(element.nodes) // len(ratings)
-    windings = []
-    for index, kv in enumerate(ratings):
-        nodes = element.nodes[index * each : (index + 1) * each]
-        between_phases = each > 2 or all(0 < number < NEUTRAL for _, number in nodes)
-        windings.append((nodes[0][0], kv, 1e3 * kv / (3**0.5 if between_phases else 1)))
-    return windings

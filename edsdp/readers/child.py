@@ -1,0 +1,212 @@
+"""The child process in which OpenDSS runs, so that no script can crash, hang or exhaust the caller.
+
+The child is a fresh interpreter, started in the same way on every system, and it serves one call after
+another. Calls and replies are pickles on its standard input and output. Its standard error is a temporary
+file, to which it adds each place that it reaches: when it dies, the last of them says where.
+
+This module imports nothing heavy, so that a command can start the child before its own imports.
+"""
+
+from __future__ import annotations
+
+import atexit
+import gc
+import math
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, BinaryIO, TypeVar
+
+from edsdp.errors import InputError
+
+T = TypeVar("T")
+
+MAX_MEMORY_GB = 4
+"""Of the child's address space. The IEEE 9500-node feeder takes a tenth of it."""
+
+_OUT_OF_TIME = 75
+"""The exit code of a child that passed its deadline."""
+_PLACE = "\n@ "
+_START = "import sys; sys.path[:] = sys.argv[1:]; from edsdp.readers.child import serve; serve()"
+
+
+class EngineFaultError(Exception):
+    """The engine caught a fault in its own memory, and can be trusted no further."""
+
+
+class _Child:
+    """The parent's end of one child process."""
+
+    def __init__(self) -> None:
+        self.has_served = False
+        self.log = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the child)
+        self.process = subprocess.Popen(
+            [sys.executable, "-c", _START, *(os.path.abspath(path) for path in sys.path)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.log,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+            start_new_session=True,  # Ctrl-C is for the parent, which then stops the child.
+        )
+
+    def ask(self, request: bytes) -> tuple[Any, Exception | None] | None:
+        """The value or the exception of a call, or None if the child died."""
+        assert self.process.stdin and self.process.stdout
+        self.log.truncate(self.log.seek(0))
+        try:
+            pickle.dump(request, self.process.stdin)
+            self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def last_words(self) -> Exception:
+        """Why the child died, and where."""
+        self.log.seek(0)
+        before, reached, last = self.log.read().decode(errors="replace").rpartition(_PLACE)
+        if not reached:
+            return RuntimeError(f"The process for OpenDSS did not start: {(before + last)[-2000:]}")
+        cause = "did not finish in the time allowed" if self.timed_out() else "crashed or ran out of memory"
+        return InputError(
+            f"{last.splitlines()[0]}: OpenDSS {cause} here: check the counts, sizes and lists of this "
+            "definition and of those that it uses"
+        )
+
+    def timed_out(self) -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(5)
+        return self.process.returncode == _OUT_OF_TIME
+
+    def stop(self) -> None:
+        self.process.kill()
+        with suppress(OSError), self.log, self.process:  # Leaving these closes the pipes, and waits.
+            pass
+
+
+_children: dict[int, _Child] = {}
+"""By the number of the parent, since a forked copy of this process must not share its child."""
+_locks: dict[int, threading.RLock] = {}
+
+
+def start() -> _Child:
+    """This process's child, which is started now if it is not running."""
+    if os.getpid() not in _children:
+        _children[os.getpid()] = _Child()
+    return _children[os.getpid()]
+
+
+@atexit.register
+def stop() -> None:
+    """End this process's child. The next call starts another."""
+    if child := _children.pop(os.getpid(), None):
+        child.stop()
+
+
+def call(function: Callable[..., T], *arguments: Any) -> T:
+    """Run a module's function in the child. If the child dies, raise an InputError that names the place."""
+    request = pickle.dumps((os.getcwd(), function, arguments))
+    with _locks.setdefault(os.getpid(), threading.RLock()):
+        child = start()
+        try:
+            reply = child.ask(request)
+            if reply is None and child.has_served and not child.timed_out():
+                stop()  # An earlier script may have damaged it, so only a fresh child's death counts.
+                return call(function, *arguments)
+            if reply is None:
+                raise child.last_words()
+        except BaseException:
+            stop()
+            raise
+        child.has_served = True
+    value, error = reply
+    if error:
+        raise error
+    return value
+
+
+# What follows runs in the child.
+
+_deadline = math.inf
+_is_child = False
+
+
+def reach(place: str) -> None:
+    """Record where the work is, such as a file and a line."""
+    if _is_child:
+        os.write(2, f"{_PLACE}{place}\n".encode(errors="replace"))
+
+
+def allow(seconds: float) -> None:
+    """End the child after so much more processor time, which a busy or sleeping machine does not use up."""
+    global _deadline
+    _deadline = time.process_time() + seconds
+
+
+def serve() -> None:
+    """Answer calls until the parent has gone."""
+    global _is_child
+    _is_child = True
+    inbox, outbox = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # What the engine prints must not reach the pipe.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(20_000)  # A feeder is many small objects that all stay in use.
+    _limit_memory()
+    import_module("edsdp.readers.opendss.engine").context()
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    threading.Thread(target=_listen, args=(inbox, requests), daemon=True).start()
+    threading.Thread(target=_watch, daemon=True).start()
+    while True:
+        outbox.write(_answer(requests.get()))
+        outbox.flush()
+
+
+def _answer(request: bytes) -> bytes:
+    folder, function, arguments = pickle.loads(request)
+    try:
+        os.chdir(folder)
+        return pickle.dumps((function(*arguments), None))
+    except (EngineFaultError, MemoryError):
+        os._exit(1)
+    except Exception as error:
+        if not isinstance(error, InputError):
+            error.add_note(traceback.format_exc())
+        return pickle.dumps((None, error))
+    finally:
+        allow(math.inf)
+        os.chdir(sys.prefix)  # Windows cannot remove a folder that a process is in.
+
+
+def _limit_memory() -> None:
+    """Windows has no such limit, and macOS may refuse it. A lower one that is in force stays."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_AS)
+        if not 0 <= soft <= MAX_MEMORY_GB * 10**9:
+            resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY_GB * 10**9, hard))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def _listen(inbox: BinaryIO, requests: queue.SimpleQueue[bytes]) -> None:
+    """End the child as soon as the parent has gone, even if that was killed in the middle of a call."""
+    try:
+        while True:
+            requests.put(pickle.load(inbox))
+    finally:
+        os._exit(0)
+
+
+def _watch() -> None:
+    while time.process_time() < _deadline:
+        time.sleep(0.2)
+    os._exit(_OUT_OF_TIME)

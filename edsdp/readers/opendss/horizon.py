@@ -1,0 +1,270 @@
+"""OpenDSS's own time-series run over a scenario's horizon, and what it holds in each slot.
+
+The engine decides what shapes, stored energy, clocks and controllers mean. We step it from slot to slot, and
+record each tap and capacitor, and each unit's output.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from edsdp.errors import InputError
+from edsdp.readers import child
+from edsdp.readers.opendss import units
+from edsdp.readers.opendss.elements import read_controls
+from edsdp.readers.opendss.engine import Engine, allow_for, open_engine
+from edsdp.readers.opendss.loads import read_shape
+from edsdp.readers.opendss.reader import LOOSE, OFF, UNIT_CONTROLS
+from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
+from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.scenario import Loads, Scenario
+from edsdp.scenario.clock import Clock, slot_list
+from edsdp.scenario.feeder import SHAPE_KINDS, Controls, Unit
+from edsdp.scenario.operation import Operation
+from edsdp.scenario.problems import listing
+
+_FLAT, _LEVEL = "edsdp_flat", "edsdp_level"
+"""The shapes of loads, and of sources, whose values the scenario sets. The engine cannot take a shape away."""
+_TOLERANCES = (1e-9, 1e-6, LOOSE)
+"""Of the engine's power flow, in per unit. Taps need only the second, but a unit's output is only as exact as
+the voltages, so it gets the first that the engine reaches."""
+_ITERATIONS = 500
+_ORDER_HEEDED = 1e-3
+"""A larger change of the substation's power between two solves of one slot is more than controls settling."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that the child needs for a run."""
+
+    name: str
+    script: str
+    opening: list[str]
+    commands: list[list[str]]
+    """Those of each slot."""
+    clock: Clock
+    averaged: Sequence[str]
+    """The shapes whose points are not the slots."""
+    start: Controls
+    measured: Sequence[Unit]
+    sunny: dict[str, str]
+    """The unit of each device that takes its sunshine from the script."""
+    tolerances: Sequence[float]
+
+
+def operate(scenario: Scenario) -> Operation:
+    """What the script's own equipment does in each slot. The engine is asked only if anything can change."""
+    feeder, held = scenario.feeder, Operation.of_snapshot(scenario)
+    follows = scenario.controls == "follow" and feeder.has_controls
+    varies = scenario.fixed_units or scenario.sunlit_units() or scenario.followed.shapes
+    if not follows and not (varies and feeder.format > 1):
+        return held
+    levels = _levels(scenario, held.levels)
+    found = _cached_run(pickle.dumps(_plan(scenario, held.levels)))
+    if feeder.format == 1:  # Only taps and capacitors moved.
+        return replace(held, controls=found.controls)
+    return replace(found, controls=found.controls if follows else held.controls, levels=levels)
+
+
+def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
+    """The factor on the sources' voltage. A source's shape stands in place of its `pu`, or of its kV to ground."""
+    levels = []
+    for source in scenario.feeder.sources:
+        if shape := scenario.followed.shapes.get(source.name):
+            scale = 1e3 / abs(source.phasors[0]) if shape.actual else 1
+            levels.append(
+                scenario.followed.clock.means(60 * shape.hours, shape.p) * scale / source.voltage_pu
+            )
+        else:
+            levels.append(steady)
+    if not np.allclose(levels, levels[0], rtol=1e-9, atol=0):
+        raise InputError(
+            f"the sources of {scenario.feeder.name} follow different shapes, which cannot be represented: "
+            "give them one shape, or set source.voltage_pu"
+        )
+    return levels[0]
+
+
+def _plan(scenario: Scenario, levels: np.ndarray) -> _Plan:
+    """Loads follow their own shapes in the engine, unless the scenario changes them.
+
+    In format 1 each slot was a snapshot, in which only taps and capacitors moved.
+    """
+    feeder, followed, frozen = scenario.feeder, scenario.followed, scenario.controls == "frozen"
+    in_time = feeder.format > 1
+    moving = scenario.fixed_units * in_time
+    taken = sorted(set(feeder.units) - {unit.name for unit in scenario.fixed_units})
+    opening = opening_commands(scenario, taken, snapshot=(frozen and feeder.has_controls) or not in_time)
+    off = ("regcontrol", "capcontrol") * frozen + UNIT_CONTROLS * (not moving)
+    opening += [f"batchedit {kind}..* enabled=no" for kind in off]
+    commands = list(source_commands(scenario, levels))
+    if scenario.source.voltage_pu is not None:
+        opening += _imposing(_LEVEL, "vsource")
+        for own, level in zip(commands, levels.tolist(), strict=True):
+            own.append(f"edit loadshape.{_LEVEL} mult=[{level!r}]")
+    if scenario.loads != Loads() or not in_time:
+        opening += [*feeder.pinning, *_imposing(_FLAT, "load")]
+        # Generators and storage can be set to start by the multiplier, so it is left alone where there are any.
+        for own, more in zip(commands, load_commands(scenario, multiplier=not moving), strict=True):
+            own += more
+    if in_time:
+        opening.append(f"set mode={followed.kind} number=1 stepsize={60 * scenario.slot_minutes!r}s")
+    tolerances = (
+        _TOLERANCES[feeder.tolerance == LOOSE :] if moving else [max(feeder.tolerance, _TOLERANCES[1])]
+    )
+    opening.append(f"set miniterations=2 maxiterations={_ITERATIONS if moving else 100}")
+    sunny = {device: unit.name for device, unit in scenario.sunlit_units().items()}
+    averaged = followed.averaged if in_time else []
+    return _Plan(
+        feeder.name,
+        feeder.script,
+        opening,
+        commands,
+        followed.clock,
+        averaged,
+        feeder.controls,
+        moving,
+        sunny,
+        tolerances,
+    )
+
+
+def _imposing(shape: str, kind: str) -> list[str]:
+    every = " ".join(f"{key}={shape}" for key in SHAPE_KINDS)
+    return [f"new loadshape.{shape} npts=1 mult=[1]", f"batchedit {kind}..* {every}"]
+
+
+@lru_cache(maxsize=4)
+def _cached_run(plan: bytes) -> Operation:
+    """Solving, saving and verifying ask for the same run, and so may the runs of a sweep."""
+    return child.call(_run, pickle.loads(plan))
+
+
+def _run(plan: _Plan) -> Operation:
+    """In the child: compile the script again, and step through the slots."""
+    place = f"the time-series run of {plan.name}"
+    try:
+        for tolerance in plan.tolerances:
+            child.reach(place)
+            allow_for(plan.script)
+            with open_engine() as engine:
+                engine.run_all(line for line in plan.script.split("\n") if not line.startswith("!"))
+                mode = "off" if engine.circuit.Solution.ControlMode == OFF else "static"
+                engine.run_all([*plan.opening, f"set controlmode={mode} tolerance={tolerance}"])
+                run = _Run(engine, plan)
+                for slot in range(len(plan.commands)):
+                    child.reach(place := f"the time-series run of {plan.name}, slot {slot + 1}")
+                    allow_for(plan.script)
+                    if not run.step(slot) and plan.measured:
+                        break
+                else:
+                    return run.operation()
+        raise ScriptError(
+            f"OpenDSS finds no power flow, so the output of {listing([unit.name for unit in plan.measured])} is "
+            "unknown: lower the load, or dispatch those units"
+        )
+    except ScriptError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+class _Run:
+    """Steps the engine, and keeps what it holds after each step."""
+
+    def __init__(self, engine: Engine, plan: _Plan) -> None:
+        self.engine, self.plan, count = engine, plan, len(plan.commands)
+        shapes = [read_shape(engine, name) for name in plan.averaged]
+        self._means = {
+            shape.name: [plan.clock.means(60 * shape.hours, values).tolist() for values in (shape.p, shape.q)]
+            for shape in shapes
+        }
+        self._incidences = [units.incidence(engine, unit) for unit in plan.measured]
+        self._known = {_key(plan.start): plan.start}
+        self._controls: list[Controls] = []
+        self._drawn = {unit.name: np.zeros((count, len(unit.ports)), complex) for unit in plan.measured}
+        self._sunshine = {name: np.zeros(count) for name in plan.sunny}
+        self._supplied = np.full(count, np.nan, complex)
+        self._unsettled: list[int] = []
+        self._notes: list[str] = []
+
+    def step(self, slot: int) -> bool:
+        """Solve one slot, and tell whether it converged. The engine's clock then shows the end of the slot."""
+        engine, plan = self.engine, self.plan
+        engine.run_all(plan.commands[slot])
+        for name, (p, q) in self._means.items():
+            engine.run(
+                f"edit {quote('loadshape.' + name)} npts=1 interval=1 mult=[{p[slot]!r}] qmult=[{q[slot]!r}]"
+            )
+        hour, minutes = divmod(float(plan.clock.begins[slot]), 60)
+        if engine.circuit.Solution.Mode:
+            engine.run(f"set hour={int(hour)} sec={60 * minutes!r}")
+        unheeded = self._first_order() if slot == 0 and plan.measured else None
+        converged = engine.solve()
+        if converged:
+            self._supplied[slot] = -complex(*engine.circuit.TotalPower)
+            if unheeded is not None and abs(unheeded - self._supplied[0]) > _ORDER_HEEDED * abs(unheeded):
+                self._notes.append(
+                    "Storage follows its controller from slot 1, where OpenDSS's own run may leave it idle."
+                )
+            for unit, matrix in zip(plan.measured, self._incidences, strict=True):
+                self._drawn[unit.name][slot] = units.measure(engine, unit, matrix)
+        for name, values in self._sunshine.items():
+            values[slot] = units.sunshine_kw(engine, plan.sunny[name])
+        if not converged or not engine.controls_settled:
+            self._unsettled.append(slot + 1)
+            engine.refresh()
+            engine.run("init")  # The next slot must not start from voltages that ran away.
+        self._controls.append(self._standing())
+        return converged
+
+    def operation(self) -> Operation:
+        if self._unsettled:
+            self._notes.append(
+                f"OpenDSS's own run did not settle in {slot_list(self._unsettled)}: there, taps, capacitors "
+                "and the script's units are where it stopped."
+            )
+        levels = np.ones(len(self._controls))
+        return Operation(self._controls, levels, self._drawn, self._sunshine, self._supplied, tuple(self._notes))
+
+    def _first_order(self) -> complex | None:
+        """Let any storage controller act ahead of the first step, and give the substation's power then.
+
+        A new run puts the storage to idle, but keeps its set-point. If the first slot calls for that same
+        power, the controller switches it on without asking for another power flow, and the slot is lost.
+        """
+        engine, solution = self.engine, self.engine.circuit.Solution
+        if not any(engine.enabled("storagecontroller")):
+            return None
+        start = solution.dblHour
+        solution.dblHour = start + self.plan.clock.slot_minutes / 60
+        engine.solve_in_place()
+        solution.dblHour = start
+        return -complex(*engine.circuit.TotalPower)
+
+    def _standing(self) -> Controls:
+        """Where taps and capacitors stand, with the admittances of those that have left the snapshot's place."""
+        engine, start = self.engine, self.plan.start
+        controls = read_controls(engine, list(start.taps))
+        key = _key(controls)
+        if key not in self._known:
+            moved = [
+                name for (name, winding), tap in controls.taps.items() if tap != start.taps[name, winding]
+            ]
+            moved += [
+                name for name, states in controls.capacitors.items() if states != start.capacitors[name]
+            ]
+            admittances = {}
+            for name in moved:
+                engine.select(name)
+                admittances[name] = engine.admittance()
+            self._known[key] = replace(controls, admittances=admittances)
+        return self._known[key]
+
+
+def _key(controls: Controls) -> Hashable:
+    """Taps are rounded, since a step up and a step down need not cancel to the last bit."""
+    return tuple(round(tap, 10) for tap in controls.taps.values()), tuple(controls.capacitors.values())
