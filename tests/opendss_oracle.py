@@ -1,10 +1,11 @@
 """Plain OpenDSS as the judge. Nothing here goes through the package's reader."""
 
+from contextlib import nullcontext, suppress
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from dss import DSS
+from dss import DSS, DSSException
 
 from edsdp.results.replay import replay_script
 
@@ -78,6 +79,47 @@ def snapshot_engine(command, frequency_hz=60):
         engine.Text.Command = f"batchedit {kind}..* vminpu=0.01 vmaxpu=10"
     engine.Text.Command = "solve"
     return engine
+
+
+def own_run(script, slots, minutes=60, mode="daily", hour=0, watch=None):
+    """OpenDSS's own time-series run: the substation's kVA in each slot, or what `watch` reads."""
+    engine = plain_engine()
+    for line in script.split("\n"):
+        with suppress(DSSException) if line == "solve" else nullcontext():  # Its controls need not settle.
+            engine.Text.Command = line
+    engine.Text.Command = f"set mode={mode} number=1 stepsize={minutes}m hour={hour}"
+    engine.Text.Command = "set controlmode=static tolerance=1e-9 maxiterations=500 maxcontroliter=100"
+    found = []
+    for _ in range(slots):
+        engine.Text.Command = "solve"
+        assert engine.ActiveCircuit.Solution.Converged
+        found.append(watch(engine.ActiveCircuit) if watch else -complex(*engine.ActiveCircuit.TotalPower))
+    return np.array(found)
+
+
+def supplied_kva(result):
+    pcc = result.dispatch.query("kind == 'pcc'")
+    return (pcc.p_kw + 1j * pcc.q_kvar).groupby(pcc.slot).sum().to_numpy()
+
+
+def replayed(result, name, read):
+    """For each slot of a result's replay, what `read` makes of the element `name` in OpenDSS."""
+    engine, found = plain_engine(), []
+    for line in replay_script(result).split("\n"):
+        if line and not line.startswith("export"):
+            engine.Text.Command = line
+        if line == "solve":
+            assert engine.ActiveCircuit.SetActiveElement(name) >= 0
+            found.append(read(engine.ActiveCircuit.ActiveCktElement))
+    return np.array(found)
+
+
+def amperes(element):
+    return abs(np.asarray(element.Currents).view(complex))
+
+
+def volts(element):
+    return np.asarray(element.Voltages).view(complex)
 
 
 PUBLIC_CIRCUITS = {

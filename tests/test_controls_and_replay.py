@@ -8,7 +8,7 @@ import pytest
 from opendss_oracle import assert_replays, plain_engine, replay_voltages
 
 import edsdp
-from edsdp.readers.opendss import controls, operate, read_script
+from edsdp.readers.opendss import horizon, operate, read_script
 from edsdp.results.replay import replay_script
 
 SUBURB = Path(__file__).parent.parent / "data/suburb/feeder.dss"
@@ -27,7 +27,7 @@ def result(suburb):
 @pytest.mark.parametrize("source_pu", [1.02, 0.99])
 def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
     engine = plain_engine()
-    engine.Text.Commands([f'redirect "{SUBURB}"', "solve", "disable pvsystem.roof"])
+    engine.Text.Commands([f'redirect "{SUBURB}"', "disable pvsystem.roof"])
     engine.Text.Commands([f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"])
     engine.Text.Command = "set mode=daily number=1 stepsize=1h tolerance=1e-8"
     circuit, expected = engine.ActiveCircuit, []
@@ -36,7 +36,7 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
         assert circuit.RegControls.First and circuit.Capacitors.First
         expected.append((circuit.RegControls.TapNumber, bool(circuit.Capacitors.States[0])))
 
-    settled = operate(suburb.replace({"source.voltage_pu": source_pu}))
+    settled = operate(suburb.replace({"source.voltage_pu": source_pu})).controls
     found = [
         (round((state.taps["transformer.regulator", 2] - 1) / 0.00625), *state.capacitors["capacitor.square"])
         for state in settled
@@ -46,15 +46,16 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
     assert {on for _, on in found} == {True, False}
 
 
-def test_frozen_controls_need_no_engine(suburb, monkeypatch):
-    monkeypatch.setattr(controls, "open_engine", None)
-    for scenario in (suburb.replace({"controls": "frozen"}), edsdp.load_scenario("ieee13-study")):
-        assert operate(scenario) == [scenario.feeder.controls] * 24
+def test_a_feeder_on_which_nothing_moves_needs_no_engine(suburb, monkeypatch):
+    monkeypatch.setattr(horizon, "_cached_run", None)
+    frozen = suburb.replace({"controls": "frozen", "loads.profile": 0.9})
+    for scenario in (frozen, edsdp.load_scenario("ieee13-study")):
+        assert operate(scenario).controls == [scenario.feeder.controls] * 24
 
 
 def test_a_slot_with_no_power_flow_does_not_spoil_the_next(suburb):
-    settled = operate(suburb.replace({"loads.scale": [1] * 3 + [200] + [1] * 20}))
-    assert settled[-1].taps == pytest.approx(operate(suburb)[-1].taps)
+    settled = operate(suburb.replace({"loads.scale": [1] * 3 + [200] + [1] * 20})).controls
+    assert settled[-1].taps == pytest.approx(operate(suburb).controls[-1].taps)
 
 
 def test_the_bundled_suburb_replays(result):

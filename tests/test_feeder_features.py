@@ -103,6 +103,11 @@ FEATURES = {
         new xycurve.c npts=4 xarray=[.5 .95 1.02 1.5] yarray=[1 1 -1 -1]
         new invcontrol.i mode=voltvar vvc_curve1=c""",
     **{
+        f"balanced {kind} in {conn}": f"new {kind}.u bus1=m kv=12.47 conn={conn} balanced=yes {rest}"
+        for conn in ("wye", "delta")
+        for kind, rest in [("pvsystem", "kva=900 pmpp=800"), ("storage", "kwrated=400 kva=400 kw=300")]
+    },
+    **{
         f"storage {state}": f"new storage.b bus1=m kv=12.47 kwrated=400 kva=400 %stored=50 state={state}"
         for state in ("charging", "idling", "discharging")
     },
@@ -157,6 +162,7 @@ def test_what_no_source_reaches_is_dropped_with_a_note(case):
     assert note in " ".join(feeder.notes)
     result = edsdp.power_flow(feeder)
     expected = node_voltages(snapshot_engine(HEAD + equivalent + TAIL))
+    expected["vm_pu"] = expected.vm_volts / (12470 / 3**0.5)  # OpenDSS gives a bare neutral the least base.
     assert len(result.voltages) == len(expected)
     assert voltage_error(result.voltages, expected) < 1e-6
     assert_replays(result, 1e-7)

@@ -6,6 +6,7 @@ import pytest
 import edsdp
 from edsdp.network import equations
 from edsdp.problem.build import Study
+from edsdp.readers.opendss import operate
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -36,7 +37,7 @@ def test_results_are_the_same_with_and_without_the_reduction(seed, monkeypatch):
     results, sizes = [], []
     for threshold in (0, 10**9):
         monkeypatch.setattr(equations, "WORTH_REMOVING", threshold)
-        sizes.append(Study(scenario, [scenario.feeder.controls] * 2).problem().circuit.size)
+        sizes.append(Study(scenario, operate(scenario)).problem().circuit.size)
         results.append(edsdp.solve(scenario))
     reduced, full = results
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from opendss_oracle import assert_replays
 
 import edsdp
 from edsdp.results.display import summary_html, summary_text
@@ -85,20 +86,32 @@ def test_the_summary_is_strict_json_with_the_details_at_its_top(result, tmp_path
     details = {"pcc_kw": np.float64(1.5), "exact": np.bool_(True), "value": -np.inf, "cost": 0}
     dataclasses.replace(result, details=details).save(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
-    assert [summary[key] for key in ("format", "pcc_kw", "exact", "value")] == [1, 1.5, True, None]
+    assert [summary[key] for key in ("format", "pcc_kw", "exact", "value")] == [2, 1.5, True, None]
     assert summary["cost"] == result.cost and summary["versions"]["numpy"] == np.__version__
 
 
-def test_the_stored_example_of_format_1_still_loads_and_verifies():
+@pytest.mark.parametrize("name", ["small", "timed", "wiring", "conflict"])
+def test_results_of_format_1_load_and_verify_by_their_own_rules(name, tmp_path):
     """tests/format1 stands for the folders that users have kept, so a change of the code never remakes it.
 
-    It was made by: edsdp solve tests/format1/inputs/scenario.yaml --out tests/format1
+    Each was made at commit 5e11563 by: edsdp solve FOLDER/inputs/scenario.yaml --out FOLDER
     """
-    stored = edsdp.load_result(STORED)
-    assert stored.status == "optimal" and stored.certificate
-    assert stored.cost == pytest.approx(stored.slots.cost.sum())
-    assert edsdp.verify(STORED).ok
-    assert edsdp.solve(stored.scenario).cost == pytest.approx(stored.cost, rel=1e-6)
+    stored = edsdp.load_result(STORED / name)
+    assert stored.status == ("infeasible" if name == "conflict" else "optimal") and stored.certificate
+    assert edsdp.verify(STORED / name).ok
+    stored.save(tmp_path / "again")
+    assert edsdp.verify(tmp_path / "again").ok
+    if name != "conflict":
+        assert_replays(stored)
+        assert not edsdp.verify(dataclasses.replace(stored, cost=stored.cost * 0.999)).ok
+
+
+@pytest.mark.parametrize("name", ["small", "timed", "wiring", "conflict"])
+def test_the_scenario_of_an_old_result_is_solved_by_todays_rules(name):
+    stored = edsdp.load_result(STORED / name)
+    again, fresh = edsdp.solve(stored.scenario), edsdp.solve(edsdp.load_scenario(STORED / name / "inputs"))
+    assert again.cost == fresh.cost is not None
+    assert (again.cost == pytest.approx(stored.cost, rel=1e-6)) == (name == "small")
 
 
 @pytest.mark.parametrize("name", ["voltages.csv", "summary.json", "inputs/scenario.yaml", "inputs"])
@@ -188,7 +201,7 @@ def test_a_fault_at_any_step_leaves_the_old_folder_or_the_new(
     ("name", "change", "message"),
     [
         ("summary.json", lambda text: text[:40], "summary.json: this is not as edsdp wrote it"),
-        ("summary.json", lambda text: text.replace('"format": 1', '"format": 2'), "newer edsdp"),
+        ("summary.json", lambda text: text.replace('"format": 2', '"format": 3'), "newer edsdp"),
         ("summary.json", lambda text: text.replace('"optimal"', '"fine"'), "status"),
         ("voltages.csv", lambda text: text.replace("\n2,", "\ntwo,", 1), "row 11: slot is 'two'"),
         ("voltages.csv", lambda text: text.replace("vm_pu", "v"), "no column vm_pu"),

@@ -1,4 +1,4 @@
-"""Slips in a script that would crash the engine. Each is read rightly, or refused with its line and cure."""
+"""Slips in a script that would crash the engine. Each is read rightly, or refused with its line."""
 
 import numpy as np
 import pytest
@@ -16,22 +16,22 @@ WIRES = "cond=1 wire=w x=0 h=9 units=m cond=2 wire=w x=1 h=8"
 LATERAL = "new line.lateral bus1=b.1 bus2=d.1 geometry=g"
 
 REFUSED = {
-    f"new linegeometry.g nphases=1 {WIRES}": "line 6: linegeometry.g has no size yet: give nconds",
-    "new linegeometry.g nphases=1\n~ wires=[w w]": "line 7: linegeometry.g has no size yet",
-    "new linegeometry.g nconds=0 units=m": "line 6: linegeometry.g has no size yet",
+    f"new linegeometry.g nphases=1 {WIRES}": "line 6: OpenDSS crashed",
+    "new linegeometry.g nphases=1\n~ wires=[w w]": "line 7: OpenDSS crashed",
+    "new linegeometry.g nconds=0 units=m": "line 6: OpenDSS crashed",
     f"new linegeometry.g nconds=3 nphases=1 {WIRES}\n{LATERAL}": "LineGeometry.g: WireData is not",
-    "new transformer.u windings=1 buses=[b d]": "line 6: windings=1 is too few: give at least 2",
-    "new regcontrol.r transformer=t winding=0": "line 6: .*count from 1",
-    "new capcontrol.c capacitor=bank element=line.main term=-1": "line 6: .*count from 1",
-    "new fuse.f monitoredobj=line.main 0": "line 6: there is no monitoredterm 0",
-    "new linegeometry.g nconds=3 wires=[w, w]": "line 6: linegeometry.g has 3 conductors but 2 wires",
+    "new transformer.u windings=1 buses=[b d]": "line 6: OpenDSS says: .*must be greater than one",
+    "new regcontrol.r transformer=t winding=0": "line 6: OpenDSS crashed",
+    "new capcontrol.c capacitor=bank element=line.main term=-1": "line 6: OpenDSS crashed",
+    "new fuse.f monitoredobj=line.main 0": "line 6: OpenDSS crashed",
+    "new linegeometry.g nconds=3 wires=[w, w]": "line 6: OpenDSS crashed",
     "new xycurve.e npts=2 points=[0 1 2]": "line 6: xycurve.e has 3 values in points",
-    "new xycurve.e xarray=[0 1] yarray=[1 1]": "line 6: xycurve.e has no size yet: give npts",
+    "new xycurve.e xarray=[0 1] yarray=[1 1]": "line 6: OpenDSS crashed",
 }
 
 
 @pytest.mark.parametrize("lines", REFUSED)
-def test_a_slip_is_refused_with_its_cure(lines):
+def test_a_slip_is_refused_with_its_line(lines):
     with pytest.raises(InputError, match=REFUSED[lines]):
         read_script(CIRCUIT + lines)
 

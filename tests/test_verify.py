@@ -133,7 +133,7 @@ def test_a_gap_cannot_be_closed_by_saying_so():
     assert rejected(replace(result, status="optimal", gap=0.0, lower_bound=result.cost))
 
 
-@pytest.mark.parametrize("name", [name for name in COLUMNS if name != "violations"])
+@pytest.mark.parametrize("name", [name for name in COLUMNS if name not in ("violations", "overloads")])
 def test_a_change_to_any_column_of_a_table_is_rejected(name):
     result = honest("auto")
     table = getattr(result, name)

@@ -55,7 +55,7 @@ class Lifted:
             (node, network.size + k) for b in sources for node, k in zip(b.heads, b.conductors, strict=True)
         }
         metered = {k - network.size for pair in set(zip(left, right, strict=True)) - own for k in pair}
-        metered |= set(network.limited.matrix.indices - network.size)
+        metered |= set(network.derived.indices - network.size)
         liftings = {
             controls: Lifting(
                 self.circuit, Tree(network, network.controls.index(controls), metered, dense), cuts

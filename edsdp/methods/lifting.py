@@ -150,7 +150,7 @@ class Lifting:
     def _add_terminals(self) -> None:
         """The current at a limited terminal is a sum of phasors, which its branch's block holds."""
         network = self.circuit.network
-        matrix = network.limited.matrix.tolil()
+        matrix = network.derived.tolil()
         for row, (signals, weights) in enumerate(zip(matrix.rows, matrix.data, strict=True)):
             keys, signal = list(map(self._key, signals)), network.size + network.conductor_count + row
             for block in self.blocks:

@@ -11,6 +11,9 @@ from scipy import sparse
 from edsdp.problem.problem import Problem
 
 _ON_BOUND = 1e-9
+_HARDLY = 1e-8
+_DENSE_ENTRIES = 100_000
+"""Of the Hessian. Beyond so many, its blocks are large enough for a supernodal factorisation to pay."""
 
 
 class SubproblemError(RuntimeError):
@@ -84,7 +87,8 @@ def best_step(
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.direct_solve_method = "qdldl"
+    settings.direct_solve_method = "faer" if quadratic.nnz > _DENSE_ENTRIES else "qdldl"
+    settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
     settings.equilibrate_enable = False  # the problem is scaled already, and the penalties would upset that
     linear = np.append(gradient, soft.penalty[groups])
@@ -111,5 +115,11 @@ def _cleaned(soft: SoftRows, multipliers: np.ndarray) -> np.ndarray:
 
 
 def nearest(problem: Problem, variables: np.ndarray) -> np.ndarray:
-    """The point nearest to `variables` that meets the devices' convex constraints."""
-    return best_step(problem, variables, sparse.eye_array(len(variables)), np.zeros(len(variables))).variables
+    """The point whose powers are nearest to those of `variables`, within the devices' convex constraints.
+
+    Variables that supply no power, such as stored energy, hardly count. So an idle battery stays idle.
+    """
+    weights = np.where(abs(problem.supply).sum(axis=0)[:-1] > 0, 1, _HARDLY)
+    return best_step(
+        problem, variables, sparse.diags_array(weights, shape=(len(weights),) * 2), 0 * weights
+    ).variables

@@ -15,7 +15,6 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.sparse import scatter
-from edsdp.network.terminals import Terminals
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Element, Node, Source
 from edsdp.scenario.operation import Operation
@@ -45,8 +44,10 @@ class Network:
     Nodes are numbered as in `nodes`, and ground comes after them. `level` scales the sources in each slot.
     The matrices act on the state with that level appended. `voltage` and `current` give those of nodes and
     conductors. `common`, plus the entry of `changes` for a slot's controls, gives the currents that leave.
-    After the series conductors, `current` has the rows of `limited`: the terminals that a limit applies to.
     """
+
+    voltage: sparse.csr_array
+    current: sparse.csr_array
 
     def __init__(self, scenario: Scenario, operation: Operation) -> None:
         feeder = self.feeder = scenario.feeder
@@ -69,10 +70,17 @@ class Network:
             self._add_branch(source.name, source.returns + source.nodes, source.admittance, emf)
         self.shunts = {element.name: self._split(element) for element in feeder.elements}
         self._assemble()
-        self.limited = Terminals(self, scenario.limits.limited(feeder))
-        if self.limited.elements:
-            at_terminals = self.limited.matrix @ sparse.vstack([self.voltage, self.current])
-            self.current = sparse.vstack([self.current, at_terminals], format="csr")
+        self.derived = sparse.csr_array((0, self.size + self.conductor_count))
+
+    def derive_currents(self, matrix: sparse.csr_array) -> None:
+        """Add `matrix` times the node voltages and the series currents to `current`, as further rows.
+
+        As a phasor of its own, a regulator's current keeps the digits that its square would lose as a sum of
+        products of voltages.
+        """
+        self.derived = matrix
+        rows = matrix @ sparse.vstack([self.voltage, self.current])
+        self.current = sparse.vstack([self.current, rows], format="csr")
 
     def index(self, nodes: Iterable[Node]) -> list[int]:
         return [self._index[node] if node[1] else self.ground for node in nodes]
@@ -138,7 +146,7 @@ class Network:
 
         self.common = project(drops, series) + on_nodes(self.shunts)
         self.voltage = sparse.csr_array(sparse.diags_array(1 / self.base_volts) @ to_volts[:-1])
-        self.current: sparse.csr_array = sparse.csr_array(sparse.diags_array(1 / self.base_amps) @ series @ drops)
+        self.current = sparse.csr_array(sparse.diags_array(1 / self.base_amps) @ series @ drops)
         self.changes = {
             controls: on_nodes(
                 {name: y - self.elements[name].admittance for name, y in controls.admittances.items()}

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from edsdp.network.linear import Network
 from edsdp.network.sparse import scatter
 from edsdp.scenario.feeder import NEUTRAL, Element, phase_name
-
-if TYPE_CHECKING:
-    from edsdp.network.linear import Network
 
 
 class Terminals:
@@ -98,7 +95,7 @@ def _amperes(
 
 
 def _judged(element: Element, shunt: np.ndarray) -> list[tuple[int, float]]:
-    """The conductors that count, each with its factor on amperes. Without charging, one end of a line will do."""
+    """The conductors that count, each with its factor on amperes. With no charging, one end will do."""
     count = len(element.nodes)
     if not element.windings:
         return [(k, 1.0) for k in range(count if shunt.any() else count // 2)]

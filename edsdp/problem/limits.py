@@ -118,8 +118,8 @@ def _limit_line(model: Model, line: str, settings: LineLimits) -> None:
 
 
 def _limit_terminals(model: Model) -> None:
-    """The current at both ends of a line, and in each winding of a transformer: its own limit, or its rating."""
-    limits, terminals = model.scenario.limits, model.network.limited
+    """The current at both ends of a line, and in each winding: to a limit of its own, or to its rating."""
+    limits, terminals = model.scenario.limits, model.terminals
     own, rated = limits.own_limits(), np.zeros(len(terminals.elements))
     for k, element in enumerate(terminals.elements):
         if element.name not in own:

@@ -12,6 +12,7 @@ from edsdp.network.circuit import Circuit, Demand, Ports
 from edsdp.network.conductors import conductors
 from edsdp.network.linear import Network
 from edsdp.network.powerflow import rough_state
+from edsdp.network.terminals import Terminals
 from edsdp.problem.algebra import PRODUCT, Expression, Phasor, side_by_side, terms
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Node, Port, phase_name
@@ -28,6 +29,8 @@ class Meters:
             operation = replace(Operation.of_snapshot(scenario), controls=operation)
         self.scenario, self.operation = scenario, operation
         self.network = Network(scenario, operation)
+        self.terminals = Terminals(self.network, scenario.limits.limited(scenario.feeder))
+        self.network.derive_currents(self.terminals.matrix)
         self.ports = Ports(self.network)
         self.demand = Demand(scenario, operation, self.network, self.ports)
         self.base_kva = self.network.base_va / 1e3
@@ -49,7 +52,7 @@ class Meters:
         return self._phasor(np.where(live, index, 0)[:, None], live[:, None])
 
     def judged_voltage(self, buses: Collection[str]) -> tuple[Phasor, list[Port], np.ndarray]:
-        """The voltages that limits apply to, each over its nominal value, with their ports and those values."""
+        """The voltages that limits apply to, over their nominal values; their ports; and those values."""
         judged = self.scenario.feeder.voltage_ports(self.scenario.limits.voltage_between)
         ports = [((bus, first), (bus, second)) for bus in buses for first, second, _ in judged[bus]]
         nominal = np.array([size for bus in buses for _, _, size in judged[bus]])
@@ -59,11 +62,11 @@ class Meters:
         return self._phasor(np.where(live, ends, 0)[:, :width], weights[:, :width]), ports, nominal
 
     def squared_loading(self, terminals: np.ndarray) -> Expression:
-        """The square of the amperes or kVA at some of the network's `limited` terminals."""
+        """The square of the amperes or kVA at some of the `terminals` that have a limit."""
         network = self.network
-        signals = network.size + network.conductor_count + network.limited.row[:, terminals]
+        signals = network.size + network.conductor_count + self.terminals.row[:, terminals]
         cells = np.arange(signals.size).reshape(signals.shape)
-        weights, slots = network.limited.size[terminals] ** 2, cells // len(terminals)
+        weights, slots = self.terminals.size[terminals] ** 2, cells // len(terminals)
         return Expression(
             np.zeros(cells.shape), products=terms(PRODUCT, cells, weights, signals, signals, slots)
         )

@@ -33,7 +33,10 @@ class Model(Meters):
     """Collects variables, injections, costs and constraints. Every method solves what is stated here."""
 
     def __init__(
-        self, scenario: Scenario, operation: Operation | Sequence[Controls], eased: Mapping[str, np.ndarray] | None = None
+        self,
+        scenario: Scenario,
+        operation: Operation | Sequence[Controls],
+        eased: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         super().__init__(scenario, operation)
         self._eased = eased or {}
@@ -100,8 +103,8 @@ class Model(Meters):
             ]
             if node in ends and sum(number < NEUTRAL for _, number in ends) > len(device.ports):
                 raise InputError(
-                    f"limits.bus_pf_min.{node[0]}: {device.name} sits between phases, as at an ungrounded bus, "
-                    "so the loads there have no power factor of their own. Move it."
+                    f"limits.bus_pf_min.{node[0]}: {device.name} sits between phases, as at an ungrounded "
+                    "bus, so the loads there have no power factor of their own. Move it."
                 )
             if node in device.nodes:
                 k = device.nodes.index(node)

@@ -7,7 +7,7 @@ import numpy as np
 from edsdp.problem.problem import Limit, Point, Problem
 
 HAIR = 1e-5
-"""The share by which `no_worse` eases a limit beyond what the idle feeder reaches, to leave a dispatch room."""
+"""The share by which `no_worse` eases a limit beyond what the idle feeder reaches, to leave some room."""
 
 
 def _eased(limit: Limit, share: np.ndarray | float) -> np.ndarray:

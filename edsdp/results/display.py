@@ -133,13 +133,16 @@ def _voltage_range(result: Result) -> list[tuple[str, str]]:
     ends = []
     for node in (nodes.iloc[nodes.vm_pu.argmin()], nodes.iloc[nodes.vm_pu.argmax()]):
         slot = f", slot {node.slot}" if result.scenario.slot_count > 1 else ""
-        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.between}{slot})")
+        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.across}{slot})")
     return [("voltages", " to ".join(ends))]
 
 
 def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
     scenario = result.scenario
-    own, inherited = remarks(result), list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes)
+    own, inherited = (
+        remarks(result),
+        list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes),
+    )
     solved = len(result.voltages) > 0
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
     broken, most = "Limits broken", _MOST_PLACES

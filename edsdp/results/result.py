@@ -91,7 +91,7 @@ class Result:
     storage: pd.DataFrame = field(default_factory=_empty("storage"))
     """Energy in each storage unit at the end of each slot."""
     violations: pd.DataFrame = field(default_factory=_empty("violations"))
-    """Limits in conflict when there is no dispatch, that a voltage profile breaks, or that `no_worse` eased."""
+    """Limits in conflict when there is no dispatch, broken by a voltage profile, or eased by `no_worse`."""
     overloads: pd.DataFrame = field(default_factory=_empty("overloads"))
     """Lines and transformers that are above their normal rating."""
 

@@ -12,10 +12,10 @@ from edsdp.scenario.feeder import PHASES, phase_name
 def judged_voltages(scenario: Scenario, voltages: pd.DataFrame) -> pd.DataFrame:
     """The rows of `voltages` that limits apply to, with `vm_pu` as they see it.
 
-    `between` is a row's phase, followed by any other conductor to which it is measured, as in ab or an.
+    `across` is a row's phase, followed by any other conductor to which it is measured, as in ab or an.
     """
     feeder, rows = scenario.feeder, voltages[voltages.phase.isin(list(PHASES))]
-    rows = rows.assign(between=rows.phase)
+    rows = rows.assign(across=rows.phase)
     judged = feeder.voltage_ports(scenario.limits.voltage_between)
     special = [
         bus
@@ -38,5 +38,5 @@ def judged_voltages(scenario: Scenario, voltages: pd.DataFrame) -> pd.DataFrame:
     near, far = (
         volts.reindex([own.slot, own.bus, own[end]], fill_value=0).to_numpy() for end in ("phase", "other")
     )
-    own = own.assign(vm_pu=abs(near - far) / own.nominal.astype(float), between=own.phase + own.other)
+    own = own.assign(vm_pu=abs(near - far) / own.nominal.astype(float), across=own.phase + own.other)
     return pd.concat([rows[~rows.bus.isin(special)], own[rows.columns]], ignore_index=True)

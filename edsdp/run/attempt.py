@@ -87,7 +87,19 @@ def attempt(
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
         if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
             _refute_worst_slot(found, options)
+    if not (found.dispatch or found.refuted):
+        _fall_back_on_idle(found)
     return found
+
+
+def _fall_back_on_idle(found: Attempt) -> None:
+    """Devices that do next to nothing are a dispatch too, if they meet every constraint."""
+    problem = found.problem
+    with suppress(PowerFlowError, SubproblemError):
+        point = first_point(problem)
+        if problem.violation(point) <= TOLERANCE:
+            trouble = "The local solve found no dispatch better than its start."
+            found.dispatch = Local(point, problem.no_multipliers(1), 0.0, trouble)
 
 
 def bound_case(

@@ -1,4 +1,4 @@
-"""What a run should tell the user of the feeder itself: where it departs from OpenDSS, or is out of limits."""
+"""What a run tells of the feeder itself: where it departs from OpenDSS, or is out of limits."""
 
 from __future__ import annotations
 

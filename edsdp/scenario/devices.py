@@ -96,14 +96,14 @@ class _Unit(Device):
         lacking = dict.fromkeys((name for name in cls._needed() if name not in data), _LATER)
         if not lacking or context.feeder is None:
             return {} if "bus" in data and "phases" in data and not context.whole else lacking
-        units = [unit for unit in context.feeder.units.values() if unit.kind == cls.script_kind]
+        labels = [unit.label for unit in context.feeder.units.values() if unit.kind == cls.script_kind]
         name = str(data.get("name")).strip()
         unit = next((unit for unit in context.feeder.units_named(name) if unit.kind == cls.script_kind), None)
         if unit is None:
             if "name" in data and not {"bus", "phases"} & set(data) and set(data) <= set(cls.model_fields):
                 raise ValueError(
                     f"the script has no {cls.script_kind} {shown(name)} to take over. "
-                    f"{advice(name, [unit.label for unit in units])} For a new device, add {', '.join(lacking)}."
+                    f"{advice(name, labels)} For a new device, add {', '.join(lacking)}."
                 )
             return {}
         known = {"bus": unit.bus, "phases": unit.phases, "balanced": True, **unit.nameplate}

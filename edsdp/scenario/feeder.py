@@ -22,6 +22,8 @@ TRANSFORMERS = ("transformer", "autotrans")
 UNIT_KINDS = ("generator", "pvsystem", "storage")
 SHAPE_KINDS = ("daily", "yearly", "duty")
 _WIRES = ("line", "reactor")
+_USUAL, _NEAR_USUAL = (1.0, 3**0.5, 2.0), 0.01
+"""Nominal voltages to ground, between phases and between two legs, and how far rounded ratings miss them."""
 _LIVE = 0.1
 """The nominal voltage, in per unit, below which a node is a neutral whatever its number."""
 
@@ -47,7 +49,8 @@ class Bus:
 
     def across(self, first: int, second: int) -> float:
         """The nominal voltage between two of its nodes, in per unit. Ground is node 0."""
-        return abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
+        size = abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
+        return next((usual for usual in _USUAL if abs(size - usual) < _NEAR_USUAL), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +135,7 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Load(_Named):
-    """A load. Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``."""
+    """Each port draws the sum, over `terms`, of ``volt_amperes * (abs(u) / rated_volts) ** exponent``."""
 
     bus: str
     ports: tuple[Port, ...]
@@ -143,11 +146,13 @@ class Load(_Named):
     """The kW and kvar of all ports together, as a script would state them."""
     model_range: tuple[float, float] = (0.0, np.inf)
     """The voltages, over `rated_volts`, outside which OpenDSS would turn it into an impedance."""
+    in_yearly_mode: tuple[float, float] = (1.0, 1.0)
+    """Further factors on real and reactive power, since OpenDSS then exempts no load from `loadmult`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Unit(Load):
-    """A generator, PV system or storage unit of the script. Its `terms` are the snapshot's mean of its ports."""
+    """A generator, PV system or storage unit of the script. Its `terms` are the mean of `drawn`."""
 
     exponents: tuple[float, float] = (0, 0)
     """Of the voltage, in its real and in its reactive power."""
@@ -207,7 +212,7 @@ class Feeder:
     script: str
     notes: tuple[str, ...] = ()
     setup: tuple[str, ...] = ()
-    """Commands that, after `script`, give OpenDSS this network and hold it to these models at every voltage."""
+    """Commands that, after `script`, give OpenDSS this network, and these models at every voltage."""
     pinning: tuple[str, ...] = ()
     """Commands that then make each load draw its `nominal_kva` times `loadmult`."""
     tolerance: float = 1e-10
@@ -257,7 +262,7 @@ class Feeder:
         else:
             back = NEUTRAL if between == "neutral" and bus.name in self._wired_neutrals else 0
             pairs = [(number, back) for number in phases]
-        return [(a, b, round(size, 7)) for a, b in pairs if (size := bus.across(a, b)) > _LIVE]
+        return [(a, b, size) for a, b in pairs if (size := bus.across(a, b)) > _LIVE]
 
     def units_named(self, name: str) -> list[Unit]:
         """The script's units of that name, which may have its class before it."""
@@ -267,7 +272,7 @@ class Feeder:
     def node_base(self, node: Node) -> float:
         """A node's base for its voltage to ground, in volts. A neutral has that of its bus."""
         bus = self.buses[node[0]]
-        size = 1.0 if bus.name in self.ungrounded else round(bus.across(node[1], 0), 7)
+        size = 1.0 if bus.name in self.ungrounded else bus.across(node[1], 0)
         return bus.base_volts * (size if size > _LIVE else 1.0)
 
     @cached_property

@@ -122,14 +122,14 @@ class Limits(Part):
     )
     voltage_between: AnyCase[Literal["ground", "neutral"]] = key(
         "",
-        "Whether voltages are judged to ground or, on a bus that has one, to the neutral. Three-wire parts are "
-        "always judged between the lines.",
+        "Whether voltages are judged to ground or, on a bus that has one, to the neutral. Three-wire parts "
+        "are always judged between the lines.",
         default="ground",
     )
     no_worse: bool = key(
         "",
-        "Whether a limit that the feeder breaks with the devices idle is eased to what it reaches then, at that "
-        "place and slot alone.",
+        "Whether a limit that the feeder breaks with the devices idle is eased to what it reaches then, at "
+        "that place and slot alone.",
         default=False,
     )
     pcc_pf_min: Annotated[Values, PlainValidator(_PCC_PF.series)] | None = key(
@@ -161,7 +161,7 @@ class Limits(Part):
     )
 
     def own_limits(self) -> dict[str, Values]:
-        """The amperes or kVA at the terminals of each element that has a limit of its own, by its full name."""
+        """The amperes or kVA of each element that has a limit of its own, by its full name."""
         lines = {
             f"line.{name}": own.current_a for name, own in self.lines.items() if own.current_a is not None
         }

@@ -63,5 +63,7 @@ class Loads(Part):
                     shapes[shape] = [clock.means(60 * shape.hours, values) for values in (shape.p, shape.q)]
                 nominal = [[load.nominal_kva.real or 1], [load.nominal_kva.imag or 1]] if shape.actual else 1
                 factors[:, :, column] = np.divide(shapes[shape], nominal)
+            if followed.kind == "yearly" and profile is None and not (shape and shape.actual):
+                factors[:, :, column] *= np.reshape(load.in_yearly_mode, (2, 1))
             factors[:, :, column] *= level[:, buses[load.bus]]
         return factors[0], factors[1]

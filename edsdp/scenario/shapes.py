@@ -59,7 +59,7 @@ class Shapes(Part):
         clock: Clock,
         starts: Sequence[str] | None,
     ) -> Followed:
-        """Choose among the shapes `offered` by each element. One that lacks the kind takes its daily shape."""
+        """Choose among the shapes `offered` by each element. One without the kind takes its daily one."""
         by_kind = {
             kind: {name: shape for name, own in offered.items() if (shape := own.get(kind, own.get("daily")))}
             for kind in SHAPE_KINDS
@@ -102,7 +102,7 @@ class Shapes(Part):
         )
         if averaged:
             notes.append(
-                "Each slot takes the mean of these shapes, whose steps are not the slots, where OpenDSS would "
-                f"take one point: {listing(averaged)}."
+                "Each slot takes the mean of these shapes, whose steps are not the slots, where OpenDSS "
+                f"would take one point: {listing(averaged)}."
             )
         return Followed(kind, shapes, clock, averaged, notes)

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from edsdp.readers.opendss.syntax import quote
 from edsdp.readers.opendss.topology import OPEN
@@ -20,12 +20,14 @@ from edsdp.scenario.feeder import NEUTRAL, Bus, Element, Feeder, Node
 from edsdp.scenario.problems import listing
 
 AGREEMENT = 0.1
-"""How far a base of the script, or a load's kv, may be from the rating: 400 V for 433 V, not 208 V for 240 V."""
+"""How far a listed base, or a load's kv, may be from the rating: 400 V for 433 V, not 208 V for 240 V."""
 
 _SAME = 0.01
 """Voltages this close are one level, as on the two sides of a regulator."""
-_FLOATING, _EARTHED = 1e-12, 1e-8
+_FLOATING, _EARTHED = 1e-10, 1e-3
 """Weights that draw a node to ground where nothing else decides. A reactor to ground has the greater."""
+_PASSES = 4
+"""Each solves for the error that is left, and so takes away the weights' pull wherever the coils decide."""
 
 
 def with_bases(feeder: Feeder, listed: Sequence[float]) -> Feeder:
@@ -47,11 +49,11 @@ def with_bases(feeder: Feeder, listed: Sequence[float]) -> Feeder:
             buses[bus.name] = replace(bus, base_volts=bus.base_volts or rating)
         else:
             base = _agreeing(rating, bus.base_volts, listed)
-            shares = {number: _snapped(phasor / rating) for number, phasor in nominal[bus.name].items()}
+            shares = {number: phasor / rating for number, phasor in nominal[bus.name].items()}
             buses[bus.name] = Bus(bus.name, bus.numbers, base or rating, bus.xy, shares)
             unlisted += [bus.name] * (base is None)
         if buses[bus.name].base_volts != bus.base_volts:
-            setup.append(f"setkvbase bus={quote(bus.name)} kvln={buses[bus.name].base_volts / 1e3!r}")
+            setup.append(f"setkvbase bus={quote(bus.name)} kvln={buses[bus.name].base_volts / 1e3:.17g}")
     lists = {
         "Voltage bases come from the ratings of sources and transformers at": unlisted,
         "The kv of these does not fit their bus, so their power may not be what was meant": _misfits(
@@ -71,15 +73,11 @@ def _rating(nominal: dict[int, complex], ungrounded: bool) -> float:
 
 
 def _agreeing(rating: float, own: float, listed: Sequence[float]) -> float | None:
-    """The base that `setkvbase` gave the bus, or else the nearest listed one, if it agrees with the rating."""
+    """The base that `setkvbase` gave the bus, or else the nearest listed one, if it fits the rating."""
     nearest = min(listed, key=lambda base: abs(base - rating), default=0.0)
     if own and (abs(own - nearest) < 1e-9 * own or all(abs(own - base) > 1e-9 * own for base in listed)):
         nearest = own if abs(own / rating - 1) <= AGREEMENT else nearest
     return nearest if abs(nearest / rating - 1) <= AGREEMENT else None
-
-
-def _snapped(phasor: complex) -> complex:
-    return phasor / abs(phasor) if abs(abs(phasor) - 1) < _SAME else phasor
 
 
 def _misfits(feeder: Feeder, buses: dict[str, Bus]) -> list[str]:
@@ -138,7 +136,10 @@ def _at_no_load(feeder: Feeder, index: dict[Node, int]) -> tuple[np.ndarray, lis
         free = np.setdiff1d([starts[fed], ends[fed]], np.flatnonzero(known))
         matrix = (one[starts[fed]] - one[ends[fed]])[:, free]
         normal = sparse.csc_array(matrix.T @ matrix + sparse.diags_array(weights[free]), dtype=complex)
-        volts[free], known[free] = spsolve(normal, matrix.T @ (turns * drops[by] - drops[fed])), True
+        factors, known[free] = splu(normal), True
+        for _ in range(_PASSES):
+            errors = turns * drops[by] - (volts[starts[fed]] - volts[ends[fed]])
+            volts[free] += factors.solve(matrix.T @ errors)
 
     bus_of = np.repeat(np.arange(len(feeder.buses)), [len(bus.numbers) for bus in feeder.buses.values()])
     zones = _components(len(feeder.buses), bus_of[wires[(wires < ground).all(axis=1)]])

@@ -93,7 +93,7 @@ def _transformer(engine: Engine, name: str, nodes: tuple[Node, ...]) -> Element:
     admittance, phases = engine.admittance(), engine.element.NumPhases
     deltas = [word.strip() == "delta" for word in engine.get(name, "conns").strip("[], ").split(",")]
     windings = tuple(map(Winding, engine.numbers(name, "kvs"), engine.numbers(name, "kvas"), deltas))
-    ratings = float(engine.get(name, "normhkva")), float(engine.get(name, "emerghkva"))
+    ratings = engine.number(name, "normhkva"), engine.number(name, "emerghkva")
     return Element(name, nodes, admittance, ratings=ratings, windings=windings, phases=phases)
 
 

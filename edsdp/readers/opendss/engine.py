@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -68,7 +69,14 @@ class Engine:
         return self.run(f"? {quote(f'{name}.{key}')}").strip()
 
     def numbers(self, name: str, key: str) -> list[float]:
-        return [float(word) for word in self.get(name, key).strip("[]()").replace(",", " ").split()]
+        with suppress(ValueError):  # The engine prints dashes for what is not a number.
+            values = [float(word) for word in self.get(name, key).strip("[]()").replace(",", " ").split()]
+            if values and all(map(math.isfinite, values)):
+                return values
+        raise ScriptError(f"{name} has no finite {key}: give it a number")
+
+    def number(self, name: str, key: str) -> float:
+        return self.numbers(name, key)[0]
 
     def names(self, kind: str) -> list[str]:
         """Full names of all objects of a class."""

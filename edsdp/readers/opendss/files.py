@@ -30,7 +30,7 @@ _NOT_ASCII = re.compile(rb"(?:[\x81-\x9f][A-Za-z]|[\x80-\xff])+")
 
 
 class Files:
-    """Reads files relative to `folder`, or none at all if that is None. Those not in Unicode have `encoding`."""
+    """Reads files relative to `folder`, or none if that is None. Those not in Unicode have `encoding`."""
 
     def __init__(self, folder: Path | None, encoding: str | None = None) -> None:
         self.folder, self._encoding = folder, encoding

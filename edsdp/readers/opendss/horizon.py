@@ -29,13 +29,13 @@ from edsdp.scenario.operation import Operation
 from edsdp.scenario.problems import listing
 
 _FLAT, _LEVEL = "edsdp_flat", "edsdp_level"
-"""The shapes of loads, and of sources, whose values the scenario sets. The engine cannot take a shape away."""
+"""The shapes of loads, and of sources, that the scenario sets. The engine cannot take a shape away."""
 _TOLERANCES = (1e-9, 1e-6, LOOSE)
-"""Of the engine's power flow, in per unit. Taps need only the second, but a unit's output is only as exact as
+"""Of the engine's power flow, in per unit. Taps need only the second. A unit's output is only as exact as
 the voltages, so it gets the first that the engine reaches."""
 _ITERATIONS = 500
-_ORDER_HEEDED = 1e-3
-"""A larger change of the substation's power between two solves of one slot is more than controls settling."""
+_SAME_SUPPLY = 1e-5
+"""The share by which two solves of one slot may differ in the substation's power without a note."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def operate(scenario: Scenario) -> Operation:
 
 
 def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
-    """The factor on the sources' voltage. A source's shape stands in place of its `pu`, or of its kV to ground."""
+    """The factor on the sources' voltage. A source's shape replaces its `pu`, or its kV to ground."""
     levels = []
     for source in scenario.feeder.sources:
         if shape := scenario.followed.shapes.get(source.name):
@@ -109,13 +109,13 @@ def _plan(scenario: Scenario, levels: np.ndarray) -> _Plan:
             own.append(f"edit loadshape.{_LEVEL} mult=[{level!r}]")
     if scenario.loads != Loads() or not in_time:
         opening += [*feeder.pinning, *_imposing(_FLAT, "load")]
-        # Generators and storage can be set to start by the multiplier, so it is left alone where there are any.
+        # Generators and storage can be set to start by the multiplier, so beside them it is left alone.
         for own, more in zip(commands, load_commands(scenario, multiplier=not moving), strict=True):
             own += more
     if in_time:
         opening.append(f"set mode={followed.kind} number=1 stepsize={60 * scenario.slot_minutes!r}s")
     tolerances = (
-        _TOLERANCES[feeder.tolerance == LOOSE :] if moving else [max(feeder.tolerance, _TOLERANCES[1])]
+        _TOLERANCES if moving else [_TOLERANCES[1] if in_time else max(feeder.tolerance, _TOLERANCES[1])]
     )
     opening.append(f"set miniterations=2 maxiterations={_ITERATIONS if moving else 100}")
     sunny = {device: unit.name for device, unit in scenario.sunlit_units().items()}
@@ -146,37 +146,54 @@ def _cached_run(plan: bytes) -> Operation:
 
 
 def _run(plan: _Plan) -> Operation:
-    """In the child: compile the script again, and step through the slots."""
-    place = f"the time-series run of {plan.name}"
-    try:
-        for tolerance in plan.tolerances:
-            child.reach(place)
-            allow_for(plan.script)
+    """In the child: step through the slots, and start again on easier terms while the engine needs them."""
+    tolerances, steadying = list(plan.tolerances), list[str]()
+    while True:
+        child.reach(place := f"the time-series run of {plan.name}")
+        try:
             with open_engine() as engine:
-                engine.run_all(line for line in plan.script.split("\n") if not line.startswith("!"))
-                mode = "off" if engine.circuit.Solution.ControlMode == OFF else "static"
-                engine.run_all([*plan.opening, f"set controlmode={mode} tolerance={tolerance}"])
-                run = _Run(engine, plan)
+                run = _Run(engine, plan, [*steadying, f"set tolerance={tolerances[0]}"])
                 for slot in range(len(plan.commands)):
                     child.reach(place := f"the time-series run of {plan.name}, slot {slot + 1}")
-                    allow_for(plan.script)
-                    if not run.step(slot) and plan.measured:
-                        break
+                    if not run.solve(slot):
+                        if more := [command for command in _steadying(engine) if command not in steadying]:
+                            steadying += more
+                            break
+                        if plan.measured and tolerances[1:]:
+                            del tolerances[0]
+                            break
+                    run.record(slot)
                 else:
                     return run.operation()
-        raise ScriptError(
-            f"OpenDSS finds no power flow, so the output of {listing([unit.name for unit in plan.measured])} is "
-            "unknown: lower the load, or dispatch those units"
-        )
-    except ScriptError as error:
-        raise InputError(f"{place}: {error}") from None
+        except ScriptError as error:
+            raise InputError(f"{place}: {error}") from None
+
+
+def _steadying(engine: Engine) -> list[str]:
+    """Commands that help the engine converge: damp generators, and hide the few buses that only tremble.
+
+    Where only stray admittance fixes a voltage to ground, rounding keeps it moving, although all currents
+    have settled. Its test is in per unit, so a huge base hides such a bus.
+    """
+    circuit, before = engine.circuit, np.array(engine.circuit.AllBusVmag)
+    if not circuit.Solution.Mode or not np.isfinite(before).all():
+        return []
+    circuit.Solution.SolveNoControl()
+    moving = ~np.isclose(circuit.AllBusVmag, before, rtol=_TOLERANCES[0] / 10, atol=_TOLERANCES[0])
+    buses = {name.rpartition(".")[0] for name in np.array(circuit.AllNodeNames)[moving].tolist()}
+    hidden = sorted(buses) if 2 * len(buses) <= circuit.NumBuses else []
+    return units.damping(engine) + [f"setkvbase bus={quote(bus)} kvln=1e9" for bus in hidden]
 
 
 class _Run:
     """Steps the engine, and keeps what it holds after each step."""
 
-    def __init__(self, engine: Engine, plan: _Plan) -> None:
+    def __init__(self, engine: Engine, plan: _Plan, terms: list[str]) -> None:
         self.engine, self.plan, count = engine, plan, len(plan.commands)
+        allow_for(plan.script)
+        engine.run_all(line for line in plan.script.split("\n") if not line.startswith("!"))
+        mode = "off" if engine.circuit.Solution.ControlMode == OFF else "static"
+        engine.run_all([*plan.opening, *terms, f"set controlmode={mode}"])
         shapes = [read_shape(engine, name) for name in plan.averaged]
         self._means = {
             shape.name: [plan.clock.means(60 * shape.hours, values).tolist() for values in (shape.p, shape.q)]
@@ -191,27 +208,37 @@ class _Run:
         self._unsettled: list[int] = []
         self._notes: list[str] = []
 
-    def step(self, slot: int) -> bool:
-        """Solve one slot, and tell whether it converged. The engine's clock then shows the end of the slot."""
-        engine, plan = self.engine, self.plan
+    def solve(self, slot: int) -> bool:
+        """Solve one slot, and tell whether it converged. The engine's clock then shows the slot's end."""
+        engine, plan, solution = self.engine, self.plan, self.engine.circuit.Solution
+        allow_for(plan.script)
         engine.run_all(plan.commands[slot])
         for name, (p, q) in self._means.items():
-            engine.run(
-                f"edit {quote('loadshape.' + name)} npts=1 interval=1 mult=[{p[slot]!r}] qmult=[{q[slot]!r}]"
-            )
-        hour, minutes = divmod(float(plan.clock.begins[slot]), 60)
-        if engine.circuit.Solution.Mode:
+            point = f"npts=1 interval=1 mult=[{p[slot]!r}] qmult=[{q[slot]!r}]"
+            engine.run(f"edit {quote('loadshape.' + name)} {point}")
+        if solution.Mode:
+            hour, minutes = divmod(float(plan.clock.begins[slot]), 60)
             engine.run(f"set hour={int(hour)} sec={60 * minutes!r}")
-        unheeded = self._first_order() if slot == 0 and plan.measured else None
-        converged = engine.solve()
-        if converged:
-            self._supplied[slot] = -complex(*engine.circuit.TotalPower)
-            if unheeded is not None and abs(unheeded - self._supplied[0]) > _ORDER_HEEDED * abs(unheeded):
-                self._notes.append(
-                    "Storage follows its controller from slot 1, where OpenDSS's own run may leave it idle."
-                )
-            for unit, matrix in zip(plan.measured, self._incidences, strict=True):
-                self._drawn[unit.name][slot] = units.measure(engine, unit, matrix)
+        ahead = self._solve_ahead() if slot == 0 and plan.measured else None
+        if not engine.solve():
+            return False
+        self._supplied[slot] = -complex(*engine.circuit.TotalPower)
+        if ahead is not None and abs(ahead - self._supplied[slot]) > _SAME_SUPPLY * abs(ahead):
+            self._notes.append(
+                "Slot 1 was solved twice, since OpenDSS's own run can miss a controller's order."
+            )
+        return True
+
+    def record(self, slot: int) -> None:
+        """Keep what the engine holds after the slot's solve."""
+        engine, plan, converged = self.engine, self.plan, not np.isnan(self._supplied[slot])
+        if plan.measured and not converged:
+            raise ScriptError(
+                f"OpenDSS finds no power flow, so the output of {listing(list(self._drawn))} is unknown: "
+                "lower the load, or dispatch those units"
+            )
+        for unit, matrix in zip(plan.measured, self._incidences, strict=True):
+            self._drawn[unit.name][slot] = units.measure(engine, unit, matrix)
         for name, values in self._sunshine.items():
             values[slot] = units.sunshine_kw(engine, plan.sunny[name])
         if not converged or not engine.controls_settled:
@@ -219,7 +246,6 @@ class _Run:
             engine.refresh()
             engine.run("init")  # The next slot must not start from voltages that ran away.
         self._controls.append(self._standing())
-        return converged
 
     def operation(self) -> Operation:
         if self._unsettled:
@@ -228,25 +254,33 @@ class _Run:
                 "and the script's units are where it stopped."
             )
         levels = np.ones(len(self._controls))
-        return Operation(self._controls, levels, self._drawn, self._sunshine, self._supplied, tuple(self._notes))
+        return Operation(
+            self._controls, levels, self._drawn, self._sunshine, self._supplied, tuple(self._notes)
+        )
 
-    def _first_order(self) -> complex | None:
-        """Let any storage controller act ahead of the first step, and give the substation's power then.
+    def _solve_ahead(self) -> complex | None:
+        """Solve the first slot once more beforehand, where the engine needs it. Give the substation's power.
 
-        A new run puts the storage to idle, but keeps its set-point. If the first slot calls for that same
-        power, the controller switches it on without asking for another power flow, and the slot is lost.
+        A new run puts storage to idle, but keeps its set-point. If the first slot calls for that same power,
+        a controller switches it on without asking for another power flow. And while the engine first probes
+        a generator that holds a voltage, the admittances of units change but the system's matrix does not.
         """
         engine, solution = self.engine, self.engine.circuit.Solution
-        if not any(engine.enabled("storagecontroller")):
+        if holds_voltage := bool(units.damping(engine)):
+            self._notes.append(
+                "Beside a generator that holds a voltage, OpenDSS's own run can be out of balance, and then "
+                "differs from this one."
+            )
+        if not holds_voltage and not any(engine.enabled("storagecontroller")):
             return None
         start = solution.dblHour
         solution.dblHour = start + self.plan.clock.slot_minutes / 60
         engine.solve_in_place()
-        solution.dblHour = start
+        solution.dblHour, engine.context.YMatrix.SystemYChanged = start, True
         return -complex(*engine.circuit.TotalPower)
 
     def _standing(self) -> Controls:
-        """Where taps and capacitors stand, with the admittances of those that have left the snapshot's place."""
+        """Where taps and capacitors stand, with the admittances of those that differ from the snapshot."""
         engine, start = self.engine, self.plan.start
         controls = read_controls(engine, list(start.taps))
         key = _key(controls)

@@ -20,13 +20,14 @@ BEYOND_RANGE = "Loads beyond their vminpu or vmaxpu keep their model, where Open
 
 _TRACE_KW = 1e-6
 """Stands for a nominal power of 0 under a shape in actual kW, which is held as a factor on that power."""
+_PROBE = "edsdp_probe"
 _SHAPED = ("vsource", "generator", "pvsystem", "storage", "storagecontroller")
 
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 """Of real and reactive power, by the engine's load model. Model 4 states its own, and 8 is a ZIP load."""
 _FIXED_REACTIVE = {6: 1, 7: 3}
 """Models whose reactive power ignores multipliers and shapes, and their twins that do not."""
-_VARIABLE, _FIXED = 0, 1
+_VARIABLE, _FIXED, _EXEMPT = 0, 1, 2
 
 T = TypeVar("T")
 Parts = Iterable[tuple[float, float]]
@@ -113,7 +114,9 @@ def read_loads(
             earthed.append(name)
         volts, ports = rated_volts(name, load.kV, phases, delta), ports_of(nodes, phases, delta)
         model_range = (0.0, np.inf) if model == 2 else (load.Vminpu, load.Vmaxpu)
-        loads.append(Load(name, nodes[0][0], ports, volts, terms, nominal, model_range))
+        yearly = multiplier if status == _EXEMPT else 1.0
+        in_yearly_mode = yearly, 1.0 if model in _FIXED_REACTIVE else yearly
+        loads.append(Load(name, nodes[0][0], ports, volts, terms, nominal, model_range, in_yearly_mode))
     if loads:
         setup.append(f"batchedit load..* {WIDE} vlowpu=0")
         pinning.append("batchedit load..* status=variable")
@@ -153,18 +156,17 @@ class Shapes:
 
     def __init__(self, engine: Engine, format: int) -> None:
         self.found: dict[str, dict[str, Shape]] = {}
-        self._engine, self._format = engine, format
+        self._engine, self._format, self._has_probe = engine, format, False
         self._read = cache(lambda name: read_shape(engine, name))
         self._as_followed = cache(self._followed)
 
     def add_load(self, name: str, names: Sequence[str], stated: complex, model: int) -> bool:
-        """Add the active load's shapes, in the order of SHAPE_KINDS. Tell whether it needs a nominal power."""
+        """Add a load's shapes, in the order of SHAPE_KINDS. Tell whether it needs a nominal power."""
         names = names[:1] if self._format == 1 else names
         if not any(names):
             return False
         actual = any(self._read(shape).actual for shape in names if shape)
-        by_pf = actual and (self._format == 1 or '"PF"' in self._engine.circuit.ActiveDSSElement.ToJSON(0))
-        slope = stated.imag / stated.real if by_pf and stated.real else 0.0
+        slope = self._kvar_a_kw(name, stated) if actual else 0.0
         kvar = stated.imag if actual else 1.0
         self.found[name] = {
             kind: self._as_followed(shape, round(slope, 12), kvar if model in _FIXED_REACTIVE else None)
@@ -180,8 +182,24 @@ class Shapes:
             if own := {kind: self._read(shape) for kind in SHAPE_KINDS if (shape := engine.get(name, kind))}:
                 self.found[name] = own
 
+    def _kvar_a_kw(self, name: str, stated: complex) -> float:
+        """What the engine takes where an actual shape has no kvar: 0, unless it holds that `pf` was given.
+
+        No property shows that, so the load is given such a shape for a moment.
+        """
+        if self._format == 1:
+            return stated.imag / (stated.real or 1)
+        engine = self._engine
+        if not self._has_probe:
+            engine.run(f"new loadshape.{_PROBE} npts=1 mult=[1] useactual=yes")
+            self._has_probe = True
+        engine.run(f"edit {quote(name)} duty={_PROBE}")
+        slope = engine.number(name, "kvar")
+        engine.run(f"edit {quote(name)} kw={stated.real!r} kvar={stated.imag!r}")
+        return slope
+
     def _followed(self, name: str, slope: float, fixed_kvar: float | None) -> Shape:
-        """A load that states its `pf` keeps that `slope` of kvar to kW wherever an actual shape has no kvar."""
+        """A shape as one load follows it. `slope` is its kvar a kW wherever an actual shape has no kvar."""
         shape = self._read(name)
         if fixed_kvar is not None:
             return replace(shape, q=np.full(len(shape.p), fixed_kvar if shape.actual else 1.0))

@@ -9,6 +9,7 @@ import numpy as np
 
 from edsdp.readers.opendss.elements import KILOMETRES
 from edsdp.readers.opendss.engine import Engine
+from edsdp.readers.opendss.syntax import ScriptError
 from edsdp.scenario import geometry
 from edsdp.scenario.feeder import Element
 from edsdp.scenario.problems import listing
@@ -110,13 +111,17 @@ class _Library:
         try:
             conductors = [self._conductor(self._wires[wire], x, height, earth) for wire, x, height in layout]
             primitive = geometry.primitive_impedance(conductors, self._frequency_hz, rho, earth == "deri")
-        except (ValueError, ZeroDivisionError):  # A geometry that no line uses may be unfinished.
+        except (
+            ValueError,
+            ZeroDivisionError,
+            ScriptError,
+        ):  # A geometry that no line uses may be unfinished.
             return None
         return geometry.kron_reduce(primitive, kept) if len(primitive) > kept else None
 
     def _conductor(self, name: str, x: float, height: float, earth: str) -> geometry.Conductor:
         def value(key: str) -> float:
-            return float(self._engine.get(name, key))
+            return self._engine.number(name, key)
 
         per, gmr, size = (
             _METRES[_UNITS.index(self._engine.get(name, key).lower())]

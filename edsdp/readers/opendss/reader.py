@@ -106,7 +106,7 @@ def _load(
     try:
         with open_engine() as engine:
             _run(engine, script)
-            stated = float(engine.get("vsource.source", "frequency"))
+            stated = engine.number("vsource.source", "frequency")
             if stated != engine.circuit.Solution.Frequency:  # Else the source would give nothing, in silence.
                 script = script.with_frequency(stated)
                 _run(engine, script)
@@ -116,7 +116,7 @@ def _load(
             listed = engine.circuit.Settings.VoltageBases if "\nset voltagebases" in text else []
             return digest, (
                 _Reading(engine, script, format).feeder(),
-                [1e3 * kv / 3**0.5 for kv in listed if kv > 0],
+                [1e3 * float(kv) / 3**0.5 for kv in listed if kv > 0],
             )
     except ScriptError as error:
         raise InputError(f"{name}: {error}") from None
@@ -178,7 +178,7 @@ def _check(engine: Engine) -> None:
         raise ScriptError("cktmodel=positive is a one-phase equivalent: give the feeder with all its phases")
     frequency = engine.circuit.Solution.Frequency
     for name in list(engine.enabled("vsource")):
-        if not math.isclose(float(engine.get(name, "frequency")), frequency):
+        if not math.isclose(engine.number(name, "frequency"), frequency):
             raise ScriptError(f"{name} is not at the circuit's {frequency:g} Hz: give them one frequency")
     check_loads(engine)
     engine.run("makebuslist")
@@ -257,7 +257,11 @@ class _Reading:
         # By default the engine gives up after 15 iterations, before a large feeder's controls have settled.
         patience = max(solution.MaxIterations, 100), max(solution.MaxControlIterations, 100)
         self._apply(["set maxiterations={} maxcontroliter={}".format(*patience)])
-        if not engine.solve() or not engine.controls_settled:
+        converged = engine.solve()
+        if not converged and self.format > 1 and (commands := units.damping(engine)):
+            self._apply(commands)
+            converged = engine.solve()
+        if not converged or not engine.controls_settled:
             engine.refresh()
             if self._active(("regcontrol", "capcontrol")):
                 self.notes.append(
@@ -308,7 +312,7 @@ class _Reading:
     def _units(self, names: list[str], ungrounded: frozenset[str]) -> list[Unit]:
         """Measure each unit's output in a close power flow, with every control held."""
         engine = self.engine
-        ranges = [(float(engine.get(name, "vminpu")), float(engine.get(name, "vmaxpu"))) for name in names]
+        ranges = [(engine.number(name, "vminpu"), engine.number(name, "vmaxpu")) for name in names]
         if self.format == 1:  # This undoes what a storage controller ordered.
             self._apply([f"batchedit {kind}..* enabled=no" for kind in UNIT_CONTROLS])
         self._apply([f"edit {quote(name)} {WIDE}" for name in names])
@@ -323,7 +327,7 @@ class _Reading:
     def _solve_loosely(self, names: list[str], ungrounded: frozenset[str]) -> bool:
         """Try again, allowing for parts with no ground, where only stray admittance fixes the voltage to it.
 
-        There a unit in grounded wye drives that voltage away, and beside a switch rounding keeps it trembling.
+        There a unit in grounded wye drives that voltage away, and beside a switch it keeps trembling.
         """
         engine, wyes = self.engine, []
         for name in names:

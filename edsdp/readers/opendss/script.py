@@ -25,7 +25,7 @@ MAX_ITERATIONS = 10_000
 NOTE = "! note: "
 PLACE = "! xy: "
 MODE = "! shapes: "
-"""Notes, bus coordinates and the kind of shape travel as comments, so that the result reads the same again."""
+"""Notes, bus coordinates and the kind of shape travel as comments, so that the result reads the same."""
 
 _COMMANDS = {
     *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "init", "reset"),

@@ -13,7 +13,7 @@ _SEQUENCES = {"abc": "positive", "acb": "negative"}
 
 
 def opening_commands(scenario: Scenario, disabled: Iterable[str], snapshot: bool) -> list[str]:
-    """What holds in every slot: the network, the declared models, the source's sequence, and units that are off.
+    """What holds in every slot: the network, the declared models, the sequence, and the units `disabled`.
 
     With `snapshot`, the controls first act once at nominal load, as they did when the feeder was read.
     """

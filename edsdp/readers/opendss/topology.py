@@ -106,7 +106,7 @@ def isolate(
             commands += [*_split(engine, name, kept, len(ports)), f"disable {quote(name)}"]
             dropped.append(f"part of {name}" if kept else name)
             if name.startswith("load."):
-                unserved_kw += float(engine.get(name, "kw")) * (1 - len(kept) / len(ports))
+                unserved_kw += engine.number(name, "kw") * (1 - len(kept) / len(ports))
     if commands:  # A control or a meter keeps its nodes in the engine's matrix, which would be singular.
         for name in (name for kind in _WATCHERS for name in engine.enabled(kind)):
             bus = engine.buses()[0]

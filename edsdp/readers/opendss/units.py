@@ -26,6 +26,12 @@ def is_delta(engine: Engine, name: str) -> bool:
     return engine.get(name, "conn").lower() in ("delta", "ll")
 
 
+def damping(engine: Engine) -> list[str]:
+    """Commands that shorten the steps of generators that hold a voltage, which can circle for ever."""
+    holding = [name for name in engine.enabled("generator") if engine.get(name, "model") == "3"]
+    return [f"edit {quote(name)} pvfactor=0.02" for name in holding]  # a fifth of the default
+
+
 def reacts(engine: Engine, name: str) -> bool:
     """Whether a unit's output answers its voltage in a way that a power of that voltage does not describe."""
     if name.startswith("generator."):
@@ -38,8 +44,10 @@ def read_unit(engine: Engine, name: str, model_range: tuple[float, float]) -> Un
     delta, exponents = is_delta(engine, name), _EXPONENTS.get(engine.get(name, "model"), (0, 0))
     engine.select(name)
     nodes, phases = engine.nodes(), engine.element.NumPhases
-    volts = rated_volts(name, float(engine.get(name, "kv")), phases, delta)
-    unit = Unit(name, nodes[0][0], ports_of(nodes, phases, delta), volts, (), 0j, model_range, exponents)
+    volts = rated_volts(name, engine.number(name, "kv"), phases, delta)
+    unit = Unit(
+        name, nodes[0][0], ports_of(nodes, phases, delta), volts, (), 0j, model_range, exponents=exponents
+    )
     drawn = measure(engine, unit, incidence(engine, unit))
     if not np.isfinite(drawn).all():
         raise ScriptError(f"{name} has no finite output: check its bus and its ratings")
@@ -62,7 +70,7 @@ def incidence(engine: Engine, unit: Unit) -> np.ndarray:
 
 
 def measure(engine: Engine, unit: Unit, matrix: np.ndarray) -> np.ndarray:
-    """The volt-amperes that each port of a unit draws in the engine's solution, referred to its rated voltage.
+    """The volt-amperes that each port of a unit draws in the engine, referred to its rated voltage.
 
     The ports share the power equally if that gives the currents of the conductors. If not, as under
     ``balanced=yes``, they get the least change of current that does. `matrix` is the unit's `incidence`.
@@ -84,7 +92,7 @@ def sunshine_kw(engine: Engine, name: str) -> float:
     engine.run(f"edit {quote(name)} pf=1")  # An edit makes it look up its shapes.
     engine.select(name)
     _, panel_kw, _, efficiency = engine.element.AllVariableValues[:4]
-    most = float(engine.get(name, "pmpp")) * float(engine.get(name, "%pmpp")) / 100
+    most = engine.number(name, "pmpp") * engine.number(name, "%pmpp") / 100
     systems = engine.circuit.PVSystems
     systems.Name = name.partition(".")[2]
     return min(panel_kw * efficiency, most) if systems.kW > 0 else 0.0  # It is 0 below the cut-in.
@@ -94,7 +102,7 @@ def _nameplate(engine: Engine, unit: Unit) -> dict[str, Any]:
     """The keys of the device that would take a unit over."""
 
     def value(key: str) -> float:
-        return float(engine.get(unit.name, key))
+        return engine.number(unit.name, key)
 
     def each(key: str) -> float:
         return value(key) / max(1, len(unit.phases))
