@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 
 import edsdp
-from benchmarks import generated
+from benchmarks import first_try, generated
 from benchmarks.measure import Row, megabytes
 from edsdp.scenario import Scenario
 
@@ -38,6 +38,7 @@ def _timed(read: Callable[[], Scenario], method: str) -> Row:
         "stages": dict(result.times),
         "nodes": len(result.voltages) // scenario.slot_count or None,
         "slots": scenario.slot_count,
+        "devices": len(scenario.devices),
         "generators": len(scenario.generators),
         "elastic_loads": len(scenario.elastic_loads),
         "status": result.status,
@@ -70,6 +71,11 @@ def grown(buses: int, days: int) -> Row:
     return _timed(lambda: generated.scenario(buses, days), "auto")
 
 
+def script(path: str) -> Row:
+    """A stranger's first try on a script."""
+    return _timed(lambda: first_try.scenario(path), "auto")
+
+
 if __name__ == "__main__":
-    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown}
+    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown, "script": script}
     print(json.dumps(work[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -17,6 +17,37 @@ from benchmarks.measure import ROOT, BenchmarkError, Measure, Row, job, median_r
 Outcome = tuple[list[Measure], dict[str, Row]]
 
 EXACT = ("base", "no_pf", "variable_pf")
+MASTERS = (
+    "EPRITestCircuits/J1/Master_noPV.dss",
+    "EPRITestCircuits/J1/Master_withPV.dss",
+    "EPRITestCircuits/ckt5/Master_ckt5.dss",
+    "EPRITestCircuits/ckt7/Master_ckt7.dss",
+    "IEEETestCases/123Bus/IEEE123Master.dss",
+    "IEEETestCases/123Bus/IEEE123Switches.dss",
+    "IEEETestCases/13Bus/IEEE13Nodeckt.dss",
+    "IEEETestCases/34Bus/ieee34Mod1.dss",
+    "IEEETestCases/34Bus/ieee34Mod2.dss",
+    "IEEETestCases/37Bus/ieee37.dss",
+    "IEEETestCases/4Bus-DY-Bal/4Bus-DY-Bal.DSS",
+    "IEEETestCases/4Bus-GrdYD-Bal/4Bus-GrdYD-Bal.DSS",
+    "IEEETestCases/4Bus-YD-Bal/4Bus-YD-Bal.DSS",
+    "IEEETestCases/4Bus-YY-Bal/4Bus-YY-Bal.DSS",
+    "IEEETestCases/8500-Node/Master-unbal.dss",
+    "IEEETestCases/8500-Node/Master.dss",
+    "IEEETestCases/LVTestCase/Master.dss",
+    "IEEETestCases/NEVTestCase/NEVMASTER.DSS",
+)
+SHIPPED = (
+    "9500-primary-network/Master.dss",
+    "ieee9500_dss/Master-bal-initial-config.dss",
+    "ieee9500_dss/Master-unbal-initial-config.dss",
+    "ieee9500_wye/Master-bal-initial-config.dss",
+    "ieee9500_wye/Master-unbal-initial-config.dss",
+    "minimal_triplex/minimal_triplex.dss",
+    "smartds_small/opendss/Master.dss",
+    "triplex_3ph/triplex_3ph.dss",
+    "triplex_pv/triplex_pv.dss",
+)
 _SMALL, _TIMES, _MB, _COUNT = "{:.1e}", "{:,.2f}", "{:,.0f} MB", "{:,.0f}"
 
 
@@ -30,10 +61,12 @@ class Size:
     buses: int = 1000
     """Of the smaller generated feeder. With fewer, the cost of the devices hides that of the nodes."""
     days: int = 1000
+    scripts: str = "*"
+    """The public scripts that are tried, as a pattern."""
 
 
 FULL = Size()
-QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4)
+QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4, scripts="13Bus/*")
 
 
 def shared(name: str) -> str:
@@ -42,6 +75,16 @@ def shared(name: str) -> str:
     if not path.is_file():
         raise BenchmarkError(f"There is no {path}. Set EDSDP_SHARED to the folder that holds cases/.")
     return str(path)
+
+
+def _peer_python() -> str:
+    python = os.environ.get("EDSDP_PEER_PYTHON", str(ROOT / ".venv-peers/bin/python"))
+    if not Path(python).is_file():
+        raise BenchmarkError(
+            f"There is no {python}. Run make bench, or set EDSDP_PEER_PYTHON to a Python that has "
+            "benchmarks/requirements.txt installed."
+        )
+    return python
 
 
 def _table(path: str | Path) -> list[Row]:
@@ -120,12 +163,7 @@ def distopf(size: Size) -> Outcome:
     """Each tool reads its own IEEE 123 case, builds its model, solves 24 hours and makes its tables. The two
     take turns. distopf solves `ieee123_30der_bat` through Pyomo with HiGHS, for the least energy from the
     substation."""
-    python = os.environ.get("EDSDP_PEER_PYTHON", str(ROOT / ".venv-peers/bin/python"))
-    if not Path(python).is_file():
-        raise BenchmarkError(
-            f"There is no {python}. Run make bench, or set EDSDP_PEER_PYTHON to a Python that has "
-            "benchmarks/requirements.txt installed."
-        )
+    python = _peer_python()
     path = shared("cases/ieee123.yaml")
     turns = [
         (job("case", path=path), reported("-m", "benchmarks.peer_distopf", python=python))
@@ -238,6 +276,21 @@ def days(size: Size) -> Outcome:
     ], {"one process": one, "two processes": two}
 
 
+def scripts(size: Size) -> Outcome:
+    """Each public master script is dispatched as it comes, for a day of hourly prices, with
+    `from_script: all`, `limits.no_worse` and two added batteries, each of a tenth of the load. The IEEE
+    9500-node, SMART-DS and triplex feeders are those that distopf ships. The time includes reading."""
+    chosen = [name for name in (*MASTERS, *SHIPPED) if Path(name).match(size.scripts)]
+    paths = {name: shared(f"feeders/{name}") for name in chosen if name in MASTERS}
+    if set(chosen) & set(SHIPPED):
+        where = "import importlib.util; print(importlib.util.find_spec('distopf').origin)"
+        folder = Path(run("-c", where, python=_peer_python())[1].strip()).parent / "cases/dss"
+        paths |= {name: str(folder / name) for name in chosen if name in SHIPPED}
+    runs = {name.split("/", name in MASTERS)[-1]: job("script", path=path) for name, path in paths.items()}
+    without = sum(row["cost"] is None for row in runs.values())
+    return [Measure(f"{len(runs)} public scripts: no dispatch", without, "at most", 0, _COUNT)], runs
+
+
 PARTS: dict[str, Callable[[Size], Outcome]] = {
-    part.__name__: part for part in (gaps, methods, distopf, opendss, growth, days)
+    part.__name__: part for part in (gaps, methods, distopf, opendss, growth, days, scripts)
 }

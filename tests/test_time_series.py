@@ -212,6 +212,16 @@ def test_frozen_controls_leave_the_storage_controller_running():
     assert supplied_kva(result).real[1:3] == pytest.approx(600, rel=0.02)
 
 
+def test_solar_with_no_shape_does_not_shine_all_night_in_silence():
+    script = f"{HEAD}{TOWN}\nnew pvsystem.p bus1=e kv=12.47{TAIL}"
+    for keys, said in [
+        ({}, True),
+        ({"from_script": "all"}, True),
+        ({"solar": [{"name": "p", "available": 0.5}]}, False),
+    ]:
+        assert ("day and night: pvsystem.p" in " ".join(run(script, **keys).notes)) == said
+
+
 def test_a_difference_from_opendss_is_never_silent():
     curve = "new loadshape.cvr npts=4 interval=6 mult=[0.1 3 0.1 3]"
     result = run(f"{HEAD}{DAY}{curve}\n{TOWN} model=4 yearly=day cvrcurve=cvr{TAIL}")

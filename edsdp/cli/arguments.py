@@ -48,6 +48,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     flow = command("powerflow", "solve one power flow at nominal load", _out)
     flow.add_argument("feeder", metavar="FEEDER.dss", help="an OpenDSS script")
+    flow.add_argument("--encoding", metavar="NAME", help="the code page of the script, such as cp1251")
     flow.add_argument(
         "--frequency",
         type=_POSITIVE,

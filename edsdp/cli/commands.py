@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from enum import IntEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import edsdp
 from edsdp.cli.terminal import progress_line, show, stop_promptly
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from edsdp.results.result import Result
 
 Progress = Callable[[str], None]
+Input = TypeVar("Input")
 
 
 class Exit(IntEnum):
@@ -30,18 +31,14 @@ class Exit(IntEnum):
 
 
 def solve(arguments: Namespace) -> Exit:
-    def run(progress: Progress) -> Result:
-        scenario = edsdp.load_scenario(arguments.scenario, _overrides(arguments))
-        progress("Solving")
+    def run(scenario: edsdp.Scenario, progress: Progress) -> Result:
         return edsdp.solve(scenario, cuts=arguments.cuts, progress=progress, **_solve_options(arguments))
 
-    return _report(run, arguments.out)
+    return _report(lambda: edsdp.load_scenario(arguments.scenario, _overrides(arguments)), run, arguments.out)
 
 
 def voltage_profile(arguments: Namespace) -> Exit:
-    def run(progress: Progress) -> Result:
-        scenario = edsdp.load_scenario(arguments.scenario, _overrides(arguments))
-        progress("Solving")
+    def run(scenario: edsdp.Scenario, progress: Progress) -> Result:
         return edsdp.voltage_profile(
             scenario,
             weight=arguments.weight,
@@ -50,16 +47,14 @@ def voltage_profile(arguments: Namespace) -> Exit:
             **_solve_options(arguments),
         )
 
-    return _report(run, arguments.out)
+    return _report(lambda: edsdp.load_scenario(arguments.scenario, _overrides(arguments)), run, arguments.out)
 
 
 def powerflow(arguments: Namespace) -> Exit:
-    def run(progress: Progress) -> Result:
-        feeder = edsdp.read_feeder(arguments.feeder, frequency_hz=arguments.frequency)
-        progress("Solving")
-        return edsdp.power_flow(feeder)
+    def read() -> edsdp.Feeder:
+        return edsdp.read_feeder(arguments.feeder, arguments.frequency, arguments.encoding)
 
-    return _report(run, arguments.out)
+    return _report(read, lambda feeder, _: edsdp.power_flow(feeder), arguments.out)
 
 
 def verify(arguments: Namespace) -> Exit:
@@ -136,15 +131,17 @@ COMMANDS: dict[str, Callable[[Namespace], Exit]] = {
 }
 
 
-def _report(run: Callable[[Progress], Result], out: str | None) -> Exit:
-    """Make a result, show it and save it. A folder that cannot take it is refused before the work."""
-    from edsdp.results.display import summary_text
-    from edsdp.results.folder import check_result_folder
-
-    if out is not None:
-        check_result_folder(out)
+def _report(read: Callable[[], Input], run: Callable[[Input, Progress], Result], out: str | None) -> Exit:
+    """Read the input, make a result, show it and save it. A folder that cannot take it stops the solve."""
     with progress_line("Reading the inputs") as progress, stop_promptly(Exit.STOPPED):
-        result = run(progress)
+        given = read()  # First, so that the engine works while the heavy libraries load.
+        from edsdp.results.display import summary_text
+        from edsdp.results.folder import check_result_folder
+
+        if out is not None:
+            check_result_folder(out)
+        progress("Solving")
+        result = run(given, progress)
     show(summary_text(result))
     if out is not None:
         result.save(out)

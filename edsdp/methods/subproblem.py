@@ -12,7 +12,7 @@ from edsdp.problem.problem import Problem
 
 _ON_BOUND = 1e-9
 _HARDLY = 1e-8
-_DENSE_ENTRIES = 100_000
+_DENSE_ENTRIES = 20_000
 """Of the Hessian. Beyond so many, its blocks are large enough for a supernodal factorisation to pay."""
 
 

@@ -22,7 +22,7 @@ import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, BinaryIO, TypeVar
@@ -51,7 +51,7 @@ class _Child:
         self.has_served = False
         self.log = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the child)
         self.process = subprocess.Popen(
-            [sys.executable, "-c", _START, *(os.path.abspath(path) for path in sys.path)],
+            [sys.executable, "-c", _START, *(os.path.join(_folder(), path) for path in sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
@@ -59,13 +59,15 @@ class _Child:
             start_new_session=True,  # Ctrl-C is for the parent, which then stops the child.
         )
 
-    def ask(self, request: bytes) -> tuple[Any, Exception | None] | None:
+    def ask(self, request: bytes, imports: Sequence[str]) -> tuple[Any, Exception | None] | None:
         """The value or the exception of a call, or None if the child died."""
         assert self.process.stdin and self.process.stdout
         self.log.truncate(self.log.seek(0))
         try:
             pickle.dump(request, self.process.stdin)
             self.process.stdin.flush()
+            for name in imports:
+                import_module(name)
             return pickle.load(self.process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
@@ -93,6 +95,13 @@ class _Child:
             pass
 
 
+def _folder() -> str:
+    """The working directory, or any other if that has been removed."""
+    with suppress(OSError):
+        return os.getcwd()
+    return sys.prefix
+
+
 _children: dict[int, _Child] = {}
 """By the number of the parent, since a forked copy of this process must not share its child."""
 _locks: dict[int, threading.RLock] = {}
@@ -112,13 +121,16 @@ def stop() -> None:
         child.stop()
 
 
-def call(function: Callable[..., T], *arguments: Any) -> T:
-    """Run a module's function in the child. If the child dies, raise an InputError that names the place."""
-    request = pickle.dumps((os.getcwd(), function, arguments))
+def call(function: Callable[..., T], *arguments: Any, imports: Sequence[str] = ()) -> T:
+    """Run a module's function in the child. If the child dies, raise an InputError that names the place.
+
+    This process `imports` those modules while it waits.
+    """
+    request = pickle.dumps((_folder(), function, arguments))
     with _locks.setdefault(os.getpid(), threading.RLock()):
         child = start()
         try:
-            reply = child.ask(request)
+            reply = child.ask(request, imports)
             if reply is None and child.has_served and not child.timed_out():
                 stop()  # An earlier script may have damaged it, so only a fresh child's death counts.
                 return call(function, *arguments)

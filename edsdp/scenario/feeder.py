@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
@@ -21,7 +21,7 @@ NEUTRAL = 4
 TRANSFORMERS = ("transformer", "autotrans")
 UNIT_KINDS = ("generator", "pvsystem", "storage")
 SHAPE_KINDS = ("daily", "yearly", "duty")
-_WIRES = ("line", "reactor")
+WIRES = ("line", "reactor")
 _USUAL, _NEAR_USUAL = (1.0, 3**0.5, 2.0), 0.01
 """Nominal voltages to ground, between phases and between two legs, and how far rounded ratings miss them."""
 _LIVE = 0.1
@@ -50,7 +50,10 @@ class Bus:
     def across(self, first: int, second: int) -> float:
         """The nominal voltage between two of its nodes, in per unit. Ground is node 0."""
         size = abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
-        return next((usual for usual in _USUAL if abs(size - usual) < _NEAR_USUAL), size)
+        for usual in _USUAL:
+            if abs(size - usual) < _NEAR_USUAL:
+                return usual
+        return size
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +228,8 @@ class Feeder:
     """For each element that has any, its shapes by kind: daily, yearly or duty."""
     mode: str | None = None
     """The kind of shape that the script's own time-series run would follow, if it sets one up."""
+    ungrounded: frozenset[str] = frozenset()
+    """Buses of parts, such as those behind a delta winding, from which no current returns by ground."""
     unserved_kw: float = 0.0
     """The nominal power of the loads that no source reaches."""
     format: int = 2
@@ -286,35 +291,6 @@ class Feeder:
     @cached_property
     def _wired_neutrals(self) -> frozenset[str]:
         """Buses whose neutral is more than the floating star point of a transformer or a capacitor."""
-        nodes = [node for element in self.elements if element.kind in _WIRES for node in element.nodes]
+        nodes = [node for element in self.elements if element.kind in WIRES for node in element.nodes]
         nodes += [node for load in self.loads for port in load.ports for node in port]
         return frozenset(bus for bus, number in nodes if number == NEUTRAL)
-
-    @cached_property
-    def ungrounded(self) -> frozenset[str]:
-        """Buses of three-wire parts, such as those behind a delta winding: no current returns by ground."""
-        elements = [item for item in self.elements if item.kind != "capacitor" or self.format == 1]
-        return ungrounded_buses(self.buses, self.sources, elements)
-
-
-def ungrounded_buses(
-    buses: Iterable[str], sources: Sequence[Source], elements: Sequence[Element]
-) -> frozenset[str]:
-    zone = {name: {name} for name in buses}
-    for element in elements:
-        if element.kind in _WIRES and (ends := [zone[bus] for bus, number in element.nodes if number]):
-            largest = max(ends, key=len)
-            for other in ends:
-                if other is not largest:
-                    largest |= other
-                    zone.update(dict.fromkeys(other, largest))
-    grounded = {id(zone[bus]) for source in sources for bus, number in source.nodes if number}
-    for element in elements:
-        zones = [id(zone[bus]) if number else 0 for bus, number in element.nodes]
-        for key in set(zones) - grounded - {0}:
-            # Raising a whole zone draws current only through a path to ground.
-            raised = np.equal(zones, key)
-            own = element.admittance[raised][:, raised]
-            if abs(own.sum(axis=1)).max() > 1e-2 * abs(own).max():
-                grounded.add(key)
-    return frozenset(name for name, members in zone.items() if id(members) not in grounded)

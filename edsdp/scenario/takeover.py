@@ -83,7 +83,17 @@ def held(feeder: Feeder, kept: Sequence[Unit]) -> list[str]:
 def notes(feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit]) -> Iterator[str]:
     """What the user should know of how the script's units and controls are treated."""
     by_name = [device for device in devices if device.is_by_name]
+    sunlit = [
+        taken_by(device, feeder)[0]
+        for device in devices
+        if isinstance(device, Solar) and device.available is None
+    ]
     lists = {
+        "These have no shape in the script, so their sun shines day and night": [
+            unit.name
+            for unit in (*sunlit, *kept)
+            if unit.kind == "pvsystem" and unit.name not in feeder.shapes
+        ],
         "These do what they do with the devices idle, and do not react to the dispatch": held(feeder, kept),
         "Once dispatched, storage of the script has no idling loss and no inverter curve": [
             device.name for device in by_name if isinstance(device, Storage)

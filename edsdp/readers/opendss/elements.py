@@ -17,7 +17,7 @@ KILOMETRES = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 0.0254e-3, 1e-5, 1e-6
 _DEFAULT_AMPS = (400.0, 600.0)
 """The normal and emergency rating that the engine gives a line or a line code that states none."""
 _STATES_DEFAULT = [
-    re.compile(rf"\b{key}\w*\s*=\W*{amps:g}\b") for key, amps in zip(("no", "em"), _DEFAULT_AMPS, strict=True)
+    re.compile(rf"{key}\w*\s*=\W*{amps:g}\b") for key, amps in zip(("no", "em"), _DEFAULT_AMPS, strict=True)
 ]
 _DEFINITION = re.compile(r"^(new|edit|batchedit) (\W?line(?:code)?\.\S+)(.*(?:\n~.*)*)", re.MULTILINE)
 

@@ -28,7 +28,7 @@ from edsdp.readers.opendss.loads import (
 from edsdp.readers.opendss.neutrals import add_neutrals
 from edsdp.readers.opendss.script import MODE, NOTE, PLACE, Script, flatten
 from edsdp.readers.opendss.syntax import ScriptError, comment, quote
-from edsdp.scenario.feeder import SHAPE_KINDS, Bus, Element, Feeder, Node, Source, Unit, ungrounded_buses
+from edsdp.scenario.feeder import SHAPE_KINDS, Bus, Element, Feeder, Node, Source, Unit
 from edsdp.scenario.problems import listing
 
 MAX_NODES = 200_000
@@ -41,6 +41,8 @@ LOOSE = 1e-4
 _REFUSED = ("isource", "vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
 _PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
 _DEFINITIONS = ("!", "~", "new ", "edit ", "batchedit ", "select ", "enable ", "disable ", "open ", "close ")
+_NEXT = ("edsdp.readers.opendss.bases", "pandas")
+"""What is needed after a script has been read, and is slow to import."""
 _KEPT = 4
 _recent: dict[str, Feeder] = {}
 
@@ -79,11 +81,10 @@ def in_format(feeder: Feeder, format: int) -> Feeder:
 def _read(source: Path | str, frequency_hz: float, encoding: str | None = None, format: int = 2) -> Feeder:
     if not 0 < frequency_hz < math.inf:
         raise InputError(f"the frequency is {frequency_hz} Hz: give a positive number, such as 50 or 60")
-    child.start()
+    known = dict(_recent)
+    digest, found = child.call(_load, source, frequency_hz, encoding, format, set(known), imports=_NEXT)
     from edsdp.readers.opendss.bases import with_bases  # The child has no need of SciPy.
 
-    known = dict(_recent)
-    digest, found = child.call(_load, source, frequency_hz, encoding, format, set(known))
     _recent.pop(digest, None)
     feeder = _recent[digest] = with_bases(*found) if found else known[digest]
     for old in list(_recent)[:-_KEPT]:
@@ -209,12 +210,15 @@ class _Reading:
         reacting = self._active(UNIT_CONTROLS) + self.protection
         reacting += [name for name in units.unit_names(engine) if units.reacts(engine, name)]
         buses, shapes, pinning = self._buses(live), Shapes(engine, self.format), list[str]()
+        # A capacitor in grounded wye steadies a part's voltage to ground, but cannot carry a load's return.
+        earthing = [element for element in elements if element.kind != "capacitor" or self.format == 1]
+        ungrounded = topology.ungrounded_buses(buses, sources, earthing)
         first = len(self.setup)
         loads = read_loads(engine, shapes, self.setup, pinning, self.notes)
         shapes.add_others()
         if names := units.unit_names(engine):
             engine.run_all([*self.setup[first:], *pinning])
-            loads += self._units(names, ungrounded_buses(buses, sources, elements))
+            loads += self._units(names, ungrounded)
         modes = [line[len(MODE) :] for line in self.script.lines if line.startswith(MODE)]
         return Feeder(
             name=engine.circuit.Name,
@@ -234,6 +238,7 @@ class _Reading:
             reacting=tuple(reacting),
             shapes=shapes.found,
             mode=next((mode for mode in reversed(modes) if mode in SHAPE_KINDS), None),
+            ungrounded=ungrounded,
             unserved_kw=unserved_kw,
             format=self.format,
         )

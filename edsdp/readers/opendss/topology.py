@@ -1,16 +1,16 @@
-"""Which nodes a source reaches, and the commands that take out the rest."""
+"""Which nodes a source reaches, the commands that take out the rest, and which parts have no ground."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeVar
 
 from edsdp.readers.opendss.engine import Engine
 from edsdp.readers.opendss.loads import ports_of
 from edsdp.readers.opendss.syntax import ScriptError, quote
 from edsdp.readers.opendss.units import is_delta, unit_names
-from edsdp.scenario.feeder import NEUTRAL, PHASES, SHAPE_KINDS, Element, Node, Port, Source, phase_name
+from edsdp.scenario.feeder import NEUTRAL, PHASES, SHAPE_KINDS, WIRES, Element, Node, Port, Source, phase_name
 from edsdp.scenario.problems import listing
 
 T = TypeVar("T", bound=Hashable)
@@ -137,3 +137,27 @@ def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str
         f"new {quote(f'{name}_{start}_{end}')} phases=1 bus1={quote(f'{bus}.{start}.{end}')} {same} {power}"
         for (bus, start), (_, end) in kept
     ]
+
+
+def ungrounded_buses(
+    buses: Iterable[str], sources: Sequence[Source], elements: Sequence[Element]
+) -> frozenset[str]:
+    """The buses of each zone, joined by wires, that neither a source nor any of `elements` ties to ground."""
+    zone = {name: {name} for name in buses}
+    for element in elements:
+        if element.kind in WIRES and (ends := [zone[bus] for bus, number in element.nodes if number]):
+            largest = max(ends, key=len)
+            for other in ends:
+                if other is not largest:
+                    largest |= other
+                    zone.update(dict.fromkeys(other, largest))
+    grounded = {id(zone[bus]) for source in sources for bus, number in source.nodes if number}
+    for element in elements:
+        zones = [id(zone[bus]) if number else 0 for bus, number in element.nodes]
+        for key in set(zones) - grounded - {0}:
+            # Raising a whole zone draws current only through a path to ground.
+            raised = [k for k, other in enumerate(zones) if other == key]
+            own = element.admittance.take(raised, 0).take(raised, 1)
+            if abs(own.sum(axis=1)).max() > 1e-2 * abs(own).max():
+                grounded.add(key)
+    return frozenset(name for name, members in zone.items() if id(members) not in grounded)
