@@ -222,6 +222,21 @@ def test_solar_with_no_shape_does_not_shine_all_night_in_silence():
         assert ("day and night: pvsystem.p" in " ".join(run(script, **keys).notes)) == said
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_control_goes_on_when_one_of_its_units_is_cut_off(order):
+    units = ["new pvsystem.near bus1=e kv=12.47 daily=day", "new pvsystem.far bus1=island kv=12.47"]
+    control = (
+        "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[5 -5]\nnew invcontrol.i vvc_curve1=c deltaq_factor=.3"
+    )
+    whole, alone = (
+        "\n".join([HEAD, DAY, TOWN, *some, control, TAIL]) for some in (units[::order], units[:1])
+    )
+    result = run(whole)
+    assert supplied_kva(result) == pytest.approx(own_run(alone, 4, 360), rel=1e-5)
+    assert "differs" not in " ".join(result.notes)
+    assert_replays(result)
+
+
 def test_a_difference_from_opendss_is_never_silent():
     curve = "new loadshape.cvr npts=4 interval=6 mult=[0.1 3 0.1 3]"
     result = run(f"{HEAD}{DAY}{curve}\n{TOWN} model=4 yearly=day cvrcurve=cvr{TAIL}")

@@ -121,6 +121,18 @@ def isolate(
     return commands, [f"{text}: {listing(names)}." for text, names in lists.items() if names], unserved_kw
 
 
+def earthing(engine: Engine, live: set[Node], kinds: Iterable[str]) -> list[str]:
+    """Commands that earth each dead node on which a control of these `kinds` sits.
+
+    Such a control may still have live units to move, but a bare node makes the engine's matrix singular.
+    """
+    dead = {node for kind in kinds for _ in engine.enabled(kind) for node in engine.nodes() if node[1]} - live
+    return [
+        f"new reactor.edsdp_earth{k} phases=1 bus1={quote(f'{bus}.{number}')} r=1 x=0"
+        for k, (bus, number) in enumerate(sorted(dead))
+    ]
+
+
 def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str]:
     """Define a one-phase load for each port of a load that still has a supply."""
     if not kept:
