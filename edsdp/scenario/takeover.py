@@ -28,8 +28,9 @@ def script_names(value: Any, info: ValidationInfo) -> str | tuple[str, ...]:
         raise ValueError(f"expected all, or a list of names, not {shown(value)}.")
     names = tuple(to_name(name).lower() for name in (value if isinstance(value, list | tuple) else [value]))
     feeder = context_of(info).feeder
-    for name in names if feeder else ():
-        assert feeder is not None
+    if feeder is None:
+        return names
+    for name in names:
         kinds = {unit.kind for unit in feeder.units_named(name)}
         if kinds == {"generator"}:
             raise ValueError(

@@ -299,8 +299,8 @@ class _Reading:
                 )
                 for element in linear.read_elements(engine, self.text)
             ]
-            if self.format > 1:
-                self._apply(topology.earthing(engine, live, UNIT_CONTROLS))
+        if self.format > 1:
+            self._apply(topology.earthing(engine, live, UNIT_CONTROLS))
         return elements, live, unserved_kw
 
     def _buses(self, live: set[Node]) -> dict[str, Bus]:
