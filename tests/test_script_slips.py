@@ -78,6 +78,10 @@ def test_spaces_around_a_bus_name_are_dropped():
     assert {bus for element in feeder.elements for bus, _ in element.nodes} == set(feeder.buses)
 
 
+def test_a_padded_bus_name_that_nothing_else_uses_is_read():
+    assert "d" in read_script(CIRCUIT + 'new line.x bus1=b bus2=" d"').buses
+
+
 @pytest.mark.parametrize("conn", ["wye", "delta"])
 @pytest.mark.parametrize(
     "lines",

@@ -237,6 +237,19 @@ def test_a_control_goes_on_when_one_of_its_units_is_cut_off(order):
     assert_replays(result)
 
 
+def test_a_control_whose_units_are_all_dispatched_leaves_the_rest_running():
+    lines = """new xycurve.c npts=2 xarray=[.5 1.5] yarray=[1 -1]
+        new invcontrol.i vvc_curve1=c
+        new pvsystem.p bus1=e kv=12.47 irradiance=0 kvarmax=0 kvarmaxabs=0
+        """
+    wind = "new generator.wind bus1=m kv=12.47 kw=300 daily=day"
+    result = run(f"{HEAD}{DAY}{TOWN}\n{lines}{wind}{TAIL}", from_script="all")
+    assert supplied_kva(result) == pytest.approx(
+        own_run(f"{HEAD}{DAY}{TOWN}\n{wind}{TAIL}", 4, 360), rel=1e-5
+    )
+    assert "differs" not in " ".join(result.notes)
+
+
 def test_a_difference_from_opendss_is_never_silent():
     curve = "new loadshape.cvr npts=4 interval=6 mult=[0.1 3 0.1 3]"
     result = run(f"{HEAD}{DAY}{curve}\n{TOWN} model=4 yearly=day cvrcurve=cvr{TAIL}")

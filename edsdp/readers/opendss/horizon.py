@@ -22,6 +22,7 @@ from edsdp.readers.opendss.loads import read_shape
 from edsdp.readers.opendss.reader import LOOSE, OFF, UNIT_CONTROLS
 from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
 from edsdp.readers.opendss.syntax import ScriptError, quote
+from edsdp.readers.opendss.topology import earthing
 from edsdp.scenario import Loads, Scenario
 from edsdp.scenario.clock import Clock, slot_list
 from edsdp.scenario.feeder import SHAPE_KINDS, Controls, Unit
@@ -50,6 +51,7 @@ class _Plan:
     clock: Clock
     averaged: Sequence[str]
     """The shapes whose points are not the slots."""
+    buses: list[str]
     start: Controls
     measured: Sequence[Unit]
     sunny: dict[str, str]
@@ -127,6 +129,7 @@ def _plan(scenario: Scenario, levels: np.ndarray) -> _Plan:
         commands,
         followed.clock,
         averaged,
+        list(feeder.buses),
         feeder.controls,
         moving,
         sunny,
@@ -194,6 +197,7 @@ class _Run:
         engine.run_all(line for line in plan.script.split("\n") if not line.startswith("!"))
         mode = "off" if engine.circuit.Solution.ControlMode == OFF else "static"
         engine.run_all([*plan.opening, *terms, f"set controlmode={mode}"])
+        engine.run_all(earthing(engine, set(plan.buses), UNIT_CONTROLS))
         shapes = [read_shape(engine, name) for name in plan.averaged]
         self._means = {
             shape.name: [plan.clock.means(60 * shape.hours, values).tolist() for values in (shape.p, shape.q)]

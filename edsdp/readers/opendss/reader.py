@@ -300,7 +300,7 @@ class _Reading:
                 for element in linear.read_elements(engine, self.text)
             ]
         if self.format > 1:
-            self._apply(topology.earthing(engine, live, UNIT_CONTROLS))
+            self._apply(topology.earthing(engine, {bus for bus, _ in live}, UNIT_CONTROLS))
         return elements, live, unserved_kw
 
     def _buses(self, live: set[Node]) -> dict[str, Bus]:
@@ -313,7 +313,7 @@ class _Reading:
         return {
             name: Bus(name, tuple(numbers[name]), max(1e3 * bus.kVBase, 0.0) * stated, places.get(name))
             for bus in self.engine.circuit.ActiveBus
-            if (name := bus.Name.lower()) in numbers
+            if (name := bus.Name.strip().lower()) in numbers
         }
 
     def _units(self, names: list[str], ungrounded: frozenset[str]) -> list[Unit]:

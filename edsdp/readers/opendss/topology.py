@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import TypeVar
 
 from edsdp.readers.opendss.engine import Engine
@@ -121,16 +121,23 @@ def isolate(
     return commands, [f"{text}: {listing(names)}." for text, names in lists.items() if names], unserved_kw
 
 
-def earthing(engine: Engine, live: set[Node], kinds: Iterable[str]) -> list[str]:
-    """Commands that earth each dead node on which a control of these `kinds` sits.
+def earthing(engine: Engine, buses: Collection[str], kinds: Iterable[str]) -> list[str]:
+    """Commands that earth the nodes of any control of these `kinds` that sits on none of the live `buses`.
 
-    Such a control may still have live units to move, but a bare node makes the engine's matrix singular.
+    A control is left there if one of its units is cut off, or it has none. It may still have work to do,
+    but a bare node makes the engine's matrix singular.
     """
-    dead = {node for kind in kinds for _ in engine.enabled(kind) for node in engine.nodes() if node[1]} - live
-    return [
-        f"new reactor.edsdp_earth{k} phases=1 bus1={quote(f'{bus}.{number}')} r=1 x=0"
-        for k, (bus, number) in enumerate(sorted(dead))
-    ]
+    controls = [name for kind in kinds for name in engine.enabled(kind)]
+    if not controls:
+        return []
+    engine.run("makebuslist")
+    done, commands = set(engine.names("reactor")), {}
+    for control in controls:
+        engine.select(control)
+        for bus, number in engine.nodes():
+            if number and bus not in buses and (name := f"reactor.edsdp_{bus}_{number}") not in done:
+                commands[name] = f"new {quote(name)} phases=1 bus1={quote(f'{bus}.{number}')} r=1 x=0"
+    return list(commands.values())
 
 
 def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str]:
