@@ -191,8 +191,8 @@ def test_the_scripts_units_answer_the_scenarios_loads_and_source():
     ],
 )
 def test_what_would_react_is_named_until_it_is_dispatched(lines, name):
-    script = f"""{HEAD}{TOWN}
-        new pvsystem.p bus1=e kv=12.47 kva=500 pmpp=300
+    script = f"""{HEAD}{DAY}{TOWN}
+        new pvsystem.p bus1=e kv=12.47 kva=500 pmpp=300 daily=day
         {lines}
         new fuse.f line.b ratedcurrent=900{TAIL}"""
     held, dispatched = run(script), run(script, from_script="all")

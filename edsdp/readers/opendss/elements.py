@@ -92,7 +92,8 @@ def _stating(engine: Engine, script: str, pattern: re.Pattern[str]) -> set[str]:
 def _transformer(engine: Engine, name: str, nodes: tuple[Node, ...]) -> Element:
     admittance, phases = engine.admittance(), engine.element.NumPhases
     deltas = [word.strip() == "delta" for word in engine.get(name, "conns").strip("[], ").split(",")]
-    windings = tuple(map(Winding, engine.numbers(name, "kvs"), engine.numbers(name, "kvas"), deltas))
+    kvas = engine.numbers(name, "kvas")  # The engine needs only the first.
+    windings = tuple(map(Winding, engine.numbers(name, "kvs"), [kva or kvas[0] for kva in kvas], deltas))
     ratings = engine.number(name, "normhkva"), engine.number(name, "emerghkva")
     return Element(name, nodes, admittance, ratings=ratings, windings=windings, phases=phases)
 
