@@ -9,6 +9,7 @@ import re
 import tempfile
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -279,14 +280,17 @@ def days(size: Size) -> Outcome:
 def scripts(size: Size) -> Outcome:
     """Each public master script is dispatched as it comes, for a day of hourly prices, with
     `from_script: all`, `limits.no_worse` and two added batteries, each of a tenth of the load. The IEEE
-    9500-node, SMART-DS and triplex feeders are those that distopf ships. The time includes reading."""
+    9500-node, SMART-DS and triplex feeders are those that distopf ships. Two run at a time, and the times
+    include reading."""
     chosen = [name for name in (*MASTERS, *SHIPPED) if Path(name).match(size.scripts)]
     paths = {name: shared(f"feeders/{name}") for name in chosen if name in MASTERS}
     if set(chosen) & set(SHIPPED):
         where = "import importlib.util; print(importlib.util.find_spec('distopf').origin)"
         folder = Path(run("-c", where, python=_peer_python())[1].strip()).parent / "cases/dss"
         paths |= {name: str(folder / name) for name in chosen if name in SHIPPED}
-    runs = {name.split("/", name in MASTERS)[-1]: job("script", path=path) for name, path in paths.items()}
+    with ThreadPoolExecutor(2) as pool:
+        rows = pool.map(lambda path: job("script", path=path), paths.values())
+        runs = {name.split("/", name in MASTERS)[-1]: row for name, row in zip(paths, rows, strict=True)}
     without = sum(row["cost"] is None for row in runs.values())
     return [Measure(f"{len(runs)} public scripts: no dispatch", without, "at most", 0, _COUNT)], runs
 

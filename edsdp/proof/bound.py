@@ -28,6 +28,10 @@ STAGES |= dict.fromkeys(PARTS, (0.3, 0.07, 1.5))
 All but the first stage use tightened voltage ranges. The parts of a split cover a slot only together.
 """
 
+_MOST_WORK = 1e9
+"""The search for weights stops at this sum of the cubes of their counts, which its time goes by. That is
+minutes, and is reached only with hundreds of variables in a slot."""
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -69,10 +73,13 @@ def prove(
     stages = _Stages(problem, point, multipliers, assumed)
     aims, share = np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9)
     pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
+    work = 0
     for stage, strength in [(name, value) for name in using for value in STAGES[name]]:
         best, bounds = stages.best, stages.bounds[stage]
         losses = np.subtract(aims, best, out=np.zeros(count), where=aims > best)
-        if losses.sum() <= share * count or (watch.expired and np.isfinite(best).any()):
+        if losses.sum() <= share * count or (
+            (watch.expired or work > _MOST_WORK) and np.isfinite(best).any()
+        ):
             break
         open_slots = np.flatnonzero((losses > share) & (bounds < aims - share) & stages.can_gain(stage))
         if not len(open_slots):
@@ -82,7 +89,12 @@ def prove(
         for t, quadratic in slots.quadratics(open_slots, np.full(count, strength)):
             slabs, duals = slots.slabs(t)
             tried = [slabs.quick_weights(quadratic, duals)]
-            if slabs.bound(quadratic, tried[0]) < aims[t] - share and not watch.expired:
+            if (
+                slabs.bound(quadratic, tried[0]) < aims[t] - share
+                and not watch.expired
+                and work <= _MOST_WORK
+            ):
+                work += len(tried[0]) ** 3
                 tried.append(
                     slabs.best_weights(quadratic, tried[0], max(best[t], bounds[t]), aims[t] - share, share)
                 )
