@@ -34,6 +34,7 @@ dependencies:
       - nbstripout>=0.8
       - pandas-stubs>=2.2
       - playwright>=1.50
+      - psutil>=6
       - pytest>=8.3
       - pytest-xdist>=3.6
       - ruff>=0.11

@@ -8,9 +8,11 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from edsdp.errors import InputError
@@ -92,12 +94,12 @@ read_script(text)"""
         pid = parent.stdout.readline().strip()
         time.sleep(0.5)
         parent.send_signal(getattr(signal, name))
-    for _ in range(100):
-        state = subprocess.run(["ps", "-o", "stat=", "-p", pid], capture_output=True, text=True).stdout
-        if state[:1] in ("", "Z"):
-            return
-        time.sleep(0.1)
-    pytest.fail("the child outlived its parent")
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(100):
+            if psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+        pytest.fail("the child outlived its parent")
 
 
 RICH = """

@@ -32,7 +32,7 @@ from edsdp.errors import InputError
 T = TypeVar("T")
 
 MAX_MEMORY_GB = 4
-"""Of the child's address space. The IEEE 9500-node feeder takes a tenth of it."""
+"""Of the child's address space."""
 
 _OUT_OF_TIME = 75
 """The exit code of a child that passed its deadline."""
