@@ -111,7 +111,7 @@ def test_the_scenario_of_an_old_result_is_solved_by_todays_rules(name):
     stored = edsdp.load_result(STORED / name)
     again, fresh = edsdp.solve(stored.scenario), edsdp.solve(edsdp.load_scenario(STORED / name / "inputs"))
     assert again.cost == fresh.cost is not None
-    assert (again.cost == pytest.approx(stored.cost, rel=1e-6)) == (name == "small")
+    assert (again.cost == pytest.approx(stored.cost or 0, rel=1e-6)) == (name == "small")
 
 
 @pytest.mark.parametrize("name", ["voltages.csv", "summary.json", "inputs/scenario.yaml", "inputs"])
