@@ -12,6 +12,7 @@ from edsdp.problem.problem import Problem
 
 _ON_BOUND = 1e-9
 _HARDLY = 1e-8
+"""The weight of a variable that supplies no power, where one that does has 1."""
 _DENSE_ENTRIES = 20_000
 """Of the Hessian. Beyond so many, its blocks are large enough for a supernodal factorisation to pay."""
 

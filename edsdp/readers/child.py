@@ -174,8 +174,7 @@ def serve() -> None:
     gc.set_threshold(20_000)  # A feeder is many small objects that all stay in use.
     _limit_memory()
     import_module("edsdp.readers.opendss.engine").context()
-    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(inbox, requests), daemon=True).start()
+    requests = listen(inbox)
     threading.Thread(target=_watch, daemon=True).start()
     while True:
         outbox.write(_answer(requests.get()))
@@ -209,13 +208,19 @@ def _limit_memory() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-def _listen(inbox: BinaryIO, requests: queue.SimpleQueue[bytes]) -> None:
-    """End the child as soon as the parent has gone, even if that was killed in the middle of a call."""
-    try:
-        while True:
-            requests.put(pickle.load(inbox))
-    finally:
-        os._exit(0)
+def listen(inbox: BinaryIO) -> queue.SimpleQueue[bytes]:
+    """The parent's requests as they come. This process ends as soon as the parent has gone, even mid-call."""
+    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def receive() -> None:
+        try:
+            while True:
+                requests.put(pickle.load(inbox))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=receive, daemon=True).start()
+    return requests
 
 
 def _watch() -> None:

@@ -16,6 +16,7 @@ from edsdp.problem.settings import needed
 from edsdp.results.result import Easing
 from edsdp.results.tables import BINDING, violation_table
 from edsdp.scenario.clock import slot_list
+from edsdp.scenario.problems import listing
 from edsdp.watch import Watch
 
 Settings = dict[str, np.ndarray | None]
@@ -59,8 +60,7 @@ def _sentence(limit: Limit, rows: pd.DataFrame) -> str:
         f"{element} phase {phase}" if phase else element
         for element, phase in zip(ordered.element, ordered.phase, strict=True)
     ]
-    worst, distinct = ordered.iloc[0], list(dict.fromkeys(places))
-    where = ", ".join(distinct[:6]) + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
+    worst, where = ordered.iloc[0], listing(list(dict.fromkeys(places)), most=6)
     heading = f"The {limit.title} of {_amount(worst.setting, limit)} ({limit.key})"
     span = f"{f'at {where}, ' if where else ''}in {slot_list(rows.slot)}"
     if _binds(rows):

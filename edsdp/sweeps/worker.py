@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 import pickle
-import queue
-import threading
-from typing import BinaryIO
+
+from edsdp.readers.child import listen
 
 
 def main() -> None:
@@ -14,8 +13,7 @@ def main() -> None:
     # Keep the pipes to ourselves: what a solver or a user's function prints goes to standard error.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    tasks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(inbox, tasks), daemon=True).start()
+    tasks = listen(inbox)
     while True:
         try:
             reply = pickle.loads(tasks.get())()
@@ -26,12 +24,3 @@ def main() -> None:
             outbox.flush()
         except OSError:
             os._exit(0)
-
-
-def _listen(inbox: BinaryIO, tasks: queue.SimpleQueue[bytes]) -> None:
-    """End the process as soon as the sweep has gone, even if it was killed in the middle of a run."""
-    try:
-        while True:
-            tasks.put(pickle.load(inbox))
-    finally:
-        os._exit(0)
