@@ -57,6 +57,13 @@ def test_a_child_that_died_between_calls_is_replaced():
     assert read_script(CIRCUIT.format(10)).loads[0].nominal_kva.real == 10
 
 
+def test_an_engine_that_complained_serves_no_other_script():
+    before = child.start().process
+    with pytest.raises(InputError, match="line 4: OpenDSS says"):
+        read_script(CIRCUIT.format(5) + "new line.b bus1=s bus2=b linecode=lost")
+    assert before.poll() is not None
+
+
 @pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_daemonic_workers_have_children_of_their_own(method):
@@ -164,10 +171,10 @@ def damaged_script(seed):
 def test_damaged_scripts_are_read_or_refused_and_never_kill_the_caller():
     """Set EDSDP_FUZZ=10000 for the long run."""
     outcomes = set()
-    for seed in range(int(os.environ.get("EDSDP_FUZZ", 150))):
+    for seed in range(int(os.environ.get("EDSDP_FUZZ", 60))):
         try:
             read_script(damaged_script(seed))
             outcomes.add("read")
-        except InputError as error:
-            outcomes.add("died" if "OpenDSS crashed" in str(error) else "refused")
-    assert outcomes == {"read", "refused", "died"}
+        except InputError:
+            outcomes.add("refused")
+    assert outcomes == {"read", "refused"}

@@ -15,18 +15,19 @@ new capacitor.bank bus1=b
 WIRES = "cond=1 wire=w x=0 h=9 units=m cond=2 wire=w x=1 h=8"
 LATERAL = "new line.lateral bus1=b.1 bus2=d.1 geometry=g"
 
+# Whether the engine complains or dies depends on where its arrays lie in memory. Either names the line.
 REFUSED = {
-    f"new linegeometry.g nphases=1 {WIRES}": "line 6: OpenDSS crashed",
-    "new linegeometry.g nphases=1\n~ wires=[w w]": "line 7: OpenDSS crashed",
-    "new linegeometry.g nconds=0 units=m": "line 6: OpenDSS crashed",
+    f"new linegeometry.g nphases=1 {WIRES}": "line 6: OpenDSS",
+    "new linegeometry.g nphases=1\n~ wires=[w w]": "line 7: OpenDSS",
+    "new linegeometry.g nconds=0 units=m": "line 6: OpenDSS",
     f"new linegeometry.g nconds=3 nphases=1 {WIRES}\n{LATERAL}": "LineGeometry.g: WireData is not",
-    "new transformer.u windings=1 buses=[b d]": "line 6: OpenDSS says: .*must be greater than one",
-    "new regcontrol.r transformer=t winding=0": "line 6: OpenDSS crashed",
-    "new capcontrol.c capacitor=bank element=line.main term=-1": "line 6: OpenDSS crashed",
-    "new fuse.f monitoredobj=line.main 0": "line 6: OpenDSS crashed",
-    "new linegeometry.g nconds=3 wires=[w, w]": "line 6: OpenDSS crashed",
+    "new transformer.u windings=1 buses=[b d]": "line 6: OpenDSS",
+    "new regcontrol.r transformer=t winding=0": "line 6: OpenDSS",
+    "new capcontrol.c capacitor=bank element=line.main term=-1": "line 6: OpenDSS",
+    "new fuse.f monitoredobj=line.main 0": "line 6: OpenDSS",
+    "new linegeometry.g nconds=3 wires=[w, w]": "line 6: OpenDSS",
     "new xycurve.e npts=2 points=[0 1 2]": "line 6: xycurve.e has 3 values in points",
-    "new xycurve.e xarray=[0 1] yarray=[1 1]": "line 6: OpenDSS crashed",
+    "new xycurve.e xarray=[0 1] yarray=[1 1]": "line 6: OpenDSS",
 }
 
 

@@ -34,6 +34,9 @@ T = TypeVar("T")
 MAX_MEMORY_GB = 4
 """Of the child's address space."""
 
+COMPLAINT = "OpenDSS says"
+"""Marks the engine's own errors. It may have written outside an array by then, so its process is replaced."""
+
 _OUT_OF_TIME = 75
 """The exit code of a child that passed its deadline."""
 _PLACE = "\n@ "
@@ -140,7 +143,9 @@ def call(function: Callable[..., T], *arguments: Any, imports: Sequence[str] = (
             stop()
             raise
         child.has_served = True
-    value, error = reply
+        value, error = reply
+        if COMPLAINT in str(error):
+            stop()
     if error:
         raise error
     return value

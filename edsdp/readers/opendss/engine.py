@@ -136,9 +136,9 @@ def _library() -> Any:
 
 def _reworded(error: Exception) -> Exception:
     text = " ".join(str(error.args[-1]).split())[:400]
-    return (
-        child.EngineFaultError(text) if _MEMORY_FAULT.search(text) else ScriptError(f"OpenDSS says: {text}")
-    )
+    if _MEMORY_FAULT.search(text):
+        return child.EngineFaultError(text)
+    return ScriptError(f"{child.COMPLAINT}: {text}")
 
 
 @cache
