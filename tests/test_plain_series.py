@@ -7,7 +7,7 @@ import pytest
 from input_files import Folder
 
 from edsdp.errors import InputError
-from edsdp.readers import table
+from edsdp.readers.series import table
 
 PRICES = (20.5, -3.25, 1234.5)
 

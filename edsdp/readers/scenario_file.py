@@ -18,6 +18,7 @@ from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
 from edsdp.scenario import Feeder, Scenario
 from edsdp.scenario.clock import DAY
+from edsdp.scenario.model import TOLD
 from edsdp.scenario.overrides import DEVICE_LISTS, override
 from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, shown
@@ -115,8 +116,9 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
         data["feeder"] = _read_feeder(data, folder, problems)
     data.pop("frequency_hz", None)
     data.pop("encoding", None)
-    if data.pop("notes", None) is not None:
-        problems.append(Problem(("notes",), "unknown key. Write a remark as a comment, after a #."))
+    for name in TOLD:
+        if data.pop(name, None) is not None:
+            problems.append(Problem((name,), "unknown key. Write a remark as a comment, after a #."))
     if isinstance(data.get("prices"), dict):
         try:
             data |= reader.horizon(data.pop("prices"), data.get("slot_minutes"))
@@ -125,7 +127,7 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
         except InputError as error:
             problems += [Problem(("prices",), text) for text in error.problems]
     try:
-        return Scenario.checked(data, context)
+        return Scenario.checked(data, context).model_copy(update={"readings": reader.readings()})
     except ScenarioError as error:
         told = {problem.path[:1] for problem in problems} & {("feeder",), ("prices",)}
         problems += [problem for problem in error.found if problem.path not in told]
@@ -180,7 +182,7 @@ def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     """YAML, with every series written out, that loads back to the same scenario."""
     data: dict[str, Any] = {"name": scenario.name, "feeder": feeder_file}
     data |= {"frequency_hz": scenario.feeder.frequency_hz, "slot_minutes": scenario.slot_minutes}
-    data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", "notes")}
+    data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", *TOLD)}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()

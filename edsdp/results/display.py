@@ -155,6 +155,7 @@ def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list
             _overloads(result.overloads),
         ),
         (f"{'Any one of these' if len(easings) > 1 else 'This'} restores a dispatch", easings),
+        ("Series read", list(scenario.readings)),
         ("Notes", own + inherited if solved else inherited),
         ("The proof takes as given", list(result.conditions)),
     ]

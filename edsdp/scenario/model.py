@@ -43,6 +43,8 @@ MAX_SLOTS = 40_000
 MAX_DAYS = 1_000
 MAX_SWITCHES = 8
 SLOT_MINUTES = Range(1 / 60, DAY)
+TOLD = ("notes", "readings")
+"""The fields that tell of the input, and are no part of it."""
 
 
 def _feeder(value: Any, info: ValidationInfo) -> Feeder:
@@ -149,6 +151,7 @@ class Scenario(Part):
     ] = key("", "Line to the matrix that maps its conductors' currents to its neutrals'.", default={})
     limits: Limits = key("", "The limits that the dispatch must keep.", default=Limits())
     notes: tuple[str, ...] = key("", "Warnings about the input. It is not a key of the file.", default=())
+    readings: tuple[str, ...] = key("", "How each series file was understood. Nor is this.", default=())
 
     def _fill(self, data: Mapping[str, Any], context: Context) -> None:
         context.whole = True
@@ -170,7 +173,7 @@ class Scenario(Part):
 
     @classmethod
     def file_keys(cls) -> list[str]:
-        return [*(name for name in cls.model_fields if name != "notes"), "frequency_hz", "encoding"]
+        return [*(name for name in cls.model_fields if name not in TOLD), "frequency_hz", "encoding"]
 
     @field_validator("starts")
     @classmethod
@@ -223,6 +226,11 @@ class Scenario(Part):
         )
 
     __str__ = __repr__
+
+    def __eq__(self, other: object) -> bool:
+        """Scenarios are equal whichever files their series came from."""
+        names = set(Scenario.model_fields) - {"readings"}
+        return isinstance(other, Scenario) and all(getattr(self, n) == getattr(other, n) for n in names)
 
     @property
     def slot_count(self) -> int:
@@ -337,8 +345,7 @@ class Scenario(Part):
 
         A list's items go by name, by position from 0, or all at once by ``*``. None gives the default.
         """
-        data = plain(self)
-        data.pop("notes", None)
+        data = {name: item for name, item in plain(self).items() if name not in TOLD}
         if "slot_minutes" in changes and changes["slot_minutes"] != self.slot_minutes:
             data.pop("starts", None)
         problems: list[Problem] = override(data, changes)[1]

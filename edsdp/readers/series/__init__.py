@@ -1,0 +1,5 @@
+"""Series from files: a `table` of text, its `layout`, the `times` of its rows, and their `timeline`."""
+
+from edsdp.readers.series.reader import SeriesReader, read_prices
+
+__all__ = ["SeriesReader", "read_prices"]
