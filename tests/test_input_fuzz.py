@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from input_files import FEEDER, LAYOUTS, Folder, intervals
 from test_plain_series import SAVED
+from test_publishers import DATED
 from test_scenario_file import EVERYTHING
 
 from edsdp.errors import InputError
@@ -96,6 +97,10 @@ def test_series(tmp_path, feeder):
     markets = ["\n".join(layout(intervals("2024-10-27", zone))) for layout, zone in LAYOUTS.items()]
     dated = ["date,hour,price\n2024-11-03,1,5\n2024-11-03,2,6\n2024-11-03,2,7", "time,price\n0:00,5\n0:15,6"]
     samples = [(text, {"node": "NORTH"}) for text in markets]
+    for layout, zone, steps, keys in DATED:
+        content = layout(intervals("2024-10-27", zone, steps[0])[:60])
+        text = content.decode("cp1252") if isinstance(content, bytes) else "\n".join(content)
+        samples.append((text, parse_value(f"{{{keys}}}")))
     samples += [(text, keys) for text in [*SAVED.values(), *dated] for keys in ({}, {"column": "price"})]
     path = folder.write("case.yaml", "loads: {}")
     for _ in range(3 * ROUNDS):

@@ -6,8 +6,9 @@ from typing import get_args
 import pytest
 
 from edsdp import scenario
-from edsdp.readers import markets, scenario_file, table, yaml_text
-from edsdp.readers.source import SeriesFile
+from edsdp.readers import scenario_file, yaml_text
+from edsdp.readers.series import found, publishers, table
+from edsdp.readers.series.keys import SeriesFile
 from edsdp.scenario import model
 from edsdp.scenario.part import Part
 from edsdp.scenario.values import Values
@@ -64,11 +65,10 @@ def test_every_key_is_listed_with_its_unit_and_default(part):
         ("scenario", f"| Days | {model.MAX_DAYS:,} |"),
         ("scenario", f"| Switched capacitors | {model.MAX_SWITCHES} |"),
         ("series", f"| File, also when unpacked | {table.MAX_TABLE_MB} MB |"),
-        ("series", f"| Rows in one series | {table.MAX_ROWS:,} |"),
-        ("series", f"| Cells in a workbook | {table.MAX_CELLS:,} |"),
-        ("series", f"| Characters on a line | {table.MAX_LINE:,} |"),
+        ("series", f"| Rows in one series | {found.MAX_ROWS:,} |"),
+        ("series", f"| Cells in a workbook; in a CSV file | {table.MAX_CELLS:,}; {20 * table.MAX_CELLS:,} |"),
         ("series", f"| Rows down to the header | {table.HEAD_ROWS} |"),
-        *(("series", f"| {layout.market} |") for layout in markets.LAYOUTS),
+        *(("series", publisher.name) for publisher in publishers.PUBLISHERS),
     ],
 )
 def test_limits_and_layouts_are_stated(name, row):

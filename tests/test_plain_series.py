@@ -40,6 +40,9 @@ SAVED = {
     "one column of commas": "price\n20,5\n-3,25\n1234,5\n",
     "declared": "sep=|\nhour|price\n1|20.5\n2|-3.25\n3|1.2345E3\n",
     "spaces": "# by hand\nhour price\n1   20.5\n2   -3.25\n3 1234.5\n",
+    "nameless index": ",price\n7,20.5\n1,-3.25\n2,1234.5\n",
+    "a constant time": "hour,price,issued\n1,20.5,07:00\n2,-3.25,07:00\n3,1234.5,07:00\n",
+    "an hour twice": "time,price\n00:00,20.5\n01:00,-3.25\n01:00,1234.5\n",
     "out of order": "hour,price\n3,1234.5\n1,20.5\n2,-3.25\n",
     "full width": "hour,price\n1,\uff12\uff10.5\n2,-3.25\n3,1234.5\n",
     "fenced": "```csv\nhour,price\n1,20.5\n2,-3.25\n3,1234.5\n```\n",
@@ -75,6 +78,7 @@ def test_a_heading_may_be_a_number(folder):
     [
         ("hour,price\n1,20\n2,\n3,n/a\n", "", r"row 3: the value is missing.*\n.*row 4: 'n/a' is not"),
         ("price\nn/a\n20\n", "column: price", "row 2: 'n/a' is not"),
+        ("hour,price\n,20\n2,21\n3,22\n", "", "row 2: '' is not a date or time"),
         ("hour,price\n1,20\n2,NaN\n", "", "row 3: 'NaN' is not"),
         ("hour,price\n1,20\n2,1e999\n", "", "row 3: '1e999' is not"),
         ("hour,price\n1,20\n2,21\n4,22\n", "", "row 4: a row is missing between row 3"),
@@ -162,8 +166,9 @@ def test_a_workbook_keeps_its_times(folder):
 def test_clock_times_with_no_date_set_the_slot_length(folder):
     text = "time,price\n00:00,30\n00:15,31\n00:30,32\n"
     assert folder.prices(text).slot_minutes == 15
-    with pytest.raises(InputError, match="15 minutes apart, but slot_minutes is 60"):
+    with pytest.raises(InputError, match="no whole number of slots of 60 minutes"):
         folder.prices(text, more="slot_minutes: 60")
+    assert folder.prices(text + "00:45,35\n", more="slot_minutes: 60").prices == (32,)
     assert folder.prices("hour,price\n1,30\n2,31\n", more="slot_minutes: 30").slot_minutes == 30
 
 
@@ -173,6 +178,9 @@ def test_clock_times_with_no_date_set_the_slot_length(folder):
         ("time,price\n01/02/2024 00:00,30\n01/02/2024 01:00,31\n", "read as month, then day"),
         ("time,price\n23:00,30\n00:00,31\n01:00,32\n", "first row is taken as 00:00"),
         ("price\n30\n31\n\n33\n34\n", "row 4: the blank row is skipped"),
+        ("date,hour,price\n2024-06-04,1,5\n2024-06-04,2,6\n", "Add stamp: end"),
+        ("date,period,price\n2024-06-04,1,5\n2024-06-04,2,6\n", "Give slot_minutes"),
+        ("time,price\n4 juin 0h,5\n4 juin 1h,6\n", "times that cannot be read"),
         ("price (ct/kWh)\n30\n31\n", "says kWh"),
     ],
 )
@@ -198,5 +206,5 @@ def test_limits_on_size(folder):
         archive.write(folder.path / "huge.csv", "huge.csv")
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         folder.load("prices: {file: packed.zip}")
-    with pytest.raises(InputError, match="line longer than the limit"):
-        folder.prices("1," * table.MAX_LINE)
+    with pytest.raises(InputError, match=r"more than the limit of \d+ cells"):
+        folder.prices("1," * 10**5 + "\n1" * 10**4)

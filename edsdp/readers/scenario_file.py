@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 
 from edsdp.errors import InputError
 from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
-from edsdp.readers.series import SeriesReader
+from edsdp.readers.series.reader import SeriesReader
 from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
 from edsdp.scenario import Feeder, Scenario

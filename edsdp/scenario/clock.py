@@ -21,12 +21,17 @@ def clock_minutes(text: str) -> int:
     return 60 * int(hours) + int(minutes)
 
 
+def runs(numbers: Iterable[float]) -> list[np.ndarray]:
+    """Whole numbers in order, split into runs of consecutive ones."""
+    ordered = np.unique(list(numbers))
+    return np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+
+
 def slot_list(slots: Iterable[int]) -> str:
     """Such as ``slots 3, 17 to 21``."""
-    numbers = np.unique(list(slots))
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    listed = ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"slot{'s' * (len(numbers) > 1)} {listed}"
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs(slots)]
+    listed = ", ".join(texts)
+    return f"slot {listed}" if listed.isdigit() else f"slots {listed}"
 
 
 @dataclass(frozen=True, eq=False)

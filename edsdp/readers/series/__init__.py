@@ -1,5 +1,3 @@
 """Series from files: a `table` of text, its `layout`, the `times` of its rows, and their `timeline`."""
 
-from edsdp.readers.series.reader import SeriesReader, read_prices
-
-__all__ = ["SeriesReader", "read_prices"]
+from edsdp.readers.series.reader import read_prices as read_prices

@@ -124,8 +124,13 @@ def stamp(text: str, day_first: bool = False) -> Stamp:
     return start._replace(until=ends[0].time) if ends else start
 
 
+def days_in(texts: Iterable[str], day_first: bool) -> set[float]:
+    """The days that some cells name, of those that can be read in this order of day and month."""
+    return {day for text in texts if not isnan(day := stamp(text, day_first).day)}
+
+
 def is_date(text: str) -> bool:
-    return not (isnan(stamp(text).day) and isnan(stamp(text, day_first=True).day))
+    return bool(days_in([text], False) or days_in([text], True))
 
 
 def kind(text: str) -> str:
@@ -136,4 +141,5 @@ def kind(text: str) -> str:
 
 
 def time_text(seconds: float) -> str:
-    return f"{EPOCH + timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M}"
+    """Times with no date are counted from 1970, and are shown without it."""
+    return f"{EPOCH + timedelta(seconds=round(seconds)):%Y-%m-%d %H:%M}".removeprefix("1970-01-01 ")

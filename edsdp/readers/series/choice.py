@@ -39,12 +39,13 @@ def _holding(layout: Layout, rows: np.ndarray, columns: list[int], name: str) ->
 
 def _nodes(layout: Layout, rows: np.ndarray, labels: list[int]) -> list[str]:
     """The nodes that some rows hold, if they are several: by a column of nodes, or by times that repeat."""
-    times, sure = [n for n, role in layout.roles.items() if role != "again"], layout.matching(_NODE)
-    frame = pd.DataFrame(layout.body[np.ix_(rows, times + labels)], columns=times + labels, dtype=object)
+    times = [n for n, role in layout.roles.items() if role not in ("again", "index")]
+    sure = layout.matching(_NODE)
+    frame = pd.DataFrame(each(str.casefold, layout.body[:, times + labels][rows]), None, times + labels)
     distinct = len(frame[times].drop_duplicates()) if times else 1 if layout.hours else len(rows)
     splits = {n: len(frame[[*times, n]].drop_duplicates()) for n in labels if frame[n].nunique() > 1}
     splits = {n: count for n, count in splits.items() if n in sure or count >= 1.5 * distinct > 0}
-    return list(frame[max(splits, key=splits.__getitem__)].unique()) if splits else []
+    return [*pd.unique(layout.body[rows, max(splits, key=splits.__getitem__)])] if splits else []
 
 
 def _value_column(layout: Layout, name: str | None, numbers: list[int]) -> int:
@@ -67,8 +68,8 @@ def _across(layout: Layout, rows: np.ndarray, name: str | None) -> tuple[np.ndar
         columns = [n for n in columns if layout.headings[n] == heading]
     elif name and folded(name) not in ("price", "lmp", "value"):
         raise InputError(f"{layout.source} has hours across the page, and no column {shown(name)}. Use node.")
-    row, index = np.nonzero(layout.body[np.ix_(rows, columns or [*layout.hours])] != "")
-    return rows[row], np.array(columns or [*layout.hours])[index], heading
+    row, index = np.nonzero(layout.body[rows][:, columns] != "")
+    return rows[row], np.array(columns, int)[index], heading
 
 
 def choose(layout: Layout, wanted: SeriesFile) -> Choice:
@@ -88,22 +89,18 @@ def choose(layout: Layout, wanted: SeriesFile) -> Choice:
     others = [n for n in numbers if n not in layout.named(column)] if column and node else []
     is_whole = node and len(_holding(layout, rows, labels, node))
     for name in [] if node is None else [node] if is_whole else node.split(" / "):
-        if len(found := _holding(layout, rows, labels, name)) or len(
-            found := _holding(layout, rows, others, name)
-        ):
-            rows = found
+        if found := [held for where in (labels, others) if len(held := _holding(layout, rows, where, name))]:
+            rows = found[0]
         elif not column and set(layout.named(name)) & set(numbers):
             column, node = name, None
         elif layout.publisher.value and not layout.matching(_NAMED_NODE):
             node = None  # A market's file for one area.
         else:
             names = _nodes(layout, rows, labels) or layout.body[0, labels].tolist()
-            hint = advice(name, names or [layout.headings[n] for n in numbers])
-            raise InputError(f"{source} has no node {shown(name)}. {hint}")
+            names = names or [layout.headings[n] for n in numbers]
+            raise InputError(f"{source} has no node {shown(name)}. {advice(name, names)}")
     if names := [f"{node} / {name}" if node else name for name in _nodes(layout, rows, labels)]:
-        raise InputError(
-            f"{source} has {len(names)} nodes to choose from: {listed(names)}. Name one as node."
-        )
+        raise InputError(f"{source} has {len(names)} nodes to choose from: {listed(names)}. Give node.")
     named = (set(layout.body[rows, n]) for n in labels if n in layout.matching(_NAMED_NODE))
     node = node or next((texts.pop() for texts in named if len(texts) == 1), None)
     if layout.hours:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from edsdp.errors import InputError
-from edsdp.readers.series.cells import DAY, HOUR, NO_YEAR, decimal_mark, each, readings
+from edsdp.readers.series.cells import DAY, NO_YEAR, decimal_mark, each, readings
 from edsdp.readers.series.choice import Choice
 from edsdp.readers.series.keys import SeriesFile
 from edsdp.readers.series.timeline import Timeline
@@ -34,42 +34,39 @@ def _on_years(rows: pd.DataFrame, days: Sequence[int]) -> pd.DataFrame:
 class Found:
     """`rows` has the `text`, `line` and `place` of each value, and its times if the files tell any."""
 
-    def __init__(
-        self, choices: list[Choice], wanted: SeriesFile, source: str, days: Sequence[int], slot: float | None
-    ) -> None:
-        self.wanted, self.source, self.choice, self.remarks = wanted, source, choices[0], list[str]()
+    def __init__(self, choices: list[Choice], wanted: SeriesFile, days: Sequence[int], slot: float):
+        self.wanted, self.choice, self.remarks = wanted, choices[0], list[str]()
+        self.source = self.choice.layout.source + f" with {len(choices) - 1} more" * (len(choices) > 1)
         if len(nodes := dict.fromkeys(choice.node for choice in choices)) > 1:
-            raise self.error(f"has {len(nodes)} nodes to choose from: {listed(nodes)}. Name one as node.")
-        if not 0 < sum(len(choice.rows) for choice in choices) <= MAX_ROWS:
-            raise self.error(f"needs from 1 to {MAX_ROWS} values in one series.")
+            raise self.error(f"has {len(nodes)} nodes to choose from: {listed(nodes)}. Give node.")
+        if not all(len(c.rows) for c in choices) or sum(len(c.rows) for c in choices) > MAX_ROWS:
+            raise self.error(f"needs from 1 to {MAX_ROWS} values in the series.")
         parts = []
-        for choice in (choice for choice in choices if len(choice.rows)):
+        for choice in choices:
             reader, layout = TimeColumns(choice, wanted, days, slot), choice.layout
             cells = {"text": layout.body[choice.rows, choice.columns], "line": layout.lines[choice.rows]}
             parts.append(reader.read().assign(**cells, place=[*map(layout.place, choice.rows)]))
             self.remarks += reader.remarks
         self.rows = rows = pd.concat(parts, ignore_index=True)
+        rows["is_filled"] = rows.text.str.contains(r"\d")
         if rows.zone.nunique() > 1 or rows.day.isna().nunique() > 1:
             raise self.error("has files that tell time in different ways. Keep to one kind.")
-        self.has_dates, self.timeline = rows.day.notna().all(), None
-        dates = pd.DatetimeIndex(pd.to_datetime(rows.day, unit="D"))
+        self.has_dates, dates = rows.day.notna().all(), pd.to_datetime(rows.day, unit="D").dt
         # A typical year has no year, or takes each month from another.
-        is_mixed = (
-            dates.year.nunique() > 2 and pd.Series(dates.year).groupby(dates.month).nunique().max() == 1
-        )
-        self.is_typical = NO_YEAR in dates.year or is_mixed or self.choice.layout.publisher.typical
-        if self.has_dates and (rows.time.gt(0).any() or rows.day.is_unique):
-            rows = _on_years(rows, days) if self.is_typical else rows
-        elif wanted.date:
+        is_mixed = dates.year.nunique() > 2 and dates.year.groupby(dates.month).nunique().max() == 1
+        self.is_typical = bool(dates.year.min() == NO_YEAR or is_mixed or layout.publisher.typical)
+        is_timed = self.has_dates and (rows.time.gt(0).any() or rows.day.is_unique)
+        if wanted.date and not is_timed:
             raise self.error("has no dates and times to choose by. Leave date out.")
-        elif rows.time.notna().all() and rows["count"].isna().all() and not self.has_dates:
-            # Clock times that run evenly through midnight go on to the next day.
+        if is_timed and self.is_typical:
+            rows = _on_years(rows, days)
+        elif not self.has_dates and rows["count"].isna().all() and rows.time.notna().all():
+            # Clock times that run evenly through midnight go on to the next day, unless they are just one.
             steps = rows.time.diff()
-            is_even = (steps % DAY).nunique() == 1 and (steps % DAY).max() * len(rows) != DAY
-            rows = rows.assign(day=(steps.lt(0) & is_even & (steps % DAY <= DAY / 2)).cumsum())
-        else:
-            return
-        self.timeline = Timeline(rows, self.choice.layout.publisher, wanted, source)
+            is_even = (steps % DAY).nunique() == 1 and DAY / 2 >= (steps % DAY).max() != DAY / len(rows)
+            rows = rows.assign(day=(steps.lt(0) & is_even).cumsum())
+            is_timed, self.rows["count"] = is_even or rows.time.is_unique, rows.time
+        self.timeline = Timeline(rows, layout.publisher, wanted, self.source) if is_timed else None
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.source} {text}")
@@ -104,10 +101,9 @@ class Found:
                 raise InputError(f"{place}: {text} could be {found[',']:g} or {found['.']:g}. {cure}")
             fault = f"{shown(text)} is not a usable number" if text else "the value is missing"
             problems.append(f"{place}: {fault}. Put the value in its place.")
-        if more := len(bad) - len(problems):
-            problems.append(f"{more} more rows have no number.")
         if problems:
-            raise InputError(*problems)
+            more = len(bad) - len(problems)
+            raise InputError(*problems, *[f"{more} more rows have no number."] * (more > 0))
         if per == "peak" and (per := np.nanmax(each(number, self.rows.text.to_numpy(), float))) <= 0:
             raise self.error("has no value above 0 to take as its peak. Give per as a number.")
         return self.wanted.scale * (np.maximum(values / per, 0) if per else values)

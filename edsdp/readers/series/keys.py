@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BeforeValidator, PlainValidator
 
-from edsdp.readers.series.cells import stamp
+from edsdp.readers.series.cells import days_in, stamp
 from edsdp.readers.text import normal
 from edsdp.scenario.model import MAX_DAYS
 from edsdp.scenario.part import Part, key
@@ -23,8 +23,7 @@ _zone_names = cache(available_timezones)
 
 def zone_in(heading: str) -> datetime.tzinfo | None:
     """The zone that a heading names, as in ``Date (GMT+2)`` or ``HourUTC``."""
-    text = re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).lower()
-    if match := re.search(r"(?<![a-z])(utc|gmt)(?![a-z])( ?[-+][\d:]+)?", text):
+    if match := re.search(r"(?<![om])(utc|gmt)( ?[-+][\d:]+)?", text := heading.lower()):
         offset = stamp(f"0:00{match[0]}").offset
         return datetime.timezone(datetime.timedelta(seconds=offset)) if abs(offset) >= 0 else None
     return next((ZoneInfo(_ZONES[word]) for word in re.findall("[a-z]+", text) if word in _ZONES), None)
@@ -45,8 +44,7 @@ def _files(value: Any) -> tuple[str, ...]:
 
 
 def _day(text: str) -> int:
-    found = {day for day_first in (False, True) if abs(day := stamp(text, day_first).day) >= 0}
-    if len(found) != 1:
+    if len(found := days_in([text], False) | days_in([text], True)) != 1:
         raise ValueError(f"{shown(text)} is not a plain date. Write 2025-11-02, FIRST..LAST, a list, or all.")
     return int(found.pop())
 

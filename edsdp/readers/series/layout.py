@@ -17,11 +17,12 @@ _ROLES = {
     "year": "year|yr",
     "month": "month|mo",
     "day": "day",
-    "minute": "minutes?|min",
+    "minute": "minutes?",
     "hour": "(delivery|trading)?(hours?|hr|hora|heure|stunde)(ending|end|beginning|start|ofday)?|he|hb",
     "period": "(settlement|delivery|trading)?(periodo?|interval)|slot|step|index|t|time|date|timestamp",
 }
 """What a column of numbers counts, by its heading."""
+_DATED = re.compile("date(?!d)|datum|(?<!real)(?<!day)time|day$|^hour(?!ly)|epoch|unix|utc$|^utc|^ts$")
 _ASIDE = re.compile("#( |$)|sep=")
 _HOUR = re.compile(r"(?i)(?:he|h|hour|hr) ?(\d\d?(?:\D.*)?)|(\d{1,4}(?:[-: ]+\d\d)*\W*(?:[abx]|dst\W?)?)")
 _SUMS = re.compile(r"(grand)?(total|sum|mean|average|avg|min|max|(off)?peak\d?)s?")
@@ -65,18 +66,15 @@ def _find_header(head: np.ndarray, column: str | None) -> tuple[int, str]:
     if not counts:
         return 0, "n"
     usual = max(counts, key=lambda p: counts[p] * len(re.findall("[nt]", p)) / (20 if p == "wn" else 1))
-    is_data, width = (
-        re.compile("." * re.sub("t", "n", usual).index("n") + "[nt]"),
-        len(usual.replace(" ", "")),
-    )
-    above = [n for n in range(patterns.index(usual)) if not is_data.match(patterns[n])]
+    first_data, width = len(usual) - len(usual.lstrip("w ")), len(usual.replace(" ", ""))
+    above = [n for n in range(patterns.index(usual)) if patterns[n][first_data:][:1] not in ("n", "t")]
     filled = {n: min(len(patterns[n].replace(" ", "")), width) for n in above if not _ASIDE.match(head[n, 0])}
     named = [n for n in filled if column and 2 * filled[n] > width and bare(column) in map(bare, head[n])]
-    best = max(named or [*filled][-2:], key=lambda n: (not _is_units(head[n]), filled[n], n), default=-1)
-    return best, usual
+    merits = {n: (not _is_units(head[n]), filled[n], "n" not in patterns[n], n) for n in filled}
+    return max(named or [*filled][-2:], key=merits.__getitem__, default=-1), usual
 
 
-def _is_remark(row: np.ndarray, usual: str) -> bool:
+def _is_remark(row: np.ndarray, usual: str, is_last: bool) -> bool:
     """Whether a row under the header is a comment, a total, a row of units or part of a legend."""
     first, *others = [*filter(None, row)] or [""]
     if _ASIDE.match(first) or (len(row) > 1 and _SUMS.fullmatch(folded(first))):
@@ -84,7 +82,7 @@ def _is_remark(row: np.ndarray, usual: str) -> bool:
     if any(map(readings, row)) or ("t" in usual and kind(row[usual.index("t")]) == "t"):
         return False
     # In a bare list of values, a word or two may be a slip for a value, and must be reported.
-    is_legend = not others and len(first.split()) > 1 + (len(row) == 1)
+    is_legend = is_last and not others and len(first.split()) > 1 + (len(row) == 1)
     return "t" in usual or usual.count("n") > 2 or is_legend or _is_units(row)
 
 
@@ -112,8 +110,8 @@ class Layout:
 
         is_data = (np.arange(len(cells)) > header) & (cells != self.headings).any(axis=1)
         is_data &= (cells[:, [*self.hours] or slice(None)] != "").any(axis=1)
-        for row in np.flatnonzero(is_data & ~each(lambda text: text[:1].isdigit(), cells[:, 0], bool)):
-            is_data[row] = not _is_remark(cells[row, :_SAMPLED], usual)
+        for row in np.flatnonzero(is_data & ~each(lambda text: text[:1].isdigit(), cells[:, 0], bool))[::-1]:
+            is_data[row] = not _is_remark(cells[row, :_SAMPLED], usual, not is_data[row + 1 :].any())
         if not is_data.any():
             raise InputError(f"{self.source}, row {lines[header]}: there are no values under this header.")
         self.body, self.lines = cells[is_data], lines[is_data]
@@ -123,8 +121,9 @@ class Layout:
             raise InputError(f"{self.place(row)} has {width + over + 1} cells under {width} headings. {cure}")
 
         samples = [[*filter(None, texts)] for texts in self.body[:9].T]
-        self.kinds = [max(map(kind, texts), key=" wnt".index, default=" ") for texts in samples]
-        self.roles = {n: role for n, texts in enumerate(samples) if (role := self._role(n, texts))}
+        self.kinds = [max("ntw", key=[*map(kind, texts)].count) if texts else " " for texts in samples]
+        self.roles: dict[int, str] = {}
+        self.roles.update((n, role) for n, texts in enumerate(samples) if (role := self._role(n, texts)))
         times = (stamp(text).time for n in self.roles for text in samples[n])
         if {"hour", "period"} & set(self.roles.values()) or any(time > 0 for time in times if self.hours):
             self.hours = {}  # The times run down the page, so the numbers across it are nodes.
@@ -137,13 +136,15 @@ class Layout:
             return "zone" if heading == "timezone" else "again"
         if self.kinds[n] != "n":
             return "" if self.kinds[n] != "t" else "date" if any(map(is_date, texts)) else "clock"
-        may_be_date = re.search("dat[eu]|time|day$|epoch|unix|utc|^ts$", heading) or (n, len(texts[0])) == (
-            0,
-            8,
-        )
-        if may_be_date and all(map(is_date, texts)) and (n or len(self.headings) > 1):
+        is_compact = n == 0 < len(self.headings) - 1 and len(texts[0]) == 8  # Such as 20250614.
+        if (is_compact or _DATED.search(heading)) and is_date(texts[0]):
             return "date"
-        return next((role for role, names in _ROLES.items() if re.fullmatch(names, heading)), "")
+        # Whatever it is called, a column beside a date may number the day's hours or periods.
+        numbers = set(self.body[:, n]) if n and self.roles.get(n - 1) == "date" else set()
+        is_count = len(numbers) >= 23 and numbers - {"0"} == set(map(str, range(1, len(numbers - {"0"}) + 1)))
+        usual = "hour" if is_count and "n" in self.kinds[n + 1 :] and ":" not in self.body[1, n - 1] else ""
+        roles = (role for role, names in _ROLES.items() if re.fullmatch(names, heading))
+        return next(roles, usual if heading or n else "index")  # The first column may be a nameless index.
 
     def _add_title_dates(self, cells: np.ndarray, is_data: np.ndarray) -> None:
         """Give each row the last date that stands in a title above it, as a further column."""
@@ -158,10 +159,12 @@ class Layout:
 
     def matching(self, pattern: str) -> list[int]:
         """The columns whose folded headings fit a pattern."""
-        return [n for n, text in enumerate(self.headings) if text and re.fullmatch(pattern, folded(text))]
+        return [
+            n for n, text in enumerate(self.headings) if folded(text) and re.fullmatch(pattern, folded(text))
+        ]
 
     def named(self, name: str) -> list[int]:
-        """The columns with this heading, else with it before a unit, at this position, or before more words."""
+        """The columns with this heading, else with it before a unit, at this position, or before words."""
         for spelling in (str.casefold, folded, bare):
             if found := [n for n, text in enumerate(self.headings) if "" != spelling(text) == spelling(name)]:
                 return found

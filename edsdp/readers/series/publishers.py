@@ -17,21 +17,15 @@ class Publisher(NamedTuple):
     headings: str = ""  # For a file that has none.
 
 
-_EAST, _CENTRAL = "America/New_York", "America/Chicago"
-MARKETS = (
+_EAST, _CENTRAL, _POINT = "America/New_York", "America/Chicago", "settlementpointprice|lmp"
+PUBLISHERS = (
     Publisher("MISO", "node value he0?1", "UTC-5", "end"),
     Publisher("PJM", "datetimebeginningept totallmp..", value="totallmp.."),
     Publisher("NYISO", "timestamp name lbmp.*", _EAST, "end below an hour", "lbmp.*"),
     Publisher("CAISO", "intervalstarttimegmt", "America/Los_Angeles", value="mw|prc|value"),
-    Publisher(
-        "ERCOT", "deliverydate hourending|deliveryhour .*pointprice|lmp", _CENTRAL, "end", ".*price|lmp"
-    ),
+    Publisher("ERCOT", f"deliverydate hourending|deliveryhour {_POINT}", _CENTRAL, "end", _POINT),
     Publisher("ENTSO-E", "mtu.* dayaheadprice.*", "", "start", "dayaheadprice.*", day_first=True),
     Publisher("gridstatus", "intervalstart(local|utc)? lmp|spp", value="lmp|spp"),
-)
-"""Their prices of several days are refused, unless `date` chooses among them."""
-PUBLISHERS = (
-    *MARKETS,
     Publisher("PJM", "pnodeid totallmp|pricingtype", _EAST, "end", "totallmp"),
     Publisher("NYISO", "timestamp name ptid (integrated)?load", _EAST, "start", "(integrated)?load"),
     Publisher("SPP", "gmtintervalend", _CENTRAL, "end", "lmp"),
@@ -51,6 +45,8 @@ PUBLISHERS = (
     Publisher("PVWatts", "month day hour acsystemoutput.*", "standard", "start"),
     Publisher("OpenEI", "datetime electricityfacility.*", "standard", "end"),
 )
+MARKETS = PUBLISHERS[:7]
+"""Their prices of several days are refused, unless `date` chooses among them."""
 TOTALS = {"value|lmptype|pricingtype": "(total)?lmp", "rowiscurrent": "true|1|yes|y|wahr|vrai"}
 """Columns of a publisher's file, and what they hold in the rows of total prices."""
 

@@ -17,9 +17,8 @@ from edsdp.readers.series.keys import SeriesFile
 from edsdp.readers.series.layout import Layout
 from edsdp.readers.series.publishers import MARKETS
 from edsdp.readers.series.table import read_tables
-from edsdp.readers.series.timeline import Timeline, day_list
+from edsdp.readers.series.timeline import HAIR, Timeline, dates, offsets
 from edsdp.readers.text import locate
-from edsdp.scenario.clock import Clock
 from edsdp.scenario.model import MAX_SLOTS, SLOT_MINUTES
 from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import advice, listed, shown
@@ -30,7 +29,7 @@ _ZONE = "Add a zone, such as zone: Europe/Rome"
 
 def _slots(extents: np.ndarray, length: float) -> np.ndarray:
     """The beginnings of the slots that cover some stretches of time."""
-    return np.concatenate([np.arange(first, last - 1e-3, length) for first, last in extents])
+    return np.concatenate([np.arange(first, last - HAIR, length) for first, last in extents])
 
 
 class SeriesReader:
@@ -55,30 +54,23 @@ class SeriesReader:
         try:
             slot = 60 * SLOT_MINUTES.number(slot_minutes)
         except ValueError:
-            slot = None  # Absent, or reported under its own key.
+            slot = 0  # Absent, or reported under its own key.
         found = self._find(wanted, (), slot)
         if "kwh" in found.choice.heading.lower() and wanted.scale == 1:
             found.remarks.append(f"says kWh in {shown(found.choice.heading)}, but prices are per MWh.")
         if not (line := found.timeline):
             return {"prices": self._in_order(found)}
-        days = line.days(wanted.date)
-        if (
-            found.choice.layout.publisher in MARKETS
-            and wanted.date is None
-            and len(days) > 1 == len(wanted.file)
-        ):
+        days, is_market = line.days(wanted.date), found.choice.layout.publisher in MARKETS
+        if is_market and wanted.date is None and len(days) > 1 and len(wanted.file) == 1:
             cure = "Choose with date: one day, a range FIRST..LAST, a list, or all."
-            raise found.error(f"has {len(days)} days: {day_list(line.day)}. {cure}")
+            raise found.error(f"has {len(days)} days: {dates(line.day)}. {cure}")
         step, extents = float(line.step[np.isin(line.day, days)].min()), line.extents(days)
         if (slot := slot or step) != step:
             found.remarks.append(f"has intervals of {step / 60:g} minutes. Each slot takes their mean.")
         if (counts := np.diff(extents) / slot).sum() > MAX_SLOTS:
             raise found.error(f"gives over the limit of {MAX_SLOTS} slots. Choose fewer days with date.")
         if not np.allclose(counts, counts.round(), rtol=0):
-            line.rows_of(extents[:, 0], np.diff(extents).min())  # A gap is the likelier cause.
-            raise found.error(
-                f"covers no whole number of slots of {slot / 60:g} minutes. Change slot_minutes."
-            )
+            raise found.error(f"fills no whole number of slots of {slot / 60:g} minutes. Set slot_minutes.")
         for extent in (ends for ends in extents if line.is_published and (line.local(ends) % DAY).any()):
             found.remarks.append(f"has part of a day only: {line.span(*extent)}.")
         if line.is_utc:
@@ -97,27 +89,25 @@ class SeriesReader:
 
     def _fitted(self, wanted: SeriesFile) -> Values:
         clock, starts = self.context.clock, np.array(self.context.starts or (), "datetime64[s]").astype(float)
-        found = self._find(wanted, np.unique(starts // DAY).tolist(), clock and 60 * clock.slot_minutes)
+        slot = 60 * clock.slot_minutes if clock else 0
+        found = self._find(wanted, np.unique(starts // DAY).tolist(), slot)
         if clock is None:  # The prices are bad, so only the file itself can be checked.
             return 0.0 if found.timeline else self._in_order(found)
         if found.timeline:
-            return self._by_time(found, found.timeline, starts if len(starts) else 60 * clock.begins, clock)
-        values, rows, slot = self._in_order(found), found.rows, 60 * clock.slot_minutes
+            return self._by_time(found, found.timeline, starts if len(starts) else 60 * clock.begins, slot)
+        values, rows = self._in_order(found), found.rows
         # Hours that go on past one day are more days, unless they only number one day's slots.
         is_long = rows.time.max() > 25 * HOUR and len(rows) * slot != DAY
-        if wanted.daily and (
-            is_long or rows.day.nunique() > 1 or rows["count"].dropna().duplicated().sum() > 4
-        ):
-            raise found.error(
-                "is marked daily, but has several days. Give each row its date, and choose one."
-            )
+        is_repeated = rows.day.nunique() > 1 or rows["count"].dropna().value_counts().min() > 1
+        if wanted.daily and (is_long or is_repeated):
+            raise found.error("is marked daily, but has several days. Date each row, and choose with date.")
         if wanted.daily or (len(starts) == len(rows) == DAY / slot == 24 and rows.time.notna().all()):
             return clock.daily(values)
         return fit(values, self.context, f"{found.source}, in rows {rows.line.min()} to {rows.line.max()}, ")
 
-    def _by_time(self, found: Found, line: Timeline, local: np.ndarray, clock: Clock) -> Values:
+    def _by_time(self, found: Found, line: Timeline, local: np.ndarray, slot: float) -> Values:
         """Match a series to the slots, which begin at the `local` times."""
-        wanted, is_dated, slot = found.wanted, self.context.starts is not None, 60 * clock.slot_minutes
+        wanted, is_dated = found.wanted, self.context.starts is not None
         prices = self._prices if is_dated and self._prices and self._prices.is_placed else None
         if line.is_utc and is_dated and not prices:
             raise found.error(f"is in UTC, but the prices state no zone. {_ZONE}, beside either file.")
@@ -125,13 +115,10 @@ class SeriesReader:
             raise found.error(f"states no zone, but the prices are in UTC. {_ZONE}, beside either file.")
         if line.is_utc and not is_dated:
             found.remarks.append(f"is in UTC, which is taken as the slots' clock. {_ZONE}, if it is not.")
-        days = line.days(wanted.date)
-        if (
-            not (is_dated or wanted.daily)
-            and np.diff(extents := line.extents(days)).sum() == len(local) * slot
-        ):
+        extents = line.extents(days := line.days(wanted.date))
+        if not (is_dated or wanted.daily) and np.diff(extents).sum() == len(local) * slot:
             if first := line.local(extents[0])[0] % DAY:
-                found.remarks.append(f"starts at {time_text(first)[11:]}, which is taken as the first slot.")
+                found.remarks.append(f"starts at {time_text(first)}, which is taken as the first slot.")
             return self._means(found, line, _slots(extents, slot), slot)
 
         own, day_of = np.unique(local // DAY, return_inverse=True)
@@ -141,47 +128,48 @@ class SeriesReader:
         keeps_to_sun = line.is_utc or (line.is_published and not np.ptp(line.offset))
         if prices and line.is_placed and (keeps_to_sun or prices.is_utc or not shift.any()):
             begins = self._begins + shift
-        elif (
-            prices and prices.zone and found.choice.layout.publisher.zone == "standard" and not line.is_placed
-        ):
+        elif prices and prices.zone and line.is_standard:
             summer = [datetime.fromtimestamp(begin, prices.zone).dst() for begin in self._begins]
             begins = local + shift - np.array(summer, "timedelta64[s]").astype(float)
         else:
             begins = line.instants(local, shift)
-        return self._means(
-            found, line, line.begin[0] + (begins - line.begin[0]) % DAY if is_round else begins, slot
-        )
+            is_even = found.has_dates and not line.is_placed and not np.ptp(line.offset)
+            if is_even and prices and prices.zone and np.ptp(offsets(prices.zone, line.begin)):
+                found.remarks.append(f"ignores the prices' clock changes. {_ZONE} or UTC-5, to be sure.")
+        begins = line.begin[0] + (begins - line.begin[0]) % DAY if is_round else begins
+        return self._means(found, line, begins, slot)
 
     def _days_for(self, found: Found, days: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Which of a series' days goes with each of the slots' `own` days."""
         wanted, is_dated, overlap = found.wanted, self.context.starts is not None, np.isin(own, days)
         if len(days) == 1 and (wanted.daily or (is_dated and len(own) > 1)):
-            found.remarks += ["has one day, which is repeated. Mark it as daily if you mean this."] * (
-                not wanted.daily
-            )
+            if not wanted.daily:
+                found.remarks.append("has one day, which is repeated. Mark it as daily if you mean this.")
             return days.repeat(len(own))
         if is_dated and not wanted.daily and (overlap.all() or (overlap.any() and not wanted.date)):
             return own
         if len(days) != len(own) or wanted.daily:
-            needed = "one, as it is daily" if wanted.daily else f"{len(own)}, as the prices have"
-            raise found.error(f"has {len(days)} days: {day_list(days)}. With date, choose {needed}.")
+            needed = "one, as it is daily" if wanted.daily else f"{len(own)}, or one and mark it as daily"
+            raise found.error(f"has {len(days)} days: {dates(days)}. With date, choose {needed}.")
         if is_dated and found.has_dates and not wanted.date:
-            found.remarks.append(
-                f"is for {day_list(days)}, not the prices' days. Give date if you mean this."
-            )
+            found.remarks.append(f"is for {dates(days)}, not the prices' days. Give date if you mean it.")
         return days
 
     def _means(self, found: Found, line: Timeline, begins: np.ndarray, slot: float) -> tuple[float, ...]:
         rows = line.rows_of(begins, slot)
         values = line.means(begins, slot, rows.interval.to_numpy(), found.numbers(rows))
+        if line.is_guessed:
+            found.remarks.append(f"seems to change its clocks as {line.zone} does. {_ZONE}, to be sure.")
         self._record(found, line.described(begins, slot) + " (a typical year)" * found.is_typical)
         return tuple(values.tolist())
 
     def _in_order(self, found: Found) -> tuple[float, ...]:
-        values, lines = found.numbers(found.in_order()), found.rows.line
+        values, lines, layout = found.numbers(found.in_order()), found.rows.line, found.choice.layout
         blanks = lines[lines.diff(-1) < -1] + 1
-        if len(found.choice.layout.headings) == 1 and 0 < len(blanks) < len(lines) / 2:
+        if len(layout.headings) == 1 and 0 < len(blanks) < len(lines) / 2:
             found.remarks.append(f"may lack a value in row {blanks.iloc[0]}: the blank row is skipped.")
+        if not found.has_dates and "w" in (layout.kinds[n] for n in layout.matching("date.*|time.*")):
+            found.remarks.append("has times that cannot be read, so its rows are taken in order.")
         self._record(found, f"{len(values)} rows in order, with no times")
         return tuple(values.tolist())
 
@@ -191,11 +179,9 @@ class SeriesReader:
         self._read.setdefault((file, times), {})[heading + f" at {node}" * bool(node)] = None
         self.context.remarks += [f"{found.source} {remark}" for remark in found.remarks]
 
-    def _find(self, wanted: SeriesFile, days: Sequence[int], slot: float | None) -> Found:
-        paths = [locate(name, self.folder) for name in wanted.file]
-        choices = [choice for path in paths for choice in self._choices(path, wanted)]
-        source = str(paths[0]) + (f" with {len(paths) - 1} more" if len(paths) > 1 else "")
-        return Found(choices, wanted, source, wanted.date or days, slot)
+    def _find(self, wanted: SeriesFile, days: Sequence[int], slot: float) -> Found:
+        choices = [one for name in wanted.file for one in self._choices(locate(name, self.folder), wanted)]
+        return Found(choices, wanted, wanted.date or days, slot)
 
     def _choices(self, path: Path, wanted: SeriesFile) -> list[Choice]:
         """The series in the tables of one file. Only a publisher's tables follow each other."""
@@ -207,7 +193,9 @@ class SeriesReader:
         choices, errors = {}, list[str]()
         for table in tables:
             try:
-                choices[table.sheet or table.source] = choose(self._layout(table, column), wanted)
+                layout = self._layout(table, None)  # Its header will serve, if it has the column.
+                layout = self._layout(table, column) if column and not layout.named(column) else layout
+                choices[table.sheet or table.source] = choose(layout, wanted)
             except InputError as error:
                 errors += error.problems
         if not choices:

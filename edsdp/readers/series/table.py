@@ -91,8 +91,7 @@ def _sheets(data: bytes, source: str) -> list[Table]:
                 rows.append(list(map(_cell_text, values)))
                 if len(rows) * (width := max(width, len(values))) > MAX_CELLS:
                     raise InputError(f"{source} has over the limit of {MAX_CELLS} cells. Save it as CSV.")
-            frame = pd.DataFrame(rows, dtype=object)
-            tables.append(Table(f"{source}, sheet {sheet.title}", frame, sheet=sheet.title))
+            tables.append(Table(f"{source}, sheet {sheet.title}", pd.DataFrame(rows), sheet=sheet.title))
     return tables
 
 
@@ -112,15 +111,12 @@ def _unpacked(data: bytes, source: str) -> list[Table]:
 def read_tables(path: Path) -> list[Table]:
     """The tables in a file that are not empty. Its content says what it is, and its name does not."""
     data = read_bytes(path, MAX_TABLE_MB)
-    if not data.startswith(b"PK\x03\x04"):
-        tables = [_csv_table(data, str(path))]
-    else:
-        try:
-            tables = _unpacked(data, str(path))
-        except InputError:
-            raise
-        except Exception as error:  # A damaged archive fails in the zip, zlib or XML layer, each in its way.
-            raise InputError(f"{path} is damaged ({type(error).__name__}). Get it again.") from None
+    try:
+        tables = _unpacked(data, str(path)) if data.startswith(b"PK\3\4") else [_csv_table(data, str(path))]
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # A damaged archive fails in the zip, zlib or XML layer, each in its way.
+        raise InputError(f"{path} is damaged ({type(error).__name__}). Save or download it again.") from None
     if tables := [table for table in tables if len(table.lines)]:
         return tables
     raise InputError(f"{path} is empty.")

@@ -10,24 +10,21 @@ import pandas as pd
 from edsdp.errors import InputError
 from edsdp.readers.series.cells import DAY, HOUR, time_text
 from edsdp.readers.series.keys import SeriesFile, to_zone
-from edsdp.readers.series.publishers import MARKETS, Publisher
+from edsdp.readers.series.publishers import Publisher
 from edsdp.readers.series.times import written
-from edsdp.scenario.clock import Clock
+from edsdp.scenario.clock import Clock, runs
 from edsdp.scenario.problems import listed
 
+HAIR = 1e-3
+"""Seconds: more than the rounding of an instant, and less than any slot."""
 _TRIALS = ("America/New_York", "Europe/Brussels", "Europe/London", "Europe/Athens", "Australia/Sydney")
 """Between them, these have the clock changes that a table with no stated zone may show."""
 
 
-def runs(days: Iterable[float]) -> list[np.ndarray]:
-    numbers = np.unique(list(days))
-    return np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-
-
-def day_list(days: Iterable[float]) -> str:
+def dates(days: Iterable[float]) -> str:
     """Days since 1970 as dates, with long runs as ranges."""
-    dates = ([time_text(DAY * day)[:10] for day in run] for run in runs(days))
-    return listed(", ".join(run) if len(run) <= 4 else f"{run[0]}..{run[-1]}" for run in dates)
+    texts = ([time_text(DAY * day)[:10] for day in run] for run in runs(days))
+    return listed(", ".join(run) if len(run) <= 4 else f"{run[0]}..{run[-1]}" for run in texts)
 
 
 def offsets(zone: tzinfo, instants: np.ndarray) -> np.ndarray:
@@ -41,10 +38,8 @@ def _instants(times: pd.DataFrame, zone: tzinfo, is_end: bool) -> np.ndarray:
     passed = times.time.where(times.elapsed, 0).to_numpy()
     clock = written(times).to_numpy() - passed
     before, after = (offsets(zone, clock + shift) for shift in (-DAY, DAY))
-    fits_before, fits_after = (
-        offsets(zone, clock - before - is_end) == before,
-        offsets(zone, clock - after) == after,
-    )
+    fits_before = offsets(zone, clock - before - is_end) == before
+    fits_after = offsets(zone, clock - after) == after
     is_after, twice = fits_after & ~fits_before, fits_before & fits_after & (before != after)
     for day in np.unique(clock[twice] // DAY):
         steps = np.diff(clock[clock // DAY == day])
@@ -57,12 +52,14 @@ def _instants(times: pd.DataFrame, zone: tzinfo, is_end: bool) -> np.ndarray:
     return clock + passed - np.where(times.offset.isna(), np.where(is_after, after, before), times.offset)
 
 
-def _unevenness(zone: tzinfo, instants: np.ndarray, is_end: bool) -> float:
-    """The number of uneven steps, and a half if the last day is not whole."""
-    steps = np.diff(np.sort(instants))
+def _faults(times: pd.DataFrame, zone: tzinfo, is_end: bool) -> float:
+    """How ill a zone fits: uneven steps, starts that its clocks skip, and a half for a last day cut short."""
+    instants = _instants(times, zone, is_end)
+    steps, skipped = np.diff(np.sort(instants)), instants + offsets(zone, instants) != written(times)
     step = np.median(steps) if len(steps) else HOUR
     last = instants.max(keepdims=True) + step * (not is_end)
-    return np.sum(steps != step) + bool((last + offsets(zone, last))[0] % DAY) / 2
+    is_cut = (last + offsets(zone, last))[0] % DAY > 0
+    return np.sum(steps != step) + np.sum(skipped & ~times.elapsed) * (not is_end) + is_cut / 2
 
 
 def _edge(clock: np.ndarray, source: str, is_local: bool) -> str:
@@ -70,11 +67,11 @@ def _edge(clock: np.ndarray, source: str, is_local: bool) -> str:
     times = np.unique(clock)
     step, first, last = np.median(np.diff(times)) if len(times) > 2 else DAY, times[0], times[-1]
     is_long = is_local and step <= HOUR and last - first >= DAY - step
-    if first % DAY == step and last % DAY != 0 and is_long:
+    if first % DAY == step and last % DAY == 0:
+        return "end"
+    if first % DAY == step and is_long:
         raise InputError(f"{source} starts one step after midnight. Add stamp: end, or stamp: start.")
-    return (
-        "end" if (first % DAY, last % DAY) == (step, 0) else "inside" if is_long and first % step else "start"
-    )
+    return "inside" if is_long and first % step else "start"
 
 
 class Timeline:
@@ -85,29 +82,32 @@ class Timeline:
     """
 
     def __init__(self, times: pd.DataFrame, publisher: Publisher, wanted: SeriesFile, source: str) -> None:
-        self.times, self.source, self.is_published = times, source, bool(publisher.name)
-        known = to_zone(publisher.zone) if publisher.zone not in ("", "standard") else None
+        self.source, self.is_published = source, bool(publisher.name)
+        is_known = publisher.zone not in ("", "standard") and "local" not in times.heading[0].lower()
+        known = to_zone(publisher.zone) if is_known else None
         own = times.zone[0] or (UTC if known == UTC else wanted.zone or known or wanted.local_zone)
         is_stated, clock = bool(times.offset.notna().all()), written(times).to_numpy()
         self.is_placed = own is not None or is_stated
-        self.edge = wanted.stamp or times.edge[0] or ("start" if times.until.notna().any() else "")
-        if self.edge == "end below an hour":
-            self.edge = "end" if (clock % HOUR).any() else "start"
-        is_local = self.is_published or not (is_stated or own == UTC)
-        self.edge = self.edge or ("start" if publisher in MARKETS else _edge(clock, source, is_local))
+        self.is_standard = publisher.zone == "standard" and not self.is_placed
+        edge = wanted.stamp or times.edge[0] or ("start" if times.until.notna().any() else "")
+        if edge == "end below an hour":
+            edge = "end" if (clock % HOUR).any() else "start"
+        self.edge = edge or _edge(clock, source, is_local=self.is_published or not (is_stated or own == UTC))
 
         is_end = self.edge == "end"
-        zones: list[tzinfo] = [own or UTC] if self.is_placed else [UTC, *map(ZoneInfo, _TRIALS)]
-        trials = ((zone, _instants(times, zone, is_end)) for zone in zones)
-        own, instants = min(trials, key=lambda trial: _unevenness(*trial, is_end))
-        marks, self.first_row, self.interval_of = np.unique(instants, return_index=True, return_inverse=True)
-        times = times.iloc[self.first_row]
-        self._set_lengths(marks, ((times.until - times.time) % DAY).to_numpy(), clock[self.first_row])
+        own, filled, rivals = own or UTC, times[times.is_filled], list[tzinfo]()
+        if not self.is_placed and len(filled):
+            faults = {zone: _faults(filled, zone, is_end) for zone in (UTC, *map(ZoneInfo, _TRIALS))}
+            own, *rivals = (zone for zone in faults if faults[zone] == min(faults.values()))
+        self.is_guessed, instants = own != UTC and bool(rivals), _instants(times, own, is_end)
+        marks, first, interval = np.unique(instants, return_index=True, return_inverse=True)
+        self.times, times = times.assign(interval=interval), times.iloc[first]
+        self._set_lengths(marks, ((times.until - times.time) % DAY).to_numpy(), clock[first])
 
+        # The local clock: that of a key, else the publisher's if the file agrees, else the file's own.
         stated = times.local.fillna(times.offset).to_numpy()
         fits = known not in (None, UTC) and stated[0] in (0, offsets(known, marks[:1])[0])
-        is_local = wanted.zone != UTC or not np.nansum(abs(stated))
-        self.zone = wanted.local_zone or (wanted.zone if is_local else None) or (known if fits else None)
+        self.zone = wanted.local_zone or wanted.zone or (known if fits else None)
         self.zone = self.zone or (own if np.isnan(stated).any() else None)
         # An end has the offset of the interval that follows.
         stated = np.concatenate([stated[:1], stated[:-1]]) if is_end else stated
@@ -150,9 +150,7 @@ class Timeline:
     def days(self, chosen: tuple[int, ...] | None) -> np.ndarray:
         """The days that are chosen, or else all from the first to the last."""
         if len(absent := np.setdiff1d(chosen or (), self.day)):
-            raise InputError(
-                f"{self.source} has nothing for {day_list(absent)}. It has {day_list(self.day)}."
-            )
+            raise InputError(f"{self.source} has nothing for {dates(absent)}. It has {dates(self.day)}.")
         return np.array(chosen) if chosen else np.arange(self.day[0], self.day[-1] + 1)
 
     def extents(self, days: np.ndarray) -> np.ndarray:
@@ -162,33 +160,26 @@ class Timeline:
 
     def rows_of(self, begins: np.ndarray, length: float) -> pd.DataFrame:
         """The row of each interval that some slots touch. A gap, or two rows for one time, is an error."""
-        first, stops = self._at(begins), self.end[np.append(self.begin[1:] > self.end[:-1], True)]
-        reach = np.where(begins < self.begin[0], begins, stops[np.searchsorted(stops, self.end[first])])
-        for gap in reach[reach < begins + length - 1e-3][:1]:
-            cure = "Add what is missing, or choose other days with date."
-            if not self.begin[0] < gap < self.end[-1]:
-                has, needs = (
-                    self.span(self.begin[0], self.end[-1]),
-                    self.span(min(begins), max(begins) + length),
-                )
-                raise InputError(f"{self.source} covers {has}, but the slots need {needs}. {cure}")
-            after = np.searchsorted(self.begin, gap)
-            place, missing = self.times.place[self.first_row[after]], self.span(gap, self.begin[after])
-            raise InputError(f"{place}: no row covers {missing}, just before it. {cure}")
-        used = np.unique(np.concatenate([*map(np.arange, first, self._at(begins + length - 1e-3) + 1)]))
-        rows = self.times.assign(interval=self.interval_of)[np.isin(self.interval_of, used)]
+        first, ends = self._at(begins), begins + length
+        used = np.unique(np.concatenate([*map(np.arange, first, self._at(ends - HAIR) + 1)]))
+        rows = self.times[self.times.interval.isin(used)].sort_values("interval", kind="stable")
         # A row for the hour that the clocks skip is blank, and a publisher's files may overlap.
-        is_filled = rows.text.str.contains(r"\d")
-        rows = rows[is_filled | ~rows.interval.isin(rows.interval[is_filled])].sort_values(
-            "interval", kind="stable"
-        )
+        rows = rows[rows.is_filled | ~rows.interval.isin(rows.interval[rows.is_filled])]
         rows = rows.drop_duplicates(["interval", "text"]) if self.is_published else rows
         for n in np.flatnonzero(rows.interval.duplicated())[:1]:
             twice = f"{time_text(written(rows).iloc[n])} is also in row {rows.line.iloc[n - 1]}"
-            cure = (
-                "Keep one, or choose with node. If the clocks go back there, put the rows in order of time."
-            )
+            cure = "Keep one, or give node. If the clocks go back there, put the rows in order of time."
             raise InputError(f"{rows.place.iloc[n]}: {twice}. {cure}")
+        stops = self.end[np.append(self.begin[1:] > self.end[:-1], True)]
+        reach = np.where(begins < self.begin[0], begins, stops[np.searchsorted(stops, self.end[first])])
+        for gap in reach[reach < ends - HAIR][:1]:
+            cure = "Add what is missing, or choose other days with date."
+            if not self.begin[0] < gap < self.end[-1]:
+                has, needs = self.span(self.begin[0], self.end[-1]), self.span(min(begins), max(ends))
+                raise InputError(f"{self.source} covers {has}, but the slots need {needs}. {cure}")
+            after = np.searchsorted(self.begin, gap)
+            place = self.times.place[self.times.interval == after].iloc[0]
+            raise InputError(f"{place}: no row covers {self.span(gap, self.begin[after])}, before it. {cure}")
         return rows
 
     def means(self, begins: np.ndarray, length: float, used: np.ndarray, values: np.ndarray) -> np.ndarray:

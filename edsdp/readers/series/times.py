@@ -14,20 +14,19 @@ from collections.abc import Sequence
 from datetime import UTC
 from functools import partial
 from math import nan
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from edsdp.errors import InputError
-from edsdp.readers.series.cells import DAY, HOUR, NO_YEAR, Stamp, each, is_date, readings, stamp
+from edsdp.readers.series.cells import DAY, HOUR, NO_YEAR, Stamp, days_in, each, is_date, readings, stamp
 from edsdp.readers.series.choice import Choice
 from edsdp.readers.series.keys import SeriesFile, zone_in
 from edsdp.readers.series.layout import folded
 from edsdp.scenario.problems import listed, shown
 
 _EDGES = {"end": "end(?!ar|er)|^he$|bis$|^(valid|date)?(to|fin)$", "start": "start|begin|from|von$|anfang"}
-_PERIODS = {HOUR: (23, 24, 25), 1800: (46, 48, 50), 900: (92, 96, 100), 300: (276, 288, 300)}
-"""The lengths of period, and how many make a day."""
 
 
 def written(times: pd.DataFrame) -> pd.Series:
@@ -39,6 +38,10 @@ def _is_utc(times: pd.DataFrame) -> bool:
     return bool(times.offset.fillna(0 if times.zone[0] == UTC else 1).eq(0).all())
 
 
+def _on(day: pd.DataFrame, times: pd.DataFrame) -> pd.DataFrame:
+    return times.assign(day=day.day, zone=times.zone[0] or day.zone[0])
+
+
 def _number(text: str) -> float:
     """The number of an hour or period. H2Q1 is quarter 5, and 02X or 2* is the second hour 2."""
     text = re.sub(r"(?i)^(\d\d?)q(\d)", lambda match: str(4 * int(match[1]) + int(match[2]) - 4), text)
@@ -46,12 +49,12 @@ def _number(text: str) -> float:
 
 
 class TimeColumns:
-    """Reads the times of a chosen series. `days` are those that are wanted, and `slot` is a slot's length."""
+    """Reads the times of a chosen series. `days` are the wanted ones, and `slot` a slot's length or 0."""
 
-    def __init__(self, choice: Choice, wanted: SeriesFile, days: Sequence[int], slot: float | None) -> None:
+    def __init__(self, choice: Choice, wanted: SeriesFile, days: Sequence[int], slot: float) -> None:
         self.wanted, self.days, self.slot, self.remarks = wanted, days, slot, list[str]()
-        self.layout, self.rows = layout, _ = choice.layout, choice.rows
-        roles = layout.roles
+        layout, roles = choice.layout, choice.layout.roles
+        self.layout, self.rows = layout, choice.rows
         if named := [*map(layout.column, wanted.time or ())]:
             roles = {n: roles.get(n) or ("date" if is_date(layout.body[0, n]) else "hour") for n in named}
         self.columns = [(role, layout.headings[n], layout.body[self.rows, n]) for n, role in roles.items()]
@@ -62,28 +65,24 @@ class TimeColumns:
     def _having(self, role: str) -> list[tuple[str, np.ndarray]]:
         return [(heading, texts) for own, heading, texts in self.columns if own == role]
 
-    def _check(self, values: pd.Series, texts: np.ndarray, example: str) -> pd.Series:
-        for n in np.flatnonzero(~(values.abs() < 1e9))[:1]:
-            raise InputError(f"{self.layout.place(self.rows[n])}: {shown(texts[n])} is not a {example}.")
-        return values
+    def _checked(self, values: np.ndarray, texts: np.ndarray) -> pd.Series:
+        for n in np.flatnonzero(~(abs(values) < 1e9))[:1]:
+            fault = f"{shown(texts[n])} is not a date or time. Write it as in the other rows."
+            raise InputError(f"{self.layout.place(self.rows[n])}: {fault}")
+        return pd.Series(values)
 
     def _numbers(self, texts: np.ndarray) -> pd.Series:
-        return self._check(pd.Series(each(_number, texts, float)), texts, "number. Mend it")
+        return self._checked(each(_number, texts, float), texts)
 
     def _day_first(self, texts: np.ndarray) -> bool:
         """The order that reads more dates, then has the wanted days, then puts the dates closer together."""
-        dates = np.array(
-            [*{text[:12].rsplit(":")[0].rsplit(" ", ":" in text[:12])[0] for text in texts}], object
-        )
-        orders = [set(each(lambda t, o=o: stamp(t, o).day, dates, float)) for o in (False, True)]
-        orders = [{day for day in days if day == day} for days in orders]
+        dates = {re.sub(r"(?<=\d)[ T]+\d\d?:.*", " 0:00", text) for text in texts}
+        orders = [days_in(dates, day_first) for day_first in (False, True)]
         if self.wanted.day_first is not None or orders[0] == orders[1]:
             return bool(self.wanted.day_first)
         if self.layout.publisher.name and len(orders[0]) == len(orders[1]):
             return self.layout.publisher.day_first
-        scores = [
-            (len(days), set(self.days) <= days, min(days) - max(days)) if days else (0,) for days in orders
-        ]
+        scores = [(len(d), set(self.days) <= d, min(d) - max(d)) if d else (0,) for d in orders]
         if scores[0] == scores[1]:
             self.remarks.append(f"has {texts[0]}, read as month, then day. Add day_first: true if it is not.")
         return scores[1] > scores[0]
@@ -94,75 +93,73 @@ class TimeColumns:
         times = pd.DataFrame(each(read, texts, float), columns=Stamp._fields)
         if needed == "day" and not times.time.gt(0).any():
             times = times.mask(pd.Series(texts == ""), times.ffill(), axis=0)
-        self._check(times[needed], texts, "date or time. Write it like 2025-11-02 18:00")
+        self._checked(times[needed].to_numpy(), texts)
         return self._blank(heading).assign(**times)
 
     def _blank(self, heading: str) -> pd.DataFrame:
         """Times that say only what a heading does. Beside a local time, a plain one is in UTC."""
-        edges = (edge for edge, words in _EDGES.items() if re.search(words, folded(heading)))
+        edge = next((e for e in _EDGES if re.search(_EDGES[e], folded(heading))), self.layout.publisher.stamp)
         is_plain = folded(heading) == "time" and self.layout.matching("localtime")
-        told = {
-            "edge": next(edges, self.layout.publisher.stamp),
-            "zone": UTC if is_plain else zone_in(heading),
-        }
-        unknown = Stamp()._asdict() | {"elapsed": False, "local": nan, "count": nan}
-        return pd.DataFrame({"heading": heading, **told, **unknown}, range(len(self.rows)))
+        zone: Any = UTC if is_plain else zone_in(heading)
+        times = pd.DataFrame(Stamp()._asdict(), range(len(self.rows)))
+        return times.assign(heading=heading, edge=edge, zone=zone, elapsed=False, local=nan, count=nan)
 
     def _dates(self) -> list[pd.DataFrame]:
         if found := self._having("date"):
             own = [column for column in found if not re.search("creat|publish|updat", column[0].lower())]
             return [self._stamps(*column) for column in own or found]
-        parts = [[texts for _, texts in self._having(part)] for part in ("year", "month", "day")]
-        if not (parts[1] and parts[2]):
-            return []
-        year, month, day = (
-            self._numbers(p[0]).astype(int) if p else pd.Series(NO_YEAR, range(len(self.rows))) for p in parts
-        )
-        return [self._stamps("", np.array([*map("{}-{}-{}".format, year, month, day)], object))]
+        parts = {role: texts for role, _, texts in self.columns if role in ("year", "month", "day")}
+        if "month" not in parts or "day" not in parts:
+            return [self._blank("")]
+        numbers = pd.DataFrame({role: self._numbers(texts).astype(int) for role, texts in parts.items()})
+        dates = numbers.reindex(columns=["year", "month", "day"], fill_value=NO_YEAR).to_numpy()
+        return [self._stamps("", np.array(["{}-{}-{}".format(*date) for date in dates], object))]
 
-    def _counted(self, day: pd.DataFrame | None) -> pd.DataFrame:
+    def _counted(self, day: pd.DataFrame) -> pd.DataFrame:
         """Numbered hours or periods, perhaps with minutes or with parts of an hour."""
         hours, periods = self._having("hour"), self._having("period")
         heading, texts = (hours + periods)[0]
-        number, times = self._numbers(texts), self._blank(heading)
+        number, times = self._numbers(texts), _on(day, self._blank(heading))
         number /= 100 if 300 < number.max() <= 2500 and not (number % 100).any() else 1  # 100 for 01:00.
+        if number.is_unique and day.day.nunique() > 1:  # The numbers run on from day to day.
+            number = number.groupby(day.day).rank()
         first, last, edge = number.min(), number.max(), self.wanted.stamp or times.edge[0]
         times["again"] = each(re.compile(r"(?i)[bx*]|dst").search, texts, bool)
-        if day is not None:
-            times["day"], times["zone"] = day.day, times.zone[0] or day.zone[0]
-        elif not (hours and last <= 24 and ((number % 1).any() or self._having("minute") or first > 1)):
+        is_clock = hours and last <= 24 and ((number % 1).any() or self._having("minute") or first > 1)
+        if day.day.isna().all() and not is_clock:  # Whole hours with no date may only number the slots.
             return times.assign(count=number, time=HOUR * number if hours else nan)
-        if not hours or last > 25:
-            lengths = [length for length, counts in _PERIODS.items() if last + (first == 0) in counts]
-            if not (length := 1800 if self.layout.publisher.name == "Elexon" else [*lengths, self.slot][0]):
-                raise InputError(f"{self.layout.source} has periods of unknown length. Give slot_minutes.")
-            time = length * (number - (first > 0))
-            return times.assign(time=time, until=time + length, elapsed=True, edge="start")
-        for _, texts in self._having("minute"):
+        for _, texts in self._having("minute") if hours else ():
             return times.assign(time=HOUR * number + 60 * self._numbers(texts))
+        if not hours or last > 25:
+            return self._periods(times, number - (first > 0))
         if not edge and first == 1 and last < 23:
-            raise InputError(f"{self.layout.source} has hours from 1. Add stamp: end, or stamp: start.")
-        edge = edge or ("end" if first == 1 or (first > 0 and last >= 24) else "start")
+            self.remarks.append("has hours from 1, taken as 01:00. Add stamp: end if they end there.")
+        edge = edge or ("end" if first > 0 and (last >= 24 or (first, last) == (1, 23)) else "start")
         # The 23 or 25 hours of a day on which the clocks change may be numbered straight through.
         by_day = (number + (edge != "end")).groupby(times.day.fillna(0))
-        count, time = by_day.transform("nunique"), (HOUR * number).round()
-        times = times.assign(
-            time=time, edge=edge, elapsed=count.isin([23, 25]) & count.eq(by_day.transform("max"))
-        )
+        elapsed = by_day.transform("nunique").eq(count := by_day.transform("max")) & count.isin([23, 25])
+        times = times.assign(time=(HOUR * number).round(), edge=edge, elapsed=elapsed)
         for part in (part for _, texts in periods[:1] if (part := self._numbers(texts)).max() <= 12):
-            length = HOUR / (12 if part.max() > 4 else 2 if part.max() == 2 < len(part) else 4)
+            length = HOUR / max(part.max(), 4 if first == last else 1)
             times["time"] += part * length - (HOUR if edge == "end" else length)
             times["until"] = times.time + length
         return times
 
-    def _with_clock(self, day: pd.DataFrame | None, heading: str, texts: np.ndarray) -> pd.DataFrame:
+    def _periods(self, times: pd.DataFrame, index: pd.Series) -> pd.DataFrame:
+        """Periods that are counted from 0 at midnight. How many make a day tells their length."""
+        lengths = [1800] if self.layout.publisher.name == "Elexon" else []
+        lengths += [n for n in (HOUR, 1800, 900, 300) if (index.max() + 1) * n - DAY in (-HOUR, 0, HOUR)]
+        if not (lengths or self.slot):
+            self.remarks.append("has periods of unknown length, taken as hours. Give slot_minutes.")
+        length = lengths[0] if lengths else self.slot or HOUR
+        return times.assign(time=length * index, until=length * (index + 1), elapsed=True, edge="start")
+
+    def _with_clock(self, day: pd.DataFrame, heading: str, texts: np.ndarray) -> pd.DataFrame:
         """A clock time, with the date of another column."""
-        times = self._stamps(heading, texts, "time")
-        if day is not None:
-            times["day"], times["zone"] = day.day, times.zone[0] or day.zone[0]
+        times = _on(day, self._stamps(heading, texts, "time"))
         # The interval that ends at midnight may end at 00:00 of its own date.
         marks, late = written(times), DAY * (times.time == 0)
-        is_end = (self.wanted.stamp or times.edge[0]) == "end" and late[marks.idxmin()]
+        is_end = (self.wanted.stamp or times.edge[0]) == "end" and late[marks == marks.min()].any()
         if is_end or (marks + late).is_monotonic_increasing > marks.is_monotonic_increasing:
             times["time"] += late
         return times
@@ -185,16 +182,17 @@ class TimeColumns:
 
     def read(self) -> pd.DataFrame:
         """The times, with NaN for what the table does not tell."""
-        dates, clocks, publisher = self._dates(), self._having("clock"), self.layout.publisher
+        dates, publisher = self._dates(), self.layout.publisher
+        clocks = [clock for clock in self._having("clock") if len(set(clock[1])) > 1 or len(self.rows) == 1]
         found = [times for times in dates if times.time.gt(0).any()]
-        days = [times for times in dates if not times.time.gt(0).any()] or [None] * (not dates)
+        days = [times for times in dates if not times.time.gt(0).any()]
         for n, clock in enumerate(clocks if days else ()):
             found.append(self._with_clock(days[n if len(days) == len(clocks) else 0], *clock))
-        has_zone = self.wanted.local_zone or self.wanted.zone or publisher.zone
-        needs_local = not found or (all(map(_is_utc, found)) and not has_zone)
-        if days and needs_local and self._having("hour") + self._having("period"):
+        needs_local = all(map(_is_utc, found)) and not (found and (self.wanted.zone or publisher.zone))
+        is_daily = days and len(self.rows) == days[0].day.nunique() > 1
+        if days and needs_local and not is_daily and self._having("hour") + self._having("period"):
             found = [self._counted(days[0])]
-        times = self._settled(found or dates or [self._blank("")])
+        times = self._settled(found or dates)
         for _, texts in self._having("zone"):
             _, _, offset, times["again"], _ = each(lambda text: stamp(f"0:00 {text}"), texts, float).T
             times["offset"] = times.offset.fillna(pd.Series(offset))
@@ -202,7 +200,7 @@ class TimeColumns:
             times["again"] = each(re.compile("(?i)y|true").match, texts, bool)
         # Weather files state their offsets, in hours, above the header.
         top = self.layout.top
-        site = dict(zip(map(folded, top[0]), top[1], strict=True)) if publisher.name == "NSRDB" else {}
+        site = dict(zip(map(folded, top[0]), top[:2][-1], strict=True)) if publisher.name == "NSRDB" else {}
         site |= {"timezone": "".join(top[0, 3:4])} if publisher.name == "TMY3" else {}
         for part, name in (("offset", "timezone"), ("local", "localtimezone")):
             if abs(hours := _number(site.get(name, ""))) <= 14:
