@@ -182,7 +182,7 @@ def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     """YAML, with every series written out, that loads back to the same scenario."""
     data: dict[str, Any] = {"name": scenario.name, "feeder": feeder_file}
     data |= {"frequency_hz": scenario.feeder.frequency_hz, "slot_minutes": scenario.slot_minutes}
-    data |= {key: value for key, value in plain(scenario).items() if key not in ("feeder", *TOLD)}
+    data |= {key: value for key, value in plain(scenario).items() if key != "feeder"}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()

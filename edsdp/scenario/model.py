@@ -151,7 +151,7 @@ class Scenario(Part):
     ] = key("", "Line to the matrix that maps its conductors' currents to its neutrals'.", default={})
     limits: Limits = key("", "The limits that the dispatch must keep.", default=Limits())
     notes: tuple[str, ...] = key("", "Warnings about the input. It is not a key of the file.", default=())
-    readings: tuple[str, ...] = key("", "How each series file was understood. Nor is this.", default=())
+    readings: tuple[str, ...] = key("", "How each series file was read. It is not a key either.", default=())
 
     def _fill(self, data: Mapping[str, Any], context: Context) -> None:
         context.whole = True
@@ -165,8 +165,8 @@ class Scenario(Part):
         self.__dict__["notes"] = tuple(dict.fromkeys(notes))
 
     def given(self) -> dict[str, Any]:
-        """Without the devices that `from_script` made."""
-        data = super().given()
+        """Without what is only told of the input, and without the devices that `from_script` made."""
+        data = {name: item for name, item in super().given().items() if name not in TOLD}
         for name in {"solar", "storage"} & set(data):
             data[name] = [device for device in data[name] if device.model_fields_set]
         return {name: item for name, item in data.items() if item != []}
@@ -345,7 +345,7 @@ class Scenario(Part):
 
         A list's items go by name, by position from 0, or all at once by ``*``. None gives the default.
         """
-        data = {name: item for name, item in plain(self).items() if name not in TOLD}
+        data = plain(self)
         if "slot_minutes" in changes and changes["slot_minutes"] != self.slot_minutes:
             data.pop("starts", None)
         problems: list[Problem] = override(data, changes)[1]

@@ -17,7 +17,6 @@ from typing import Any
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import load_scenario
 from edsdp.scenario import Scenario
-from edsdp.scenario.model import TOLD
 from edsdp.scenario.part import plain
 from edsdp.sweeps.task import describe
 from edsdp.sweeps.values import MAX_RUNS, expand
@@ -43,7 +42,7 @@ class Plan:
         digest = hashlib.sha256()
         for base in {id(base): base for base in self.bases}.values():
             if isinstance(base, Scenario):
-                data = {key: value for key, value in plain(base).items() if key not in ("feeder", *TOLD)}
+                data = {key: value for key, value in plain(base).items() if key != "feeder"}
                 digest.update(repr((data, base.feeder.frequency_hz, base.feeder.script)).encode())
         return digest.hexdigest()
 
