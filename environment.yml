@@ -14,6 +14,7 @@ dependencies:
       - openpyxl>=3.1
       - pandas>=2.2
       - pydantic>=2.9
+      - qdldl>=0.1.7
       - ruamel.yaml>=0.18
       - scipy>=1.15
       - threadpoolctl>=3.5

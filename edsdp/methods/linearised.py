@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.powerflow import Flow
-from edsdp.network.sparse import batches, dense_block
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Point, Problem
 from edsdp.problem.rows import Rows
 
-_STATES_FOR_CURVATURE = 20_000
+_FEW_ROWS = 9
+"""A limit with no more rows than this in a slot is in the working set from the start."""
+_FIRST_AT_PORTS = 16
+_LITTLE = 0.02
 
 
 class Linearised:
@@ -29,7 +30,7 @@ class Linearised:
         """The change of every limit row for a `step` of the variables."""
         flow = self.point.flow
         moved = flow.response((self.problem.supply @ np.append(step, 0)).reshape(flow.supplied.shape))
-        return self.problem.limits.change(flow.signals, moved, step)
+        return self.problem.limits.change(flow.signals, moved @ flow.circuit.observe.T, step)
 
     def limit_jacobian(self, chosen: np.ndarray) -> sparse.csr_array:
         """The derivatives of the `chosen` limit rows."""
@@ -57,75 +58,44 @@ class Linearised:
         return rows.linear - (by_port @ self.problem.supply).real[:, :-1]
 
 
-class Curvature:
-    """Hessians by the variables, from how the network moves with the devices' powers at one point.
+class WorkingSet:
+    """The limit `rows` that enter a step. They come in `groups`, each of which pays for its worst violation.
 
-    That takes a solve for each *control*, the real or reactive power of a port with a device. A Hessian need
-    not be exact, so on a large feeder similar slots share those solves, and single precision will do.
+    A row is broken when it is beyond that by more than `tolerance`.
     """
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem = problem
-        supply = problem.supply[:, :-1].tocoo()
-        slot, port = np.divmod(supply.row, max(1, problem.circuit.port_count))
-        reactive = supply.data.imag != 0
-        controls, place = np.unique(2 * port + reactive, return_inverse=True)
-        shape = (problem.circuit.slot_count * len(controls), len(problem.low))
-        values = np.where(reactive, supply.data.imag, supply.data.real)
-        to_controls = sparse.csr_array((values, (slot * len(controls) + place, supply.col)), shape=shape)
-        self._controls = [
-            dense_block(to_controls, t * len(controls) + np.arange(len(controls)), variables)
-            for t, variables in enumerate(problem.variables_by_slot)
-        ]
-        chosen, nearest = _representatives(point.flow)
-        moves = point.flow.sensitivities(controls // 2, np.where(controls % 2, 1j, 1), chosen)
-        if len(chosen) < len(nearest):
-            moves = {t: block.astype(np.complex64) for t, block in moves.items()}
-        self._moves = [moves[t] for t in nearest]
+    def __init__(self, problem: Problem, groups: np.ndarray, tolerance: float) -> None:
+        limits, circuit, limit_of = problem.limits, problem.circuit, problem.limit_of
+        self._groups, self._tolerance = groups, tolerance
+        self.rows = np.flatnonzero(np.bincount(limit_of)[limit_of] <= _FEW_ROWS * circuit.slot_count)
+        has_port = np.isin(
+            np.arange(circuit.signal_count), circuit.ends[circuit.ends < circuit.network.ground]
+        )
+        self._at_port = (
+            np.bincount(limits.row, np.tile(has_port, circuit.slot_count)[limits.left], len(limits)) > 0
+        )
 
-    def hessian(self, lagrangian: Lagrangian) -> list[np.ndarray]:
-        """One block for each slot's variables, with the objective's squares in place of their tangents."""
-        problem, flow = self.problem, lagrangian.point.flow
-        here, ports, squares = abs(flow.voltage), lagrangian.port_voltage, problem.objective.squares
-        form = lagrangian.hermitian + ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
-        form, (height, width) = sparse.csr_array(form, dtype=self._moves[0].dtype), self._moves[0].shape
-        by_control = np.empty((len(self._moves), width, width))
-        for slots in batches(np.arange(len(self._moves)), height):
-            span = slice(slots[0] * height, (slots[-1] + 1) * height)
-            moves = np.vstack([self._moves[t] for t in slots]) if len(slots) > 1 else self._moves[slots[0]]
-            # On real views, even and odd entries add up to the real part of moves^H form moves.
-            left, right = (
-                part.view(part.real.dtype).reshape(len(slots), height, 2 * width)
-                for part in (moves, form[span, span] @ moves)
-            )
-            both = left.transpose(0, 2, 1) @ right
-            by_control[slots] = both[:, ::2, ::2] + both[:, 1::2, 1::2]
-        blocks = [
-            2 * controls.T @ block @ controls
-            for controls, block in zip(self._controls, by_control, strict=True)
-        ]
-        if len(squares) and lagrangian.multipliers.objective:
-            roots = squares.jacobian(flow.signals) @ flow.circuit.observe_all
-            for t, variables in enumerate(problem.variables_by_slot):
-                rows = np.flatnonzero(squares.slot == t)
-                through_network = (roots[rows][:, t * height : (t + 1) * height] @ self._moves[t]).real
-                slopes = through_network @ self._controls[t] + dense_block(squares.linear, rows, variables)
-                blocks[t] += 2 * slopes.T @ slopes
-        return blocks
+    def prune(self, values: np.ndarray, jacobian: sparse.csr_array) -> None:
+        """Drop the rows that stay met when every variable moves a little. `jacobian` is that of `rows`."""
+        self.rows = self.rows[values[self.rows] + _LITTLE * abs(jacobian).sum(axis=1) > 0]
 
+    def admit(self, values: np.ndarray) -> bool:
+        """Add rows that `values` break. False if there are none.
 
-def _representatives(flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-    """Slots far apart that stand for all on a large feeder, and the nearest of them to each slot."""
-    slots = np.arange(flow.circuit.slot_count)
-    most = max(4, _STATES_FOR_CURVATURE // flow.circuit.size)
-    if len(slots) <= most:
-        return slots, slots
-    nearest, distance, next_slot = slots.copy(), np.full(len(slots), np.inf), 0
-    for _ in range(most):
-        apart = abs(flow.voltage - flow.voltage[next_slot]).sum(axis=1)
-        nearest, distance = np.where(apart < distance, next_slot, nearest), np.minimum(apart, distance)
-        next_slot = int(distance.argmax())
-    return np.unique(nearest), nearest
+        Neighbouring nodes break together, so in each group only the rows of rank 1, 4, 16... are taken.
+        Voltages peak where power enters or leaves, so rows at ports are ranked apart, and more are taken.
+        """
+        allowed = np.zeros(self._groups.max(initial=0) + 1)
+        np.maximum.at(allowed, self._groups[self.rows], values[self.rows])
+        broken = np.flatnonzero(values > self._tolerance)
+        broken = broken[values[broken] > allowed[self._groups[broken]] + self._tolerance]
+        kinds = 2 * self._groups[broken] + self._at_port[broken]
+        order = np.lexsort((-values[broken], kinds))
+        broken, kinds = broken[order], kinds[order]
+        rank = np.arange(1, len(broken) + 1) - np.searchsorted(kinds, kinds)
+        taken = (np.log2(rank) % 2 == 0) | (self._at_port[broken] & (rank <= _FIRST_AT_PORTS))
+        self.rows = np.union1d(self.rows, broken[taken])
+        return len(broken) > 0
 
 
 def _in_slots(

@@ -1,7 +1,10 @@
-"""The local solve: sequential quadratic programming in the device variables.
+"""The local solve: sequential quadratic programming in the device variables, with a trust region.
 
-Every iterate is a solved power flow that meets the device constraints. The limits are soft: each group of
-rows pays for its worst violation. Only rows that are near binding, or would be broken, enter a step.
+Every iterate is a solved power flow. The limits are soft: in the merit function, each group of rows pays for
+its worst violation. Only rows that are near binding, or would be broken, enter a step.
+
+With many devices, early steps are solved only roughly, and each resumes where the last one stopped. The
+whole search then takes about as many interior-point iterations as two exact steps would.
 """
 
 from __future__ import annotations
@@ -10,11 +13,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from edsdp.errors import PowerFlowError
-from edsdp.methods.linearised import Curvature, Linearised
-from edsdp.methods.subproblem import SoftRows, Step, SubproblemError, best_step, nearest
+from edsdp.methods.hessian import convex_hessian
+from edsdp.methods.linearised import Linearised, WorkingSet
+from edsdp.methods.subproblem import Rough, SoftRows, Step, SubproblemError, WarmStart, best_step, nearest
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.watch import Watch
@@ -24,8 +27,10 @@ FEASIBLE = 1e-9
 """The violation at which a limit counts as met."""
 
 _STATIONARY = 1e-10
+"""The predicted reduction, as a share of the merit function, that is lost in the power flow's rounding."""
+_NEGLIGIBLE = 1e-7
+"""With many devices, the share that is not worth more work: a tenth of the gap at which a proof stops."""
 _ROUNDS = 80
-_FEW_ROWS = 9
 
 
 @dataclass(frozen=True)
@@ -96,134 +101,159 @@ def solve_local(problem: Problem, start: Point, watch: Watch, penalty: float = P
 
 
 def descend(problem: Problem, point: Point, goal: Goal, watch: Watch) -> Local:
-    """Take steps from `point` until none promises progress towards `goal`."""
-    search = _Search(problem, point, goal)
+    """Take steps from `point` until none predicts progress towards `goal`."""
+    search = _Search(problem, point, goal, watch)
     trouble: str | None = f"The local solve had not settled after {_ROUNDS} rounds."
     try:
         for count, _ in enumerate(search.rounds(), start=1):
-            watch.say(f"local solve, round {count}")
-            if watch.expired and count > 1:
-                trouble = "The time limit stopped the local solve."
-                break
+            watch.say(f"local solve, round {count}: {search.progress()}")
+            if watch.expired and (count > 1 or problem.has_many_devices):
+                raise TimeoutError
             if count == _ROUNDS:
                 break
         else:
             trouble = None
+    except TimeoutError:
+        trouble = "The time limit stopped the local solve."
     except (SubproblemError, PowerFlowError) as error:
         trouble = str(error)
-    return Local(search.point, search.multipliers, float(search.values.max(initial=0)), trouble)
+    violation = search.values.max(initial=0)
+    if not search.exact:
+        violation = max(violation, problem.devices.violation(search.point.variables))
+    return Local(search.point, search.multipliers, float(violation), trouble)
 
 
 class _Search:
-    """A trust-region method with an exact penalty as its measure of progress."""
+    """A trust-region method whose merit function is the objective plus `weights` times the violations.
 
-    def __init__(self, problem: Problem, point: Point, goal: Goal) -> None:
-        self.problem, self.point, self.goal = problem, point, goal
-        self.values = point.value(problem.limits)
+    `values` are the limit rows at the `point`, which is `exact` unless a rough step led to it.
+    """
+
+    def __init__(self, problem: Problem, point: Point, goal: Goal, watch: Watch) -> None:
+        self.problem, self.point, self.goal, self.watch = problem, point, goal, watch
+        self.values, self.exact = point.value(problem.limits), True
         self.multipliers = problem.no_multipliers(goal.objective)
-        self.working = (
-            np.bincount(problem.limit_of)[problem.limit_of] <= _FEW_ROWS * problem.circuit.slot_count
-        )
+        self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10)
         self.weights = np.minimum(goal.penalty, 1.0)
-        self.radius = self.promise = np.inf
+        self.radius = self.predicted = np.inf
+        self.warm: WarmStart | None = None
+
+    def progress(self) -> str:
+        broken = np.count_nonzero(self.values > 10 * FEASIBLE)
+        return f"cost {self.problem.slot_costs(self.point).sum():,.2f}" + ", outside limits" * bool(broken)
 
     def rounds(self) -> Iterator[None]:
+        """Yield before each step, until no step is left."""
         problem, goal = self.problem, self.goal
         last, before = None, np.inf
-        while goal.objective or self.values.max(initial=0) > FEASIBLE:
-            self.model = Linearised(problem, self.point)
-            if last is None or self.promise > before / 10 or self._far_from(*last):
-                last = self.point.variables, self.multipliers.limits
-                lagrangian = Lagrangian(problem, self.point, self.multipliers)
-                self.hessian = _convex(problem, Curvature(problem, self.point).hessian(lagrangian))
-            self.gradient = goal.objective * self.model.objective_gradient()
-            before = self.promise
+        while goal.objective or self.values.max(initial=0) > FEASIBLE or not self.exact:
             yield
+            if last is None or self.predicted > before / 10 or self._far_from(*last):
+                cheap = self.predicted == np.inf and problem.has_many_devices
+                last = None if cheap else (self.point.variables, self.multipliers.limits)
+                self.hessian = convex_hessian(Lagrangian(problem, self.point, self.multipliers), cheap)
+            self.model = Linearised(problem, self.point)
+            self.gradient = goal.objective * self.model.objective_gradient()
+            before = self.predicted
             if not self._advance():
                 return
+            if not self.exact:  # early iterates stray far, and leave rows behind that would fill the factors
+                self.working.prune(self.values, self.model.limit_jacobian(self.working.rows))
 
     def _far_from(self, variables: np.ndarray, limits: np.ndarray) -> bool:
         """Whether a Hessian from those variables and multipliers is out of date."""
-        moved = abs(self.point.variables - variables).max(initial=0) > 0.9
-        return bool(moved or abs(self.multipliers.limits - limits).sum() > 0.1 * limits.sum())
+        moved = abs(self.point.variables - variables)
+        far = (moved.mean() if self.problem.has_many_devices else moved.max(initial=0)) > 0.9
+        return bool(far or abs(self.multipliers.limits - limits).sum() > 0.1 * limits.sum())
 
     def _advance(self) -> bool:
-        """Move to a better point, shrinking the radius as need be. False if there is none."""
-        goal, costs = self.goal, self.goal.objective * self.problem.objective(self.point)
+        """Move to a better point, shrinking the radius as need be. False if the search is over."""
+        goal, many = self.goal, self.problem.has_many_devices
+        size, worst = (
+            goal.objective * abs(self.problem.objective(self.point)).sum() + 1e-3,
+            goal.worst(self.values),
+        )
         while True:
-            step, predicted = self._step(self.values)
-            limits = np.zeros(len(self.values))
-            limits[self.working] = step.limit_multipliers
-            self.multipliers = Multipliers(goal.objective, limits, step.device_multipliers)
-            needed = 2 * np.bincount(goal.groups, limits, minlength=len(goal.penalty))
-            self.weights = np.minimum(goal.penalty, np.maximum(needed + 1, self.weights / 4))
-
+            negligible = many * _NEGLIGIBLE * (size + self.weights @ worst)
+            step, linear = self._step(self.values, negligible)
+            self._price(step)
             move = step.variables - self.point.variables
-            length, worst = abs(move).max(initial=0), goal.worst(self.values)
-            merit = costs.sum() + self.weights @ worst
-            promise = self.promise = self.weights @ (worst - goal.worst(predicted)) - move @ (
-                self.gradient + self.hessian @ move / 2
-            )
+            length, rise = abs(move).max(initial=0), move @ (self.gradient + self.hessian @ move / 2)
+            predicted = self.predicted = self.weights @ (worst - goal.worst(linear)) - rise
             noise = (
-                _STATIONARY * (abs(costs).sum() + 1e-3 + self.weights @ worst * 1e3)
-                + FEASIBLE * limits.sum() / 10
+                _STATIONARY * (size + 1e3 * self.weights @ worst)
+                + FEASIBLE * step.limit_multipliers.sum() / 10
             )
-            mendable = worst.max() > FEASIBLE >= predicted.max(initial=0)
-            if (promise <= noise and not mendable) or length < 1e-12:
+            unfinished = worst.max() > FEASIBLE >= linear.max(initial=0) or not (self.exact and step.exact)
+            if (predicted <= noise + negligible and not unfinished) or length < 1e-12:
                 return False
-            for corrected in (False, True):
-                try:
-                    trial = self.problem.at(step.variables, self.point)
-                except PowerFlowError:
-                    break
-                values = trial.value(self.problem.limits)
-                gain = (
-                    merit
-                    - goal.objective * self.problem.objective(trial).sum()
-                    - self.weights @ goal.worst(values)
-                )
-                if gain >= 0.1 * promise - noise:
-                    self.point, self.values = trial, values
-                    self.radius = max(self.radius, 4 * length) if gain > 0.5 * promise else self.radius
-                    return True
-                if not corrected:  # the limits curve: aim again, allowing for what the trial showed
-                    step, _ = self._step(self.values + values - predicted)
+            # A rough point may lie a trace outside the devices' constraints, and be the cheaper for it.
+            enough = min(0.1 * predicted, 2 * predicted if many else np.inf) - noise - negligible
+            if (actual := self._try(step, linear, enough, negligible)) is not None:
+                self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
+                foreseen = max(abs(actual - predicted), predicted / 100) < negligible
+                return not (foreseen and self.exact and self.values.max(initial=0) <= FEASIBLE)
             self.radius = length / 4
 
-    def _step(self, values: np.ndarray) -> tuple[Step, np.ndarray]:
-        """The best step if the limits now have `values`, and what they would be after it."""
-        problem, goal, start = self.problem, self.goal, self.point.variables
-        self._admit(values)
-        while True:
-            rows = np.flatnonzero(self.working)
-            soft = SoftRows(values[rows], self.model.limit_jacobian(rows), goal.groups[rows], goal.penalty)
-            step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius)
-            predicted = values + self.model.limit_change(step.variables - start)
-            if not self._admit(predicted):
-                return step, predicted
+    def _price(self, step: Step) -> None:
+        """Take the step's multipliers, and keep the merit function's weights above them."""
+        limits = np.zeros(len(self.values))
+        limits[self.working.rows] = step.limit_multipliers
+        self.multipliers = Multipliers(self.goal.objective, limits, step.device_multipliers)
+        needed = 2 * np.bincount(self.goal.groups, limits, minlength=len(self.weights))
+        self.weights = np.minimum(self.goal.penalty, np.maximum(needed + 1, self.weights / 4))
 
-    def _admit(self, values: np.ndarray) -> bool:
-        """Add rows that are broken by more than the working rows of their group. False if there are none.
+    def _try(self, step: Step, linear: np.ndarray, enough: float, negligible: float) -> float | None:
+        """Take `step`, or its second-order correction, if the actual reduction is `enough`. Return that."""
+        merit = self._merit(self.point, self.values)
+        for corrected in (False, True):
+            try:
+                trial = self.problem.at(step.variables, self.point)
+            except PowerFlowError:
+                break
+            values = trial.value(self.problem.limits)
+            if (actual := merit - self._merit(trial, values)) >= enough:
+                self.point, self.values, self.exact = trial, values, step.exact
+                return actual
+            if not corrected:  # the limits curve: aim again, allowing for what the trial showed
+                step, _ = self._step(self.values + values - linear, negligible)
+        return None
 
-        Neighbouring nodes break together, so only the rows of rank 1, 2, 4, 8... in each group are taken.
-        """
-        groups = self.goal.groups
-        allowed = self.goal.worst(np.where(self.working, values, 0))[groups]
-        broken = np.flatnonzero(values > allowed + FEASIBLE / 10)
-        broken = broken[np.lexsort((-values[broken], groups[broken]))]
-        rank = np.arange(1, len(broken) + 1) - np.searchsorted(groups[broken], groups[broken])
-        self.working[broken[rank & (rank - 1) == 0]] = True
-        return len(broken) > 0
-
-
-def _convex(problem: Problem, blocks: list[np.ndarray]) -> sparse.csr_array:
-    """The Hessian from its blocks, with each slot's negative eigenvalues raised to zero."""
-    entries = []
-    for variables, block in zip(problem.variables_by_slot, blocks, strict=True):
-        values, vectors = np.linalg.eigh(block)
-        convex = (vectors * values.clip(min=0)) @ vectors.T
-        entries.append(
-            (convex.ravel(), np.repeat(variables, len(variables)), np.tile(variables, len(variables)))
+    def _merit(self, point: Point, values: np.ndarray) -> float:
+        return self.goal.objective * self.problem.objective(point).sum() + self.weights @ self.goal.worst(
+            values
         )
-    data, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csr_array((data, (rows, columns)), shape=(len(problem.low),) * 2)
+
+    def _step(self, values: np.ndarray, negligible: float) -> tuple[Step, np.ndarray]:
+        """The best step if the limits now have `values`, and their linear prediction after it."""
+        problem, goal, start = self.problem, self.goal, self.point.variables
+        self.working.admit(values)
+        last = None
+
+        def outdated(variables: np.ndarray | None) -> bool:
+            """Admit the rows that an iterate breaks, or that another move like its last would break."""
+            nonlocal last
+            if self.watch.expired:
+                raise TimeoutError
+            if variables is None:
+                return False
+            now = values + self.model.limit_change(variables - start)
+            ahead, last = now if last is None else np.maximum(now, 2 * now - last), now
+            return self.working.admit(ahead)
+
+        while True:
+            rows = self.working.rows
+            soft = SoftRows(
+                rows, values[rows], self.model.limit_jacobian(rows), goal.groups[rows], goal.penalty
+            )
+            rough = (
+                Rough(negligible, self.weights @ goal.worst(values), outdated, self.warm)
+                if negligible
+                else None
+            )
+            step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius, rough)
+            self.warm = step.warm
+            if len(self.working.rows) == len(rows):
+                linear = values + self.model.limit_change(step.variables - start)
+                if not self.working.admit(linear):
+                    return step, linear

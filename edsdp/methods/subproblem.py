@@ -1,34 +1,46 @@
-"""The convex quadratic program behind each step of the local solve."""
+"""The convex quadratic program behind each step of the local solve: its scaling, its start and its end."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import clarabel
 import numpy as np
 from scipy import sparse
 
+from edsdp.methods.interior import Hessian, Iterate, Program, Residuals, iterates
 from edsdp.problem.problem import Problem
 
 _ON_BOUND = 1e-9
 _HARDLY = 1e-8
 """The weight of a variable that supplies no power, where one that does has 1."""
-_DENSE_ENTRIES = 20_000
-"""Of the Hessian. Beyond so many, its blocks are large enough for a supernodal factorisation to pay."""
+_ACCURATE = 1e-12
+"""The error, in the objective's unit, and the violation at which a program is solved."""
+_GOOD, _ACCEPTABLE = 1e-9, 1e-7
+"""The same where rounding stops the iterations short of that: from any start, and from the last."""
+_ITERATIONS = 100
+_PATIENCE = 6
+"""A start is given up when so many iterations do not halve the error."""
+_FORCING = 0.01
+"""A rough step ends when its error is this share of the reduction that it predicts."""
 
 
 class SubproblemError(RuntimeError):
-    """Clarabel did not solve a step. `multipliers` prove that the devices conflict, if that is why."""
+    """A step was not solved. `multipliers` prove that the devices conflict, if that is why."""
 
-    def __init__(self, status: str, multipliers: np.ndarray | None) -> None:
-        super().__init__(f"Clarabel ended a step of the local solve with the status {status}.")
+    def __init__(self, text: str, multipliers: np.ndarray | None) -> None:
+        super().__init__(text)
         self.multipliers = multipliers
 
 
 @dataclass(frozen=True)
 class SoftRows:
-    """``values + jacobian @ step <= 0``. Each of the `groups` pays `penalty` times its worst violation."""
+    """``values + jacobian @ step <= 0``, for the limit `rows`.
 
+    Each of the `groups` pays `penalty` times its worst violation.
+    """
+
+    rows: np.ndarray
     values: np.ndarray
     jacobian: sparse.csr_array
     groups: np.ndarray
@@ -36,73 +48,218 @@ class SoftRows:
 
 
 @dataclass(frozen=True)
+class WarmStart:
+    """An iterate in the problem's own scale, with the variables for x, and a label for each slack."""
+
+    point: Iterate
+    labels: np.ndarray
+
+
+@dataclass(frozen=True)
+class Rough:
+    """Lets a step stop early, since the next one goes on from where it stopped.
+
+    `negligible` is the error in the objective below which the step is solved to the end. `owed` is what the
+    violations at the start cost. The step also stops at variables for which `outdated` is true. That is
+    called after every iteration, with None for variables that are still far astray.
+    """
+
+    negligible: float
+    owed: float
+    outdated: Callable[[np.ndarray | None], bool]
+    warm: WarmStart | None
+
+
+@dataclass(frozen=True)
 class Step:
+    """The new variables and multipliers. A step that is not `exact` stopped inside its constraints."""
+
     variables: np.ndarray
     limit_multipliers: np.ndarray
     device_multipliers: np.ndarray
+    exact: bool = True
+    warm: WarmStart | None = None
 
 
 def best_step(
     problem: Problem,
     start: np.ndarray,
-    hessian: sparse.sparray,
+    hessian: Hessian,
     gradient: np.ndarray,
     soft: SoftRows | None = None,
     radius: float = np.inf,
+    rough: Rough | None = None,
 ) -> Step:
     """Minimise a quadratic in the step from `start`, within the device constraints and a box of `radius`."""
-    count, devices = len(start), problem.devices
-    soft = soft or SoftRows(np.empty(0), sparse.csr_array((0, count)), np.empty(0, int), np.empty(0))
-    groups, member = np.unique(soft.groups, return_inverse=True)
-    rows, slacks = len(member), len(groups)
-    if count + slacks == 0:
-        return Step(start, np.empty(0), np.zeros(len(devices.rows)))
-    # A row that is met and that nothing moves says nothing, but would leave its multiplier free.
-    flat = (abs(soft.jacobian).sum(axis=1) < 1e-10) & (soft.values < 1e-10)
-    low, high = np.maximum(problem.low - start, -radius), np.minimum(problem.high - start, radius)
-    slack = sparse.csr_array((-np.ones(rows), (np.arange(rows), member)), shape=(rows, slacks))
-    one = sparse.eye_array(count, format="csr")
-    matrix = sparse.block_array(
-        [
-            [-devices.rows.linear, None],
-            [soft.jacobian, slack],
-            [one, None],
-            [-one, None],
-            [None, -sparse.eye_array(slacks)],
-        ],
-        format="csc",
-    )
-    right = [
-        devices.rows.constant + devices.rows.linear @ start,
-        np.where(flat, 1, -soft.values),
-        high,
-        -low,
-        np.zeros(slacks),
-    ]
-    cones = [clarabel.ZeroConeT(devices.zeros), clarabel.NonnegativeConeT(devices.signs)]
-    cones += [clarabel.SecondOrderConeT(3)] * devices.circles + [
-        clarabel.NonnegativeConeT(rows + 2 * count + slacks)
-    ]
-    quadratic = sparse.csc_array(sparse.triu(hessian))
-    quadratic.resize((count + slacks, count + slacks))
-
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.direct_solve_method = "faer" if quadratic.nnz > _DENSE_ENTRIES else "qdldl"
-    settings.max_threads = 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    settings.equilibrate_enable = False  # the problem is scaled already, and the penalties would upset that
-    linear = np.append(gradient, soft.penalty[groups])
-    found = clarabel.DefaultSolver(quadratic, linear, matrix, np.concatenate(right), cones, settings).solve()
-    status, duals = str(found.status), np.array(found.z)
-    on_devices, on_limits = duals[: len(devices.rows)], duals[len(devices.rows) :][:rows]
-    if status not in ("Solved", "AlmostSolved"):
-        raise SubproblemError(status, on_devices if "PrimalInfeasible" in status else None)
-    variables = start + np.array(found.x)[:count]
+    count, none = len(start), np.empty(0, int)
+    soft = soft or SoftRows(none, np.empty(0), sparse.csr_array((0, count)), none, np.empty(0))
+    if count + len(soft.values) == 0:
+        return Step(start, np.empty(0), np.zeros(len(problem.devices.rows)))
+    scaled = _Scaled(problem, start, hessian, gradient, soft, radius)
+    with np.errstate(all="ignore"):  # at the limit of precision: such an iterate is never the best
+        found, exact, warm = scaled.solve(rough)
+    variables = start + found.x[:count]
     variables[abs(variables) < _ON_BOUND / 100] = 0
     for bound, distance in ((problem.low, variables - problem.low), (problem.high, problem.high - variables)):
         variables = np.where(distance < _ON_BOUND, bound, variables)
-    return Step(variables, _cleaned(soft, on_limits), on_devices)
+    on_limits, on_devices = scaled.multipliers(found)
+    return Step(variables, _cleaned(soft, on_limits), on_devices, exact, warm)
+
+
+class _Scaled:
+    """A step as a `Program` whose rows, and whose costs of ordinary variables, are of a size near 1.
+
+    Its variables are the step, then the worst violation of each group of soft rows. Its rows are the devices'
+    equations, their signs, the soft rows and the circles.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: np.ndarray,
+        hessian: Hessian,
+        gradient: np.ndarray,
+        soft: SoftRows,
+        radius: float,
+    ) -> None:
+        devices = self._devices = problem.devices
+        groups, member = np.unique(soft.groups, return_inverse=True)
+        count, rows, slacks = len(start), len(member), len(groups)
+        reach = abs(soft.jacobian).sum(axis=1)
+        # A row that is met and that nothing moves says nothing, but would leave its multiplier free.
+        values = np.where((reach < 1e-10) & (soft.values < 1e-10), -1, soft.values)
+        self._row_size = np.sqrt(soft.jacobian.power(2).sum(axis=1)) + abs(values) / 10 + 1e-9
+        group_size, most = np.zeros(slacks), np.zeros(slacks)
+        np.maximum.at(group_size, member, self._row_size)
+        np.maximum.at(most, member, values + 2 * reach)
+        penalties = soft.penalty[groups] * group_size
+        self._unit = hessian.diagonal().max(initial=0) + abs(gradient).max(initial=0)
+        self._unit += 0 if gradient.any() else penalties.min(initial=1)
+
+        worst = sparse.csr_array((group_size[member], (np.arange(rows), member)), shape=(rows, slacks))
+        limits = sparse.hstack([-soft.jacobian, worst], format="csr") / self._row_size[:, None]
+        flat, linear = devices.zeros + devices.signs, _padded(devices.rows.linear, 0, slacks)
+        sides = flat + (3 * np.arange(devices.circles) + [[1], [2]]).ravel()  # each radius is 1
+        here = devices.rows.constant + devices.rows.linear @ start
+        remainder = hessian.remainder
+        self.program = Program(
+            np.append(gradient, penalties) / self._unit,
+            Hessian(
+                _padded(hessian.matrix, slacks, slacks) / self._unit,
+                _padded(hessian.roots, 0, slacks) / np.sqrt(self._unit),
+                remainder and (lambda x: np.pad(remainder(x[:count]), (0, slacks)) / self._unit),
+            ),
+            np.append(np.maximum(problem.low - start, -radius), np.zeros(slacks)),
+            np.append(np.minimum(problem.high - start, radius), 1 + most / group_size),
+            sparse.vstack([linear[:flat], limits, linear[sides]], format="csr"),
+            np.concatenate([here[:flat], -values / self._row_size, here[sides]]),
+            devices.zeros,
+            devices.signs + rows,
+        )
+        self._start, self._group_size = start, group_size
+        self._soft_labels = np.concatenate([-3 * groups - 1, -3 * groups - 2, -3 * soft.rows - 3])
+
+    def solve(self, rough: Rough | None) -> tuple[Iterate, bool, WarmStart | None]:
+        """The first iterate that is accurate enough, whether it is exact, and the start for the next step."""
+        unit, best, least = self._unit, None, _ACCEPTABLE
+        for is_last, first in self._starts(rough.warm if rough else None):
+            kept = first
+            distances: list[float] = []
+            for here in iterates(self.program, first, rough.negligible / unit if rough else np.inf):
+                if rough and here.error * unit > rough.negligible:
+                    kept = here.point
+                    if distances and self._can_stop(here, rough, warm=not is_last and rough.warm is not None):
+                        return kept, False, self._saved(kept)
+                distances.append(max(here.error * unit / max(1, abs(here.value) * unit), here.violation))
+                if distances[-1] < least:
+                    best, least = here.point, distances[-1]
+                stalled = min(distances[-_PATIENCE:]) > min(distances[:-_PATIENCE], default=np.inf) / 2
+                if least <= _ACCURATE or len(distances) > _ITERATIONS or (stalled and (best or not is_last)):
+                    break
+            if best and (is_last or least <= _GOOD):
+                return best, True, self._saved(kept) if rough else None
+        raise SubproblemError("A step of the local solve did not converge.", self.multipliers(here.point)[1])
+
+    def _can_stop(self, here: Residuals, rough: Rough, warm: bool) -> bool:
+        """Whether a rough step is good enough, or lacks rows. A cold start's first iterates say little."""
+        reduction = rough.owed / self._unit - here.value
+        if here.error < _FORCING * reduction:
+            return True
+        settling = warm or here.error < abs(reduction)
+        return rough.outdated(self._start + here.point.x[: len(self._start)] if settling else None)
+
+    def _starts(self, warm: WarmStart | None) -> Iterator[tuple[bool, Iterate]]:
+        """Iterates to try in turn. The last has multipliers as large as the penalties, and is the safest."""
+        program, count = self.program, len(self._start)
+        dearest = program.gradient[count:].max(initial=1)
+        points = [self._resumed(warm, self._centre(1))] if warm else []
+        points += [self._centre(1), self._centre(max(dearest, 100))]
+        for point in points:
+            if program.hessian.remainder:
+                point.remainder[:] = program.hessian.remainder(point.x)
+            yield point is points[-1], point
+
+    def _centre(self, price: float) -> Iterate:
+        """The middle of the box, with every s z alike and the multipliers of its bounds near `price`."""
+        program, count = self.program, len(self._start)
+        x = (program.low + program.high) / 2
+        radius = (program.high - x)[:count].max(initial=1e-6)
+        x[count:] = np.minimum(price * radius / program.gradient[count:], x[count:])
+        s = program.constraints(x)[1]
+        bounds, signs, circles = program.parts(s)
+        bounds[:, :count] = bounds[:, :count].clip(min=1e-6)  # a variable may be held at a bound
+        signs[:], circles[1:] = signs.clip(min=radius / 2), 0
+        return Iterate(x, np.zeros(program.zeros), s, price * radius / np.where(s > 0, s, np.inf), 0 * x)
+
+    def _resumed(self, warm: WarmStart, centre: Iterate) -> Iterate:
+        """The iterate that `warm` holds, with a share of the `centre` mixed in to keep it well inside.
+
+        That share opens the gap as wide as the constraints have moved since, priced at their multipliers.
+        """
+        program, old, count = self.program, warm.point, len(self._start)
+        labels, sizes = self._slacks()
+        _, here, there = np.intersect1d(labels, warm.labels, assume_unique=True, return_indices=True)
+        s, z = np.zeros((2, len(labels)))
+        program.parts(z)[0][0, count:] = program.gradient[count:]
+        s[here], z[here] = old.s[there] / sizes[here], old.z[there] * sizes[here] / self._unit
+        x = np.append(old.x - self._start, program.parts(s)[0][0, count:]).clip(program.low, program.high)
+        g, scalars = program.constraints(x)[1], slice(len(s) - 3 * program.circles)
+        moved = abs(z) @ abs(g - s) + centre.z[scalars] @ (-g[scalars]).clip(min=0)
+        s[scalars] = np.where(z > 0, s, g.clip(min=0))[scalars]
+        program.parts(s)[0][:] = program.parts(g)[0]
+        share = np.clip(moved / (centre.s @ centre.z), 1e-12, 1)
+        own = Iterate(x, old.y / self._unit, s, z, 0 * x)
+        return Iterate(*(a + share * (b - a) for a, b in zip(own, centre, strict=True)))
+
+    def _saved(self, point: Iterate) -> WarmStart:
+        (labels, sizes), unit = self._slacks(), self._unit
+        x = self._start + point.x[: len(self._start)]
+        return WarmStart(Iterate(x, point.y * unit, point.s * sizes, point.z * unit / sizes, 0 * x), labels)
+
+    def _slacks(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each slack, a label that is the same in every step, and what it was divided by."""
+        program = self.program
+        places = np.arange(2 * len(program.low) + program.signs + 3 * program.circles)
+        bounds, signs, _ = program.parts(places)
+        soft = np.append(bounds[:, len(self._start) :], signs[self._devices.signs :])
+        labels, sizes = np.cumsum(~np.isin(places, soft)), np.ones(len(places))
+        labels[soft] = self._soft_labels
+        sizes[soft] = np.concatenate([self._group_size, self._group_size, self._row_size])
+        return labels, sizes
+
+    def multipliers(self, found: Iterate) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the soft rows, and those of the device rows, in the problem's own scale."""
+        _, signs, circles = self.program.parts(found.z * self._unit)
+        on_devices = [found.y * self._unit, signs[: self._devices.signs], circles.T.ravel()]
+        return signs[self._devices.signs :] / self._row_size, np.concatenate(on_devices)
+
+
+def _padded(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:
+    """With so many more `rows` and `columns` of zeros."""
+    pointers = np.pad(matrix.indptr, (0, rows), mode="edge")
+    return sparse.csr_array(
+        (matrix.data, matrix.indices, pointers), (len(pointers) - 1, matrix.shape[1] + columns)
+    )
 
 
 def _cleaned(soft: SoftRows, multipliers: np.ndarray) -> np.ndarray:
@@ -121,6 +278,8 @@ def nearest(problem: Problem, variables: np.ndarray) -> np.ndarray:
     Variables that supply no power, such as stored energy, hardly count. So an idle battery stays idle.
     """
     weights = np.where(abs(problem.supply).sum(axis=0)[:-1] > 0, 1, _HARDLY)
-    return best_step(
-        problem, variables, sparse.diags_array(weights, shape=(len(weights),) * 2), 0 * weights
-    ).variables
+    hessian = Hessian(
+        sparse.diags_array(weights, shape=(len(weights),) * 2, format="csr"),
+        sparse.csr_array((0, len(weights))),
+    )
+    return best_step(problem, variables, hessian, 0 * weights).variables

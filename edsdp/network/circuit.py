@@ -117,6 +117,19 @@ class Circuit:
         """A gradient by the signals, as one by the state and the port currents."""
         return (self.observe_all.T @ gradient.conj().ravel()).conj().reshape(self.slot_count, -1)
 
+    def at_ports(self, state: np.ndarray) -> np.ndarray:
+        """The change of the port voltages for a change of the state, in each slot."""
+        return (self._incidence[0] @ state.ravel()).reshape(len(state), -1)
+
+    def from_ports(self, current: np.ndarray) -> np.ndarray:
+        """What port currents feed into the equation of each state, in each slot."""
+        return (self._incidence[1] @ current.ravel()).reshape(len(current), -1)
+
+    @cached_property
+    def _incidence(self) -> tuple[sparse.csr_array, sparse.csc_array]:
+        matrix = block_diagonal([self.port_voltage.matrix.astype(complex)] * self.slot_count)
+        return matrix, matrix.T
+
     def by_port(self, terms: np.ndarray) -> np.ndarray:
         """Sum a value for each slot and demand term over the terms of each port."""
         return (self._to_ports @ terms.T).T
@@ -132,7 +145,7 @@ class Circuit:
 
     def mismatch(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The error in Kirchhoff's current law."""
-        return self.equations.outflow(state) - (self.port_voltage.matrix.T @ current.T).T
+        return self.equations.outflow(state) - self.from_ports(current)
 
     def kirchhoff(self, slots: np.ndarray) -> sparse.csr_array:
         """The derivative of `mismatch` by the state and port currents, for each of `slots` in turn."""

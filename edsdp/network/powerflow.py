@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU
 
 from edsdp.errors import PowerFlowError
 from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import factorise, real_blocks
+from edsdp.network.sparse import as_real, factorise, real_blocks
 
 MISMATCH = 1e-8
 """The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
@@ -35,11 +35,9 @@ class Jacobian:
             if earlier and np.array_equal(self._slopes[slots], earlier._slopes[slots]):
                 self.parts.append(earlier.parts[k])
                 continue
-            steps = np.arange(len(slots) * circuit.port_count + 1, dtype=np.int32)
-            blocks = real_blocks(direct[slots], conjugate[slots])
-            slopes = sparse.bsr_array((blocks, steps[:-1], steps), shape=(ports.shape[0],) * 2).tocsr()
             try:
-                self.parts.append((slots, factorise(admittance - ports.T @ (slopes @ ports))))
+                matrix = _linearised(admittance, ports, direct[slots], conjugate[slots])
+                self.parts.append((slots, factorise(matrix)))
             except RuntimeError as error:
                 raise PowerFlowError(
                     "The network equations are singular: a part of the feeder has no path to ground."
@@ -53,6 +51,38 @@ class Jacobian:
                 solved = factors.solve(part.view(float).ravel(), trans="T" if transposed else "N")
                 result[slots] = solved.view(complex).reshape(part.shape)
         return result
+
+
+class SharedJacobian:
+    """Stands in for a `Jacobian` where it need not be exact: each slot takes that of its `representative`.
+
+    SuperLU solves for many right-hand sides in little more time than for one, unless it must transpose.
+    """
+
+    def __init__(
+        self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray, representative: np.ndarray
+    ) -> None:
+        self._parts, ports = [], as_real(circuit.port_voltage.matrix).tocsr()
+        for t in np.unique(representative)[:, None]:
+            matrix = _linearised(as_real(circuit.equations.admittance(t)), ports, direct[t], conjugate[t])
+            self._parts.append((representative == t, factorise(matrix), factorise(matrix.T)))
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        result = np.empty(right.shape, dtype=complex)
+        for slots, *factors in self._parts:
+            result.view(float)[slots] = factors[transposed].solve(right[slots].view(float).T).T
+        return result
+
+
+def _linearised(
+    admittance: sparse.csc_array, ports: sparse.csr_array, direct: np.ndarray, conjugate: np.ndarray
+) -> sparse.sparray:
+    """The matrix of a `Jacobian`, from Y and U in real form."""
+    steps = np.arange(direct.size + 1, dtype=np.int32)
+    slopes = sparse.bsr_array(
+        (real_blocks(direct, conjugate), steps[:-1], steps), shape=(ports.shape[0],) * 2
+    )
+    return admittance - ports.T @ (slopes.tocsr() @ ports)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,47 +126,37 @@ class Flow:
     def jacobian(self) -> Jacobian:
         return Jacobian(self.circuit, *self._slopes, self.earlier)
 
-    def response(self, supplied: np.ndarray) -> np.ndarray:
-        """The change of the signals, to first order, for a change of the power `supplied`."""
-        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        pushed = (supplied / self.voltage).conj()
-        state = self.jacobian.solve(pushed @ to_ports)
-        du = state @ to_ports.T
-        return np.hstack([state, direct * du + conjugate * du.conj() + pushed]) @ self.circuit.observe.T
+    def shared_jacobian(self, count: int) -> SharedJacobian:
+        """With `count` representatives, each as far as can be from those before it in its voltages."""
+        nearest, distance, slot = np.zeros(len(self.state), int), np.full(len(self.state), np.inf), 0
+        for _ in range(count):
+            apart = abs(self.voltage - self.voltage[slot]).sum(axis=1)
+            nearest, distance = np.where(apart < distance, slot, nearest), np.minimum(apart, distance)
+            slot = int(distance.argmax())
+        return SharedJacobian(self.circuit, *self._slopes, nearest)
 
-    def sensitivities(
-        self, ports: np.ndarray, directions: np.ndarray, wanted: np.ndarray
-    ) -> dict[int, np.ndarray]:
-        """By `wanted` slot, how state and port currents move with power at `ports` in `directions`."""
-        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        size, pushed = self.circuit.size, (directions / self.voltage[:, ports]).conj()
-        entries, result = to_ports[ports].tocoo(), {}
-        for slots, factors in self.jacobian.parts:
-            if not np.isin(slots, wanted).any():
-                continue
-            right = np.zeros((len(ports), len(slots), size), dtype=complex)
-            right[entries.row, :, entries.col] = (pushed[slots][:, entries.row] * entries.data).T
-            solved = factors.solve(right.view(float).reshape(-1, factors.shape[0]).T)
-            moved = np.ascontiguousarray(solved.T).view(complex).reshape(right.shape)
-            for k, t in enumerate(slots):
-                block = result[t] = np.empty((size + self.circuit.port_count, len(ports)), dtype=complex)
-                block[:size] = moved[:, k].T
-                du = to_ports @ block[:size]
-                block[size:] = direct[t, :, None] * du + conjugate[t, :, None] * du.conj()
-                block[size + ports, np.arange(len(ports))] += pushed[t]
-        return result
+    def response(self, supplied: np.ndarray, shared: SharedJacobian | None = None) -> np.ndarray:
+        """The change of the state and port currents, to first order, for a change of the power `supplied`."""
+        (direct, conjugate), pushed = self._slopes, (supplied / self.voltage).conj()
+        state = (shared or self.jacobian).solve(self.circuit.from_ports(pushed))
+        du = self.circuit.at_ports(state)
+        return np.hstack([state, direct * du + conjugate * du.conj() + pushed])
 
-    def adjoint(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def adjoint(
+        self, gradient: np.ndarray, shared: SharedJacobian | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Multipliers that make a function stationary, given its `gradient` g: ``df = Re(conj(g) dx)``.
 
         x is the state and the port currents. Returns the price of each port, such that drawing ds more there
         adds ``Re(conj(price) ds)`` to the function, and the multiplier of Kirchhoff's current law.
         """
-        to_ports, (direct, conjugate) = self.circuit.port_voltage.matrix, self._slopes
-        on_state, on_current = np.hsplit(gradient, [self.circuit.size])
+        circuit, (direct, conjugate) = self.circuit, self._slopes
+        on_state, on_current = gradient[:, : circuit.size], gradient[:, circuit.size :]
         through_ports = direct.conj() * on_current + conjugate * on_current.conj()
-        multiplier = self.jacobian.solve(on_state + through_ports @ to_ports, transposed=True)
-        return -((on_current + multiplier @ to_ports.T) / self.voltage).conj(), multiplier
+        multiplier = (shared or self.jacobian).solve(
+            on_state + circuit.from_ports(through_ports), transposed=True
+        )
+        return -((on_current + circuit.at_ports(multiplier)) / self.voltage).conj(), multiplier
 
 
 def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None) -> Flow:
@@ -150,7 +170,7 @@ def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None)
         moving = (supplied != near.supplied).any(axis=1) if near else np.ones(circuit.slot_count, dtype=bool)
         for _ in range(_ITERATIONS):
             step = jacobian.solve(flow.mismatch * moving[:, None])
-            lengths = abs(step @ circuit.port_voltage.matrix.T).max(axis=1, initial=0)
+            lengths = abs(circuit.at_ports(step)).max(axis=1, initial=0)
             if not np.isfinite(length := lengths.max()):
                 break
             flow = Flow(circuit, supplied, flow.state - step * min(1, 0.3 / max(length, _STEP)), jacobian)

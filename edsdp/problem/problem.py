@@ -26,6 +26,8 @@ from edsdp.scenario.feeder import Node
 TOLERANCE = 1e-7
 """How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
 
+MANY_VARIABLES = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -239,6 +241,11 @@ class Problem:
     def variables_by_slot(self) -> list[np.ndarray]:
         order = np.argsort(self.slot_of, kind="stable")
         return np.split(order, np.searchsorted(self.slot_of[order], np.arange(1, self.circuit.slot_count)))
+
+    @property
+    def has_many_devices(self) -> bool:
+        """Whether a slot has too many variables for dense matrices over them, whose work goes by the cube."""
+        return max(map(len, self.variables_by_slot)) > MANY_VARIABLES
 
     @cached_property
     def limits(self) -> Rows:

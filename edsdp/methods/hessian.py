@@ -1,0 +1,107 @@
+"""The Hessian of the Lagrangian by the variables, with the power flow kept solved.
+
+It has one dense block a slot, ``2 Re(M^H F M) + 2 S' S``. M is how the state and the port currents move with
+the variables, F is the Lagrangian's Hermitian form, and S holds the slopes of the objective's squares.
+Small blocks are computed whole. Large ones are known by their products, and by their leading eigenvectors.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.methods.interior import Hessian
+from edsdp.problem.lagrangian import Lagrangian
+
+_MODES = 12
+"""The eigenvectors kept of a large block. More would save products, but fill the factors."""
+_DIAGONAL_PROBES = 4
+_CONCAVE = 0.1
+"""A block counts as concave if its least eigenvalue is below minus this share of its greatest."""
+_EXACT_UP_TO = 5000
+"""States times slots. Beyond so many, the slots share a few Jacobians, which costs a few per cent."""
+_REPRESENTATIVES = 3
+
+
+def convex_hessian(lagrangian: Lagrangian, cheap: bool = False) -> Hessian:
+    """The Hessian without its negative curvature. The objective's squares stand in for their tangents.
+
+    With many devices, a `cheap` one is a diagonal of about the right size.
+    """
+    blocks = _Blocks(lagrangian)
+    if not lagrangian.problem.has_many_devices:
+        return blocks.whole()
+    return blocks.diagonal(sparse.csr_array((0, blocks.count))) if cheap else blocks.low_rank()
+
+
+class _Blocks:
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        problem, flow = self.problem, self.flow = lagrangian.problem, lagrangian.point.flow
+        self.variables, self.count = problem.variables_by_slot, len(problem.low)
+        here, ports = abs(flow.voltage), lagrangian.port_voltage
+        loads = ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
+        self.form = sparse.csr_array(lagrangian.hermitian + loads)
+        squares = problem.objective.squares
+        self.squares = squares.take(np.arange(len(squares) if lagrangian.multipliers.objective else 0))
+        self.roots = self.squares.jacobian(flow.signals) @ flow.circuit.observe_all
+        self.supply = problem.supply[:, :-1]
+        self.shared = flow.shared_jacobian(_REPRESENTATIVES) if flow.state.size > _EXACT_UP_TO else None
+
+    def product(self, vector: np.ndarray) -> np.ndarray:
+        """The Hessian times `vector`, by one solve with the power flow's Jacobian and one adjoint."""
+        moved = self.flow.response((self.supply @ vector).reshape(self.flow.supplied.shape), self.shared)
+        gradient, direct = self.form @ moved.ravel(), 0
+        if len(self.squares):
+            slopes = (self.roots @ moved.ravel()).real + self.squares.linear @ vector
+            gradient, direct = gradient + (slopes @ self.roots).conj(), slopes @ self.squares.linear
+        prices, _ = self.flow.adjoint(gradient.reshape(moved.shape), self.shared)
+        return 2 * (direct - (self.supply.T @ prices.conj().ravel()).real)
+
+    def low_rank(self) -> Hessian:
+        """The leading modes of each block by Nystrom's method, a diagonal for the rest, and what remains.
+
+        Slots are independent, so one product probes every block. A concave block keeps only its modes of
+        positive curvature, and has no remainder.
+        """
+        slot_of = self.problem.slot_of
+        basis = self._probed(np.random.default_rng(0).normal(size=(self.count, _MODES)))
+        for own in self.variables:
+            basis[own, : len(own)], basis[own, len(own) :] = np.linalg.qr(basis[own])[0], 0
+        modes, convex = self._probed(basis), np.empty(len(self.variables), dtype=bool)
+        for t, own in enumerate(self.variables):
+            values, vectors = np.linalg.eigh(basis[own].T @ modes[own])
+            images = modes[own] @ vectors
+            # An eigenvalue far below the length of its image comes of positive and negative ones cancelling.
+            sizes = np.maximum(values, np.linalg.norm(images, axis=0) / 4)
+            modes[own] = images * (values > 0) / np.sqrt(np.where(sizes > 0, sizes, 1))
+            convex[t] = values[0] >= -_CONCAVE * values[-1]
+        variable, mode = np.nonzero(modes)
+        places = (slot_of[variable] * _MODES + mode, variable)
+        roots = sparse.csr_array((modes[variable, mode], places), (len(convex) * _MODES, self.count))
+        kept = convex[slot_of]
+        known = Hessian(sparse.csr_array(self.diagonal(roots).matrix * kept), roots)
+        return Hessian(known.matrix, roots, lambda v: self.product(v * kept) - known.sparse_product(v * kept))
+
+    def diagonal(self, roots: sparse.csr_array) -> Hessian:
+        """`roots`, and on the diagonal the length of each row of what they leave, from random probes."""
+        probes = np.random.default_rng(1).choice([-1.0, 1.0], size=(self.count, _DIAGONAL_PROBES))
+        lengths = np.sqrt(((self._probed(probes) - roots.T @ (roots @ probes)) ** 2).mean(axis=1))
+        return Hessian(sparse.diags_array(lengths, format="csr"), roots)
+
+    def whole(self) -> Hessian:
+        """Every block in full, with its negative eigenvalues raised to zero."""
+        units = np.zeros((self.count, max(map(len, self.variables))))
+        for own in self.variables:
+            units[own, np.arange(len(own))] = 1
+        columns, entries = self._probed(units), []
+        for own in self.variables:
+            values, vectors = np.linalg.eigh(columns[own, : len(own)])
+            convex = (vectors * values.clip(min=0)) @ vectors.T
+            entries.append((convex.ravel(), np.repeat(own, len(own)), np.tile(own, len(own))))
+        data, *places = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sparse.csr_array((data, tuple(places)), shape=(self.count, self.count))
+        return Hessian(matrix, sparse.csr_array((0, self.count)))
+
+    def _probed(self, vectors: np.ndarray) -> np.ndarray:
+        """The Hessian times each column of `vectors`."""
+        return np.array([self.product(vector) for vector in vectors.T]).reshape(vectors.T.shape).T
