@@ -28,8 +28,8 @@ FEASIBLE = 1e-9
 
 _STATIONARY = 1e-10
 """The predicted reduction, as a share of the merit function, that is lost in the power flow's rounding."""
-_NEGLIGIBLE = 1e-7
-"""With many devices, the share that is not worth more work: a tenth of the gap at which a proof stops."""
+_NEGLIGIBLE = 3e-8
+"""With many devices, the share that is not worth more work: well below the gap at which a proof stops."""
 _ROUNDS = 80
 
 

@@ -12,9 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
+from edsdp.network.sparse import batches
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.cuts import tightened
 from edsdp.proof.slots import PLANES, ROUNDING, Slots, Split
+from edsdp.proof.undivided import Undivided
 from edsdp.watch import Watch
 
 PARTS = tuple(f"part {part}" for part in range(2**PLANES))
@@ -29,17 +31,22 @@ All but the first stage use tightened voltage ranges. The parts of a split cover
 """
 
 _MOST_WORK = 1e9
-"""The search for weights stops at this sum of the cubes of their counts, which its time goes by. That is
-minutes, and is reached only with hundreds of variables in a slot."""
+"""The search for weights stops at this sum of the cubes of their counts, which its time goes by."""
+_MOST_DENSE = 300
+"""A slot with more variables than this is bounded in its sparse form alone."""
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One slot's bound in one stage: the strength of its cuts, and the weights of its slabs."""
+    """One slot's bound in one stage: the strength of its cuts, and the weights of its slabs.
+
+    Either form of the slot gives the same bound but for rounding, so a check takes the one that was used.
+    """
 
     slot: int
     strength: float
     weights: np.ndarray
+    is_sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,40 +78,24 @@ def prove(
     """
     assumed, count = _assumed_range(problem, point), problem.circuit.slot_count
     stages = _Stages(problem, point, multipliers, assumed)
-    aims, share = np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9)
-    pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
-    work = 0
-    for stage, strength in [(name, value) for name in using for value in STAGES[name]]:
-        best, bounds = stages.best, stages.bounds[stage]
-        losses = np.subtract(aims, best, out=np.zeros(count), where=aims > best)
-        if losses.sum() <= share * count or (
-            (watch.expired or work > _MOST_WORK) and np.isfinite(best).any()
-        ):
+    search = _Search(
+        stages, np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9), watch
+    )
+    tries = [(stage, strength) for stage in using for strength in STAGES[stage]]
+    ways = [search.stationary, search.shifted] * problem.has_many_devices
+    plan = [(way, stage, strength) for way in ways for stage, strength in tries if stage not in PARTS]
+    if max(map(len, problem.variables_by_slot)) <= _MOST_DENSE:
+        plan += [(search.dense, *each) for each in tries]
+    for way, stage, strength in plan:
+        if search.is_over():
             break
-        open_slots = np.flatnonzero((losses > share) & (bounds < aims - share) & stages.can_gain(stage))
-        if not len(open_slots):
-            continue
-        watch.say(f"bound, {len(open_slots)} of {count} slots open")
-        slots = stages.slots(stage)
-        for t, quadratic in slots.quadratics(open_slots, np.full(count, strength)):
-            slabs, duals = slots.slabs(t)
-            tried = [slabs.quick_weights(quadratic, duals)]
-            if (
-                slabs.bound(quadratic, tried[0]) < aims[t] - share
-                and not watch.expired
-                and work <= _MOST_WORK
-            ):
-                work += len(tried[0]) ** 3
-                tried.append(
-                    slabs.best_weights(quadratic, tried[0], max(best[t], bounds[t]), aims[t] - share, share)
-                )
-            for weights in (slabs.cushioned(quadratic, each) for each in tried):
-                if (bound := slabs.bound(quadratic, weights)) > bounds[t]:
-                    bounds[t], pieces[stage][t] = bound, Piece(t, strength, weights)
+        if len(open_slots := search.open_slots(stage)):
+            watch.say(f"bound, {len(open_slots)} of {count} slots open: {search.progress()}")
+            way(stage, strength, open_slots)
     best = stages.best
     needed = {
         stage: [piece for t, piece in found.items() if stages.bounds[stage][t] >= best[t]]
-        for stage, found in pieces.items()
+        for stage, found in search.pieces.items()
     }
     return Proof(point.variables, multipliers, assumed, needed), best
 
@@ -114,15 +105,87 @@ def check(problem: Problem, proof: Proof) -> np.ndarray:
     stages = _Stages(problem, problem.at(proof.variables), proof.multipliers, proof.assumed)
     for stage, pieces in proof.pieces.items():
         strengths, weights = (
-            np.zeros(problem.circuit.slot_count),
+            np.zeros((2, problem.circuit.slot_count)),
             {piece.slot: piece.weights for piece in pieces},
         )
-        strengths[[piece.slot for piece in pieces]] = [piece.strength for piece in pieces]
+        for piece in pieces:
+            strengths[int(piece.is_sparse), piece.slot] = piece.strength
         if pieces:
-            slots = stages.slots(stage)
-            for t, quadratic in slots.quadratics(np.flatnonzero(strengths > 0), strengths):
-                stages.bounds[stage][t] = slots.slabs(t)[0].bound(quadratic, weights[t])
+            slots, bounds = stages.slots(stage), stages.bounds[stage]
+            for t, quadratic in slots.quadratics(np.flatnonzero(strengths[0] > 0), strengths[0]):
+                bounds[t] = slots.slabs(t)[0].bound(quadratic, weights[t])
+            for batch in batches(np.flatnonzero(strengths[1] > 0), problem.circuit.size):
+                bounds[batch] = Undivided(slots, batch, strengths[1, batch]).bounds(
+                    [weights[t] for t in batch]
+                )
     return stages.best
+
+
+class _Search:
+    """Three ways to bound open slots: those whose bound is more than a `share` below their aim."""
+
+    def __init__(self, stages: _Stages, aims: np.ndarray, share: float, watch: Watch) -> None:
+        self._stages, self._aims, self._share, self._watch = stages, aims, share, watch
+        self._problem, self._work = stages.problem, 0
+        self.pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
+
+    @property
+    def _losses(self) -> np.ndarray:
+        best = self._stages.best
+        return np.subtract(self._aims, best, out=np.zeros(len(best)), where=self._aims > best)
+
+    def is_over(self) -> bool:
+        """Whether the bound is close enough, or time or work has run out. Few devices always get one try."""
+        tried = self._problem.has_many_devices or np.isfinite(self._stages.best).any()
+        spent = self._watch.expired or self._work > _MOST_WORK
+        return bool(self._losses.mean() <= self._share or (spent and tried))
+
+    def open_slots(self, stage: str) -> np.ndarray:
+        short = self._stages.bounds[stage] < self._aims - self._share
+        return np.flatnonzero((self._losses > self._share) & short & self._stages.can_gain(stage))
+
+    def progress(self) -> str:
+        problem, point = self._problem, self._stages.point
+        gap = self._losses.sum() / max(abs(problem.objective(point)).sum(), 1e-3)
+        return f"cost {problem.slot_costs(point).sum():,.2f}" + f", gap {gap:.1e}" * bool(np.isfinite(gap))
+
+    def stationary(self, stage: str, strength: float, open_slots: np.ndarray, shift: bool = False) -> None:
+        """In sparse form, with the weights that the multipliers give. They close a slot that is convex."""
+        for batch in batches(open_slots, self._problem.circuit.size):
+            if self._watch.expired:
+                return
+            form = Undivided(self._stages.slots(stage), batch, np.full(len(batch), strength))
+            weights = form.stationary_weights(self._share / 2)
+            weights = form.convex_weights(weights) if shift else weights
+            for t, own, bound in zip(batch, weights, form.bounds(weights), strict=True):
+                self._keep(stage, Piece(int(t), strength, own, is_sparse=True), bound)
+
+    def shifted(self, stage: str, strength: float, open_slots: np.ndarray) -> None:
+        """The same with the weights raised evenly, which gives a weaker bound where a slot is not convex."""
+        far = self._losses[open_slots] > 100 * self._share
+        self.stationary(stage, strength, open_slots[far], shift=True)
+
+    def dense(self, stage: str, strength: float, open_slots: np.ndarray) -> None:
+        """In dense form, which allows a search for the best weights."""
+        slots, best, share = self._stages.slots(stage), self._stages.best, self._share
+        for t, quadratic in slots.quadratics(open_slots, np.full(len(best), strength)):
+            (slabs, duals), aim = slots.slabs(t), self._aims[t] - share
+            tried = [slabs.quick_weights(quadratic, duals)]
+            if (
+                slabs.bound(quadratic, tried[0]) < aim
+                and not self._watch.expired
+                and self._work <= _MOST_WORK
+            ):
+                self._work += len(tried[0]) ** 3
+                known = max(best[t], self._stages.bounds[stage][t])
+                tried.append(slabs.best_weights(quadratic, tried[0], known, aim, share))
+            for weights in (slabs.cushioned(quadratic, each) for each in tried):
+                self._keep(stage, Piece(t, strength, weights), slabs.bound(quadratic, weights))
+
+    def _keep(self, stage: str, piece: Piece, bound: float) -> None:
+        bounds = self._stages.bounds[stage]
+        if bound > bounds[piece.slot]:
+            bounds[piece.slot], self.pieces[stage][piece.slot] = bound, piece
 
 
 def devices_conflict(problem: Problem, multipliers: np.ndarray) -> bool:
@@ -147,7 +210,7 @@ class _Stages:
     def __init__(
         self, problem: Problem, point: Point, multipliers: Multipliers, assumed: tuple[float, float]
     ) -> None:
-        self._problem, self._point, self._multipliers = problem, point, multipliers
+        self.problem, self.point, self._multipliers = problem, point, multipliers
         self._ranges = problem.port_range(assumed)
         self._slots: dict[str, Slots] = {}
         self.bounds = {stage: np.full(problem.circuit.slot_count, -np.inf) for stage in STAGES}
@@ -171,9 +234,9 @@ class _Stages:
         if stage not in self._slots:
             ranges = self._ranges if stage == "plain" else self._tightened
             part = (self._split, PARTS.index(stage)) if stage in PARTS else ()
-            self._slots = {stage: Slots(self._problem, self._point, self._multipliers, ranges, *part)}
+            self._slots = {stage: Slots(self.problem, self.point, self._multipliers, ranges, *part)}
         return self._slots[stage]
 
     @cached_property
     def _tightened(self) -> tuple[np.ndarray, np.ndarray]:
-        return tightened(self._problem, self._point, *self._ranges)
+        return tightened(self.problem, self.point, *self._ranges)

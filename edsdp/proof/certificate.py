@@ -160,7 +160,8 @@ def _finite(values: Any) -> np.ndarray:
 
 
 def _read_piece(data: Mapping[str, Any]) -> Piece:
-    return Piece(int(data["slot"]), float(_finite(data["strength"])), _finite(data["weights"]))
+    strength, weights = float(_finite(data["strength"])), _finite(data["weights"])
+    return Piece(int(data["slot"]), strength, weights, bool(data.get("is_sparse")))
 
 
 def _multipliers_json(multipliers: Multipliers) -> dict[str, Any]:

@@ -44,7 +44,10 @@ class Envelope:
         self._curvature = lagrangian.load_curvature(low, high)
         weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
         mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count)
-        self._scale = np.maximum(mean_price, 1e-7 * (1 + weights))
+        self.scale = np.maximum(mean_price, 1e-7 * (1 + weights))
+        """What each slot's matrix is divided by."""
+        self.constants = -(lagrangian.kirchhoff.conj() * flow.mismatch).real.sum(axis=1)
+        """What the power flow's own mismatch adds to each slot."""
         self._residual = lagrangian.residual()
         self._ports = problem.device_ports
 
@@ -58,17 +61,29 @@ class Envelope:
                 supplied = dense_block(problem.supply, slot * count + self._ports, variables)
                 pushed = (supplied / flow.voltage[slot, self._ports, None]).conj()
                 slope = self.lagrangian.gradient[variables] + 2 * (form[-1, :-1] @ pushed).real
-                constant = (
-                    form[-1, -1].real - np.vdot(self.lagrangian.kirchhoff[slot], flow.mismatch[slot]).real
-                )
+                constant = form[-1, -1].real + self.constants[slot]
                 yield slot, Quadratic(constant, slope, (pushed.conj().T @ form[:-1, :-1] @ pushed).real)
 
-    def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """The Schur complement of each slot on the currents that its devices push, bordered by a constant."""
+    def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
+        """The map from `variables` to ``conj(ds / u*)`` at the devices' ports, in each of `slots` in turn."""
+        problem, voltage = self.lagrangian.problem, self.lagrangian.point.flow.voltage
+        rows = (slots[:, None] * voltage.shape[1] + self._ports).ravel()
+        return sparse.csr_array(problem.supply[rows][:, variables] / voltage.ravel()[rows, None]).conj()
+
+    def bordered(self, slots: np.ndarray, strengths: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """The Hermitian matrix of the form with its cuts, and the place in `slots` of each inner unknown.
+
+            [ F + cut   K^H   F P       g     ]    inner: the states and the currents e
+            [ K         0     K P       m     ]    inner: the multipliers of Kirchhoff's law K
+            [ .         .     P' F P    P' g  ]    the currents that devices push, which P places
+            [ .         .     .         0     ]    a constant 1 for each slot
+
+        g and m are the gradient and the mismatch that rounding leaves. The inner unknowns are rotated.
+        """
         lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
         flow = lagrangian.point.flow
         size, count, copies = circuit.size, circuit.port_count, len(slots)
-        scale, gain = self._scale[slots, None], self._gain[slots]
+        scale, gain = self.scale[slots, None], self._gain[slots]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
         # A port whose price is near zero hardly pulls the form down, so it needs little cut.
@@ -79,7 +94,6 @@ class Envelope:
         cut = sparse.diags_array(np.hstack([np.zeros((copies, size)), tau * (1 - MARGIN)]).ravel())
         kirchhoff = circuit.kirchhoff(slots)
 
-        width = len(self._ports)
         rows = (np.arange(copies)[:, None] * (size + count) + size + self._ports).ravel()
         pushed = sparse.eye_array(len(unknowns), format="csc")[:, rows]
         gradient = _by_slot(self._residual[slots] / scale / 2)
@@ -88,15 +102,19 @@ class Envelope:
         corner = sparse.vstack(
             [top[rows], sparse.hstack([gradient[rows].conj().T, sparse.csr_array((copies,) * 2)])]
         )
-        corner += _SHIFT * sparse.eye_array(corner.shape[0])
 
         turn, owner = _rotation(size, count, copies)
         system = sparse.block_array([[form + cut, kirchhoff.conj().T], [kirchhoff, None]], format="csr")
         system, border = turn.conj().T @ system @ turn, turn.conj().T @ border
+        return sparse.block_array([[system, border], [border.conj().T, corner]], format="csr"), owner
+
+    def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each slot's Schur complement on the border, if its inner pivots show the form to be definite."""
+        matrix, owner = self.bordered(slots, strengths)
+        size, width, copies = self.lagrangian.problem.circuit.size, len(self._ports), len(slots)
+        shift = sparse.diags_array(_SHIFT * (np.arange(matrix.shape[0]) >= len(owner)))
         try:
-            factors = factorise(
-                sparse.block_array([[system, border], [border.conj().T, corner]], format="csc"), 0
-            )
+            factors = factorise(sparse.csc_array(matrix + shift), 0)
         except RuntimeError:
             return
         if (factors.perm_r != factors.perm_c).any():
@@ -112,7 +130,7 @@ class Envelope:
             schur = dense_block(trailing, own, own) - _SHIFT * np.eye(width + 1)
             doubt = abs(schur - schur.conj().T).sum(axis=1) + _SHIFT * 1e-14
             if np.isfinite(doubt).all():
-                yield int(slots[k]), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * scale[k]
+                yield int(slots[k]), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * self.scale[slots[k]]
 
 
 def _by_slot(values: np.ndarray) -> sparse.csr_array:

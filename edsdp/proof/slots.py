@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from edsdp.network.sparse import dense_block
 from edsdp.problem.lagrangian import Lagrangian
@@ -82,46 +83,76 @@ class Slots:
         limits = split.tilted(part) if split else multipliers.limits.clip(min=0)
         self._multipliers = Multipliers(multipliers.objective, limits, devices.valid(multipliers.devices))
         order = np.arange(len(devices.rows))
-        self._is_slab = ~devices.coupling & (order >= devices.zeros) & (order < devices.zeros + devices.signs)
-        prices = np.where(self._is_slab, 0, self._multipliers.devices)
-        self._rows = point.value(devices.rows)
-        self._slope = -devices.rows.linear.T @ prices
+        is_slab = ~devices.coupling & (order >= devices.zeros) & (order < devices.zeros + devices.signs)
+        prices, rows = np.where(is_slab, 0, self._multipliers.devices), point.value(devices.rows)
         objective = multipliers.objective * problem.objective(point)
         self.values = (
             objective
             + np.bincount(problem.limits.slot, limits * point.value(problem.limits), minlength=count)
-            - np.bincount(devices.rows.slot, prices * self._rows, minlength=count)
+            - np.bincount(devices.rows.slot, prices * rows, minlength=count)
         )
+        """The Lagrangian of each slot at the point."""
         sizes = abs(objective) + np.bincount(problem.limits.slot, limits, minlength=count)
-        self._allowance = ROUNDING * (sizes + np.bincount(devices.rows.slot, abs(prices), minlength=count))
+        allowance = ROUNDING * (sizes + np.bincount(devices.rows.slot, abs(prices), minlength=count))
+        self.roots, self._root_slot, offsets = self._roots(rows)
+        """The variables add ``constants + slope @ d + |roots @ d|^2`` to the envelope."""
+        self.constants = self.values - allowance + np.bincount(self._root_slot, offsets**2, minlength=count)
+        self.slope = 2 * offsets @ self.roots - prices @ devices.rows.linear
+
+        own, below, above = (
+            devices.rows.linear[is_slab],
+            problem.low - point.variables,
+            problem.high - point.variables,
+        )
+        self.normals = sparse.vstack([sparse.eye_array(len(below)), own], format="csr")
+        """The slabs ``low <= normals @ d <= high`` of all slots: each variable's bounds, then device rows."""
+        self.low = np.append(below, -rows[is_slab])
+        high = np.append(above, own.maximum(0) @ above + own.minimum(0) @ below)
+        self.high = np.maximum(high, self.low + 1e-9)
+        self.slab_multipliers = np.append(0 * below, self._multipliers.devices[is_slab])
+        self._slab_slot = np.append(problem.slot_of, devices.rows.slot[is_slab])
+
+    def _roots(self, rows: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """Affine functions of d whose squares may be added: their slopes, their slots and their offsets.
+
+        A square of the objective that is free of the network need not give way to its tangent. Nor need a
+        circle: priced by z, its tangent plus ``|z| / 2 |v + z / |z||^2`` is ``|z| (|v|^2 - 1) / 2 <= 0``.
+        """
+        squares, devices = self.problem.objective.squares, self.problem.devices
+        exact = np.flatnonzero(np.bincount(squares.row, minlength=len(squares)) == 0)
+        sides = devices.zeros + devices.signs + 3 * np.arange(devices.circles)[:, None] + [1, 2]
+        z = self._multipliers.devices[sides]
+        length = np.hypot(*z.T).clip(min=1e-300)[:, None]
+        factors = np.append(np.full(len(exact), self._multipliers.objective), np.repeat(length / 2, 2)) ** 0.5
+        slopes = sparse.vstack([squares.linear[exact], devices.rows.linear[sides.ravel()]], format="csr")
+        offsets = np.append(np.zeros(len(exact)), rows[sides] + z / length)
+        slots = np.append(squares.slot[exact], devices.rows.slot[sides])
+        return sparse.csr_array(slopes * factors[:, None]), slots, offsets * factors
 
     def quadratics(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, Quadratic]]:
         """The lower quadratic of each of `slots` that has one with cuts of its strength."""
-        squares = self.problem.objective.squares
-        exact = np.bincount(squares.row, minlength=len(squares)) == 0  # these need not give way to a tangent
-        for t, lower in self._envelope.quadratics(slots, strengths) if len(slots) else ():
+        for t, lower in self.envelope.quadratics(slots, strengths) if len(slots) else ():
             variables = self.problem.variables_by_slot[t]
-            roots = dense_block(squares.linear, np.flatnonzero(exact & (squares.slot == t)), variables)
-            curvature = lower.curvature + self._multipliers.objective * roots.T @ roots
-            constant = self.values[t] + lower.constant - self._allowance[t]
-            yield t, Quadratic(constant, lower.slope + self._slope[variables], curvature)
+            roots = dense_block(self.roots, np.flatnonzero(self._root_slot == t), variables)
+            slope, curvature = lower.slope + self.slope[variables], lower.curvature + roots.T @ roots
+            yield t, Quadratic(self.constants[t] + lower.constant, slope, curvature)
+
+    def slabs_of(self, slot: int) -> np.ndarray:
+        """The rows of `normals` that belong to a slot."""
+        return np.flatnonzero(self._slab_slot == slot)
 
     def slabs(self, slot: int) -> tuple[Slabs, np.ndarray]:
         """The slabs of a slot, with the multipliers of those that follow the variables' own bounds."""
-        problem, variables = self.problem, self.problem.variables_by_slot[slot]
-        here = self.point.variables[variables]
-        below, above = problem.low[variables] - here, problem.high[variables] - here
-        chosen = np.flatnonzero(self._is_slab & (problem.devices.rows.slot == slot))
-        normals = dense_block(problem.devices.rows.linear, chosen, variables)
-        floors, duals = -self._rows[chosen], self._multipliers.devices[chosen]
+        variables, own = self.problem.variables_by_slot[slot], self.slabs_of(slot)
+        normals, low, high = dense_block(self.normals, own, variables), self.low[own], self.high[own]
+        duals = self.slab_multipliers[own[len(variables) :]]
         if self._split:
             planes = self._split.normals(self._part, slot)
-            normals = np.vstack([normals, planes])
-            floors, duals = np.append(floors, [0] * len(planes)), np.append(duals, [TILT] * len(planes))
-        low = np.append(below, floors)
-        high = np.append(above, np.maximum(normals * below, normals * above).sum(axis=1))
-        return Slabs(np.vstack([np.eye(len(variables)), normals]), low, np.maximum(high, low + 1e-9)), duals
+            furthest = np.maximum(planes * self.low[variables], planes * self.high[variables]).sum(axis=1)
+            normals, low = np.vstack([normals, planes]), np.append(low, [0] * len(planes))
+            high, duals = np.append(high, furthest.clip(min=1e-9)), np.append(duals, [TILT] * len(planes))
+        return Slabs(normals, low, high), duals
 
     @cached_property
-    def _envelope(self) -> Envelope:
+    def envelope(self) -> Envelope:
         return Envelope(Lagrangian(self.problem, self.point, self._multipliers), *self._ranges)
