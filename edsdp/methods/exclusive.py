@@ -24,15 +24,15 @@ def keep_exclusive(problem: Problem, relaxed: Local, watch: Watch) -> Local | No
     if not _clashes(problem, relaxed.point).any():
         return relaxed
     watch.say("choosing when to charge and when to discharge")
-    for guide in (_mixed_integer_step(problem, relaxed.point), relaxed.point.variables):
+    mixed = None if problem.has_many_devices else _mixed_integer_step(problem, relaxed.point)
+    for guide in (mixed, relaxed.point.variables):
         if guide is None:
             continue
-        found, high = relaxed, problem.high.copy()
+        found, narrowed = relaxed, problem
         chosen = _clashes(problem, relaxed.point) | (guide[problem.exclusive].max(axis=1) > _ZERO)
         try:
-            for pairs in (problem.exclusive[chosen], problem.exclusive[~chosen]):
-                high[pairs[np.arange(len(pairs)), guide[pairs].argmin(axis=1)]] = 0
-                narrowed = replace(problem, high=high.copy())
+            for which in (chosen, ~chosen):
+                narrowed = held_exclusive(narrowed, guide, which)
                 found = solve_local(narrowed, first_point(narrowed, guide), watch)
                 guide = found.point.variables
                 if found.feasible and not _clashes(problem, found.point).any():
@@ -40,6 +40,13 @@ def keep_exclusive(problem: Problem, relaxed: Local, watch: Watch) -> Local | No
         except (SubproblemError, PowerFlowError):
             continue
     return None
+
+
+def held_exclusive(problem: Problem, guide: np.ndarray, which: np.ndarray | slice = slice(None)) -> Problem:
+    """The problem with one variable held at zero in each of `which` pairs: the one that `guide` uses less."""
+    pairs, high = problem.exclusive[which], problem.high.copy()
+    high[pairs[np.arange(len(pairs)), guide[pairs].argmin(axis=1)]] = 0
+    return replace(problem, high=high)
 
 
 def _clashes(problem: Problem, point: Point) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy import sparse
 from edsdp.methods.interior import Hessian
 from edsdp.problem.lagrangian import Lagrangian
 
-_MODES = 12
+_MODES = 10
 """The eigenvectors kept of a large block. More would save products, but fill the factors."""
 _DIAGONAL_PROBES = 4
 _CONCAVE = 0.1

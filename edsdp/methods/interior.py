@@ -31,7 +31,7 @@ _JAMMED = 1e-2
 _CONJUGATE_GRADIENTS = 8
 _CORRECTED = 1e-3
 """They stop when what is left is this share of the error. More left over would block the next steps."""
-_TO_BOUNDARY = 0.995
+_TO_BOUNDARY = 0.99
 """The share of the way to zero that a slack or a multiplier may go in one step."""
 
 

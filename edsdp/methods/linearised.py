@@ -7,12 +7,12 @@ from scipy import sparse
 
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Point, Problem
-from edsdp.problem.rows import Rows
 
 _FEW_ROWS = 9
 """A limit with no more rows than this in a slot is in the working set from the start."""
-_FIRST_AT_PORTS = 16
-_LITTLE = 0.02
+_FIRST_AT_PORTS = 32
+_LITTLE = 0.05
+"""A move of every variable, as a share of its size, within which a row counts as near binding."""
 
 
 class Linearised:
@@ -20,6 +20,7 @@ class Linearised:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, point
+        self._by_signals = problem.limits.jacobian(point.flow.signals)
         self._known = np.empty(0, dtype=int)
         self._jacobian = sparse.csr_array((0, len(problem.low)))
 
@@ -30,32 +31,31 @@ class Linearised:
         """The change of every limit row for a `step` of the variables."""
         flow = self.point.flow
         moved = flow.response((self.problem.supply @ np.append(step, 0)).reshape(flow.supplied.shape))
-        return self.problem.limits.change(flow.signals, moved @ flow.circuit.observe.T, step)
+        signals = flow.circuit.observe_all @ moved.ravel()
+        return self.problem.limits.linear @ step + (self._by_signals @ signals).real
 
     def limit_jacobian(self, chosen: np.ndarray) -> sparse.csr_array:
         """The derivatives of the `chosen` limit rows."""
         new = np.setdiff1d(chosen, self._known)
         if len(new):
-            self._jacobian = sparse.vstack(
-                [self._jacobian, self._by_adjoints(self.problem.limits.take(new))], "csr"
-            )
+            self._jacobian = sparse.vstack([self._jacobian, self._by_adjoints(new)], "csr")
             self._known = np.append(self._known, new)
         order = np.argsort(self._known)
         return self._jacobian[order[np.searchsorted(self._known, chosen, sorter=order)]]
 
-    def _by_adjoints(self, rows: Rows) -> sparse.csr_array:
+    def _by_adjoints(self, rows: np.ndarray) -> sparse.csr_array:
         """Slots are independent, so one adjoint serves one row of every slot."""
-        flow, ports = self.point.flow, self.problem.device_ports
-        order = np.argsort(rows.slot, kind="stable")
+        flow, ports, slots = self.point.flow, self.problem.device_ports, self.problem.limits.slot[rows]
+        order = np.argsort(slots, kind="stable")
         rank = np.empty(len(rows), dtype=int)
-        rank[order] = np.arange(len(rows)) - np.searchsorted(rows.slot[order], rows.slot[order])
-        gradients = (rows.jacobian(flow.signals) @ flow.circuit.observe_all).conj().T
+        rank[order] = np.arange(len(rows)) - np.searchsorted(slots[order], slots[order])
+        gradients = (self._by_signals[rows] @ flow.circuit.observe_all).conj().T
         prices = np.empty((len(rows), len(ports)), dtype=complex)
         for layer in (rank == k for k in range(rank.max() + 1)):
             on_ports, _ = flow.adjoint((gradients @ layer).reshape(flow.circuit.slot_count, -1))
-            prices[layer] = on_ports[np.ix_(rows.slot[layer], ports)]
-        by_port = _in_slots(prices.conj(), rows.slot, ports, flow.supplied.shape)
-        return rows.linear - (by_port @ self.problem.supply).real[:, :-1]
+            prices[layer] = on_ports[np.ix_(slots[layer], ports)]
+        by_port = _in_slots(prices.conj(), slots, ports, flow.supplied.shape)
+        return self.problem.limits.linear[rows] - (by_port @ self.problem.supply).real[:, :-1]
 
 
 class WorkingSet:

@@ -84,7 +84,7 @@ def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
 def solve_local(problem: Problem, start: Point, watch: Watch, penalty: float = PENALTY) -> Local:
     """Find a local optimum or, failing any feasible point, a local minimum of the violation."""
     found = descend(problem, start, Goal.by_slot(problem, 1, penalty), watch)
-    if found.feasible:
+    if found.feasible or (watch.expired and problem.has_many_devices):
         return found
     repaired = descend(problem, found.point, Goal.by_slot(problem, 0, 1), watch)
     if not repaired.feasible:

@@ -21,7 +21,7 @@ _GOOD, _ACCEPTABLE = 1e-9, 1e-7
 _ITERATIONS = 100
 _PATIENCE = 6
 """A start is given up when so many iterations do not halve the error."""
-_FORCING = 0.01
+_FORCING = 0.05
 """A rough step ends when its error is this share of the reduction that it predicts."""
 
 
@@ -162,6 +162,7 @@ class _Scaled:
     def solve(self, rough: Rough | None) -> tuple[Iterate, bool, WarmStart | None]:
         """The first iterate that is accurate enough, whether it is exact, and the start for the next step."""
         unit, best, least = self._unit, None, _ACCEPTABLE
+        accurate = np.clip(rough.negligible / 1e4 if rough else 0, _ACCURATE, _GOOD / 10)
         for is_last, first in self._starts(rough.warm if rough else None):
             kept = first
             distances: list[float] = []
@@ -174,7 +175,7 @@ class _Scaled:
                 if distances[-1] < least:
                     best, least = here.point, distances[-1]
                 stalled = min(distances[-_PATIENCE:]) > min(distances[:-_PATIENCE], default=np.inf) / 2
-                if least <= _ACCURATE or len(distances) > _ITERATIONS or (stalled and (best or not is_last)):
+                if least <= accurate or len(distances) > _ITERATIONS or (stalled and (best or not is_last)):
                     break
             if best and (is_last or least <= _GOOD):
                 return best, True, self._saved(kept) if rough else None

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from edsdp.network.linear import Network
-from edsdp.network.sparse import block_diagonal, elimination_order
+from edsdp.network.sparse import block_diagonal, elimination_order, factorise
 
 WORTH_REMOVING = 50
 """Fewer states than this are left in."""
@@ -45,7 +45,7 @@ class Equations:
         self._factors: SuperLU | None = None
         if len(self._removed) >= WORTH_REMOVING:
             with suppress(RuntimeError):  # singular: the power flow will say so
-                self._factors = splu(sparse.csc_array(common[self._removed][:, self._removed]))
+                self._factors = factorise(common[self._removed][:, self._removed], 1, "COLAMD")
         if self._factors is None:
             self._removed = self._removed[:0]
         kept = np.setdiff1d(np.arange(network.size + 1), self._removed)

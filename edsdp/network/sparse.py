@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, spilu
 
 _UNKNOWNS_AT_ONCE = 6000
 """Small feeders factorise many slots together to save calls; large ones go slot by slot to stay in cache."""
@@ -74,21 +74,32 @@ def batches(slots: np.ndarray, unknowns: int) -> list[np.ndarray]:
     return [slots[k : k + step] for k in range(0, len(slots), step)]
 
 
-def factorise(matrix: sparse.sparray, pivot_threshold: float = 0.01) -> SuperLU:
-    """Factorise a matrix whose unknowns are already in an order that keeps the factors sparse."""
-    return splu(
-        sparse.csc_array(matrix),
-        permc_spec="NATURAL",
-        diag_pivot_thresh=pivot_threshold,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
+def factorise(matrix: sparse.sparray, pivot_threshold: float = 0.01, order: str = "NATURAL") -> SuperLU:
+    """Factorise a matrix whose unknowns are in an `order` that keeps the factors sparse.
+
+    RuntimeError says that it is singular. This is SuperLU's incomplete LU with nothing dropped, so it is
+    complete. Its ordinary LU reserves thirty times the matrix, which counts against ``ulimit -v``.
+    """
+    try:
+        return spilu(
+            sparse.csc_array(matrix),
+            drop_tol=0,
+            drop_rule="basic",
+            fill_factor=2,
+            permc_spec=order,
+            diag_pivot_thresh=pivot_threshold,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"},
+        )
+    except RuntimeError as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(str(error)) from error
 
 
 def elimination_order(matrix: sparse.csr_array) -> np.ndarray:
     """A minimum-degree order for the pattern of `matrix`."""
     pattern = sparse.csc_array(matrix != 0).astype(float)
     dominant = pattern + sparse.diags_array(pattern.sum(axis=0) + 1.0)
-    factors = splu(sparse.csc_array(dominant), permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
-    return np.argsort(factors.perm_c)
+    return np.argsort(factorise(dominant, order="MMD_AT_PLUS_A").perm_c)

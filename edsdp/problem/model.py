@@ -40,7 +40,8 @@ class Model(Meters):
     ) -> None:
         super().__init__(scenario, operation)
         self._eased = eased or {}
-        self._bounds = [np.empty((3, 0))]
+        self._bounds = [np.empty((2, 0))]
+        self._slot_of = np.empty(0, dtype=np.int32)
         self._count = 0
         self._injections: list[Injection] = []
         self._cost = Expression(np.zeros((scenario.slot_count, 1)))
@@ -64,9 +65,8 @@ class Model(Meters):
         cells = np.flatnonzero(low < high)
         size = np.maximum(abs(low), abs(high)).ravel()[cells]
         linear = terms(LINEAR, cells, size, self._count + np.arange(len(cells)))
-        self._bounds.append(
-            np.stack([low.ravel()[cells] / size, high.ravel()[cells] / size, cells // columns])
-        )
+        self._bounds.append(np.stack([low.ravel()[cells], high.ravel()[cells]]) / size)
+        self._slot_of = np.append(self._slot_of, (cells // columns).astype(np.int32))
         self._count += len(cells)
         return Expression(np.where(low < high, 0, low), linear)
 
@@ -214,7 +214,7 @@ class Model(Meters):
         """The problem of minimising ``cost_weight * cost`` plus the squares of `penalty`."""
         supply = self._supply()
         circuit = Circuit(self.network, self.ports, self.demand)
-        low, high, slot_of = np.hstack(self._bounds)
+        low, high = np.hstack(self._bounds)
 
         def rows(parts: Sequence[Expression]) -> Rows:
             return Rows.stack(parts, circuit, self._count)
@@ -240,7 +240,7 @@ class Model(Meters):
             circuit=circuit,
             low=low,
             high=high,
-            slot_of=slot_of.astype(int),
+            slot_of=self._slot_of.astype(int),
             supply=supply,
             objective=Objective(rows([plain / unit]), rows([root / np.sqrt(unit) for root in squares])),
             unit=unit,
@@ -282,9 +282,8 @@ class Model(Meters):
 
     def _spans_slots(self, rows: Expression) -> np.ndarray:
         """Whether each cell has a term from a slot other than its own."""
-        slot_of = np.hstack(self._bounds)[2]
         cells = np.append(rows.linear["cell"], rows.products["cell"])
-        slots = np.append(slot_of[rows.linear["variable"]], rows.products["slot"])
+        slots = np.append(self._slot_of[rows.linear["variable"]], rows.products["slot"])
         return np.bincount(cells, slots != cells // max(1, rows.shape[1]), minlength=rows.constant.size) > 0
 
     def _supply(self) -> sparse.csr_array:

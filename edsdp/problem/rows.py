@@ -55,14 +55,8 @@ class Rows:
 
     def __call__(self, signals: np.ndarray, variables: np.ndarray) -> np.ndarray:
         z = signals.ravel()
-        return self.constant + self.linear @ variables + self._sum(z[self.left] * z[self.right].conj())
-
-    def change(self, signals: np.ndarray, moved: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The change to first order when the signals change by `moved` and the variables by `step`."""
-        z, dz = signals.ravel(), moved.ravel()
-        return self.linear @ step + self._sum(
-            dz[self.left] * z[self.right].conj() + z[self.left] * dz[self.right].conj()
-        )
+        products = (self.weight * z[self.left] * z[self.right].conj()).real
+        return self.constant + self.linear @ variables + np.bincount(self.row, products, minlength=len(self))
 
     def jacobian(self, signals: np.ndarray) -> sparse.csr_array:
         """The matrix J for which the rows change by ``Re(J @ dz)``."""
@@ -86,6 +80,3 @@ class Rows:
         kept = np.flatnonzero(position[self.row] >= 0)
         terms = position[self.row[kept]], self.weight[kept], self.left[kept], self.right[kept]
         return Rows(self.constant[rows], self.slot[rows], self.linear[rows], *terms, self.signal_count)
-
-    def _sum(self, products: np.ndarray) -> np.ndarray:
-        return np.bincount(self.row, (self.weight * products).real, minlength=len(self))

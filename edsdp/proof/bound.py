@@ -9,10 +9,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from edsdp.network.sparse import batches
+from edsdp.network.threads import threaded
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.cuts import tightened
 from edsdp.proof.slots import PLANES, ROUNDING, Slots, Split
@@ -114,10 +116,12 @@ def check(problem: Problem, proof: Proof) -> np.ndarray:
             slots, bounds = stages.slots(stage), stages.bounds[stage]
             for t, quadratic in slots.quadratics(np.flatnonzero(strengths[0] > 0), strengths[0]):
                 bounds[t] = slots.slabs(t)[0].bound(quadratic, weights[t])
-            for batch in batches(np.flatnonzero(strengths[1] > 0), problem.circuit.size):
-                bounds[batch] = Undivided(slots, batch, strengths[1, batch]).bounds(
-                    [weights[t] for t in batch]
-                )
+            todo = batches(np.flatnonzero(strengths[1] > 0), problem.circuit.size)
+            jobs = [(slots, batch, strengths[1, batch], [weights[t] for t in batch]) for batch in todo]
+            for batch, found in zip(
+                todo, threaded(lambda job: Undivided(*job[:3]).bounds(job[3]), jobs), strict=True
+            ):
+                bounds[batch] = found
     return stages.best
 
 
@@ -151,14 +155,19 @@ class _Search:
 
     def stationary(self, stage: str, strength: float, open_slots: np.ndarray, shift: bool = False) -> None:
         """In sparse form, with the weights that the multipliers give. They close a slot that is convex."""
-        for batch in batches(open_slots, self._problem.circuit.size):
+        slots = self._stages.slots(stage)
+
+        def pieces(batch: np.ndarray) -> list[tuple[Piece, float]]:
             if self._watch.expired:
-                return
-            form = Undivided(self._stages.slots(stage), batch, np.full(len(batch), strength))
+                return []
+            form = Undivided(slots, batch, np.full(len(batch), strength))
             weights = form.stationary_weights(self._share / 2)
             weights = form.convex_weights(weights) if shift else weights
-            for t, own, bound in zip(batch, weights, form.bounds(weights), strict=True):
-                self._keep(stage, Piece(int(t), strength, own, is_sparse=True), bound)
+            found = zip(batch.tolist(), weights, form.bounds(weights), strict=True)
+            return [(Piece(t, strength, own, is_sparse=True), bound) for t, own, bound in found]
+
+        for piece, bound in chain(*threaded(pieces, batches(open_slots, self._problem.circuit.size))):
+            self._keep(stage, piece, bound)
 
     def shifted(self, stage: str, strength: float, open_slots: np.ndarray) -> None:
         """The same with the weights raised evenly, which gives a weaker bound where a slot is not convex."""

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.sparse import batches, dense_block, factorise
+from edsdp.network.threads import threaded
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.proof.cuts import gains
 
@@ -48,15 +49,16 @@ class Envelope:
         """What each slot's matrix is divided by."""
         self.constants = -(lagrangian.kirchhoff.conj() * flow.mismatch).real.sum(axis=1)
         """What the power flow's own mismatch adds to each slot."""
-        self._residual = lagrangian.residual()
+        self._residual, self._hermitian = lagrangian.residual(), lagrangian.hermitian
         self._ports = problem.device_ports
 
     def quadratics(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, Quadratic]]:
         """The quadratic of each of `slots` in which cuts of its strength make the form positive definite."""
         problem, flow = self.lagrangian.problem, self.lagrangian.point.flow
         count = flow.circuit.port_count
-        for batch in batches(slots, flow.circuit.size):
-            for slot, form in self._eliminate(batch, strengths[batch]):
+        todo = batches(slots, flow.circuit.size)
+        for forms in threaded(lambda batch: list(self._eliminate(batch, strengths[batch])), todo):
+            for slot, form in forms:
                 variables = problem.variables_by_slot[slot]
                 supplied = dense_block(problem.supply, slot * count + self._ports, variables)
                 pushed = (supplied / flow.voltage[slot, self._ports, None]).conj()
@@ -89,7 +91,7 @@ class Envelope:
         # A port whose price is near zero hardly pulls the form down, so it needs little cut.
         tau = strengths[:, None] * np.minimum(1, 5 * abs(lagrangian.prices[slots]) / scale + 0.02) / gain
         on_voltage = self._curvature[slots] / scale - tau * gain**2
-        form = lagrangian.hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
+        form = self._hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
         form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))
         cut = sparse.diags_array(np.hstack([np.zeros((copies, size)), tau * (1 - MARGIN)]).ravel())
         kirchhoff = circuit.kirchhoff(slots)

@@ -79,7 +79,7 @@ class Slots:
         part: int = 0,
     ) -> None:
         devices, count = problem.devices, problem.circuit.slot_count
-        self.problem, self.point, self._ranges, self._split, self._part = problem, point, ranges, split, part
+        self.problem, self._split, self._part = problem, split, part
         limits = split.tilted(part) if split else multipliers.limits.clip(min=0)
         self._multipliers = Multipliers(multipliers.objective, limits, devices.valid(multipliers.devices))
         order = np.arange(len(devices.rows))
@@ -110,6 +110,7 @@ class Slots:
         high = np.append(above, own.maximum(0) @ above + own.minimum(0) @ below)
         self.high = np.maximum(high, self.low + 1e-9)
         self.slab_multipliers = np.append(0 * below, self._multipliers.devices[is_slab])
+        self.envelope = Envelope(Lagrangian(problem, point, self._multipliers), *ranges)
         self._slab_slot = np.append(problem.slot_of, devices.rows.slot[is_slab])
 
     def _roots(self, rows: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
@@ -120,7 +121,7 @@ class Slots:
         """
         squares, devices = self.problem.objective.squares, self.problem.devices
         exact = np.flatnonzero(np.bincount(squares.row, minlength=len(squares)) == 0)
-        sides = devices.zeros + devices.signs + 3 * np.arange(devices.circles)[:, None] + [1, 2]
+        sides = np.arange(devices.zeros + devices.signs, len(rows)).reshape(-1, 3)[:, 1:]
         z = self._multipliers.devices[sides]
         length = np.hypot(*z.T).clip(min=1e-300)[:, None]
         factors = np.append(np.full(len(exact), self._multipliers.objective), np.repeat(length / 2, 2)) ** 0.5
@@ -152,7 +153,3 @@ class Slots:
             normals, low = np.vstack([normals, planes]), np.append(low, [0] * len(planes))
             high, duals = np.append(high, furthest.clip(min=1e-9)), np.append(duals, [TILT] * len(planes))
         return Slabs(normals, low, high), duals
-
-    @cached_property
-    def envelope(self) -> Envelope:
-        return Envelope(Lagrangian(self.problem, self.point, self._multipliers), *self._ranges)

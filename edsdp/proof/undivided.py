@@ -99,7 +99,7 @@ class Undivided:
             return nothing
         if (factors.perm_r != factors.perm_c).any():
             return nothing
-        # A pivot is a sum of terms L^2 times earlier pivots. Its sign counts if it is far above their rounding.
+        # A pivot is a sum of terms L^2 times earlier pivots. Its sign counts if far above their rounding.
         pivots = factors.U.diagonal()
         doubtful = ~(MARGIN * abs(pivots) > _EPSILON * (factors.L.power(2) @ abs(pivots)))
         definite = self._sum((pivots < 0)[factors.perm_c]) == self._equations

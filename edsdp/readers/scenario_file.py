@@ -185,6 +185,10 @@ def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     data |= {key: value for key, value in plain(scenario).items() if key != "feeder"}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
+    offers: dict[tuple[float, ...], list[float]] = {}
+    for unit in data.get("solar", ()):  # one list is written once, under an anchor
+        if isinstance(unit.get("available"), list):
+            unit["available"] = offers.setdefault(tuple(unit["available"]), unit["available"])
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.width = 110
     yaml.representer.sort_base_mapping_type_on_output = False

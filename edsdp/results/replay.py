@@ -90,12 +90,15 @@ def _devices(result: Result) -> Iterator[Injection]:
         for device in scenario.takers
         for phase, port in zip(device.phases, scenario.ports(device), strict=True)
     }
-    rows = result.dispatch[result.dispatch["kind"] != "pcc"].sort_values("slot", kind="stable")
-    for (device, bus, phase), own in rows.groupby(["device", "bus", "phase"], sort=False, observed=True):
-        port = wired.get((str(device), str(phase))) or feeder.device_port(str(bus), str(phase))
-        settings = f"kw=0 kvar=0 model=1 kv={feeder.buses[str(bus)].base_volts / 1e3:.15g}"
-        powers = (own.p_kw + 1j * own.q_kvar).groupby(own.slot).sum()
-        yield f"Device {device}, phase {phase}", port, settings, powers.tolist()
+    rows = result.dispatch[result.dispatch["kind"] != "pcc"]
+    powers: dict[tuple[str, ...], list[complex]] = defaultdict(lambda: [0j] * scenario.slot_count)
+    columns = (rows[key].tolist() for key in ("device", "bus", "phase", "slot", "p_kw", "q_kvar"))
+    for device, bus, phase, slot, p, q in zip(*columns, strict=True):
+        powers[device, bus, phase][slot - 1] += complex(p, q)
+    for (device, bus, phase), own in powers.items():
+        port = wired.get((device, phase)) or feeder.device_port(bus, phase)
+        settings = f"kw=0 kvar=0 model=1 kv={feeder.buses[bus].base_volts / 1e3:.15g}"
+        yield f"Device {device}, phase {phase}", port, settings, own
 
 
 def _units(scenario: Scenario, operation: Operation) -> Iterator[Injection]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from edsdp.network.conductors import conductors
 from edsdp.network.terminals import Terminals
+from edsdp.problem.algebra import side_by_side
 from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import TOLERANCE, Limit, Multipliers, Point, Problem
@@ -144,8 +145,8 @@ def _dispatch(problem: Problem, point: Point) -> pd.DataFrame:
         problem.circuit.slot_count,
         device=[device.name for device, _ in labels],
         **_node_labels([node for _, node in labels]),
-        p_kw=np.hstack([problem.evaluate(device.p_kw, point) for device in devices]),
-        q_kvar=np.hstack([problem.evaluate(device.q_kvar, point) for device in devices]),
+        p_kw=problem.evaluate(side_by_side([device.p_kw for device in devices]), point),
+        q_kvar=problem.evaluate(side_by_side([device.q_kvar for device in devices]), point),
         kind=[device.kind for device, _ in labels],
     )
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edsdp.errors import PowerFlowError
-from edsdp.methods.exclusive import keep_exclusive
+from edsdp.methods.exclusive import held_exclusive, keep_exclusive
 from edsdp.methods.local import Local, first_point, solve_local
-from edsdp.methods.subproblem import SubproblemError
+from edsdp.methods.subproblem import SubproblemError, nearest
 from edsdp.methods.tree import UnsupportedError
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.bound import prove
@@ -88,18 +90,27 @@ def attempt(
         if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
             _refute_worst_slot(found, options)
     if not (found.dispatch or found.refuted):
-        _fall_back_on_idle(found)
+        _fall_back_on_idle(found, options.watch.expired)
     return found
 
 
-def _fall_back_on_idle(found: Attempt) -> None:
-    """Devices that do next to nothing are a dispatch too, if they meet every constraint."""
-    problem = found.problem
+def _fall_back_on_idle(found: Attempt, interrupted: bool) -> None:
+    """Devices that do next to nothing are a dispatch too, if they meet every constraint.
+
+    A local solve that was `interrupted` is near a dispatch, so points on the way to it are tried first.
+    """
+    problem, trouble = found.problem, "The local solve found no dispatch better than its start."
     with suppress(PowerFlowError, SubproblemError):
-        point = first_point(problem)
-        if problem.violation(point) <= TOLERANCE:
-            trouble = "The local solve found no dispatch better than its start."
-            found.dispatch = Local(point, problem.no_multipliers(1), 0.0, trouble)
+        idle = first_point(problem)
+        points: Iterable[Point] = []
+        if interrupted and found.local:
+            aim, trouble = found.local.point.variables, "The time limit stopped the local solve."
+            step = nearest(held_exclusive(problem, aim), aim) - idle.variables
+            points = (problem.at(idle.variables + share * step, idle) for share in (1, 0.9, 0.5))
+        for point in chain(points, [idle]):
+            if problem.violation(point) <= TOLERANCE:
+                found.dispatch = Local(point, problem.no_multipliers(1), 0.0, trouble)
+                return
 
 
 def bound_case(
@@ -222,6 +233,8 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
             found.notes.append("The local solve ended outside the devices' constraints.")
         elif found.dispatch is None or rank(dispatch) < rank(found.dispatch):
             found.dispatch = dispatch
+    if watch.expired and problem.has_many_devices:
+        return
     if certify and local.feasible:
         case = bound_case(problem, configuration, local.point, local.multipliers, options)
         found.cases = [max([case, *found.cases], key=lambda case: case.total)]

@@ -19,11 +19,12 @@ import pandas as pd
 
 from edsdp import __version__
 from edsdp.errors import InputError
+from edsdp.network.threads import cores
 from edsdp.run.solve import checked_options
 from edsdp.scenario import Scenario
 from edsdp.sweeps.journal import Journal
 from edsdp.sweeps.plan import Plan, make_plan
-from edsdp.sweeps.pools import Cluster, LocalProcesses, Pool, ThisProcess, WorkerLostError, core_count
+from edsdp.sweeps.pools import Cluster, LocalProcesses, Pool, ThisProcess, WorkerLostError
 from edsdp.sweeps.task import OUTCOME, Columns, Row, Task, error_row
 from edsdp.watch import Watch
 
@@ -102,7 +103,7 @@ def sweep(
 def _pool(jobs: int | None, scheduler: Any, progress: Callable[[str], None]) -> Pool:
     if scheduler is not None:
         return Cluster(scheduler, jobs, progress)
-    return ThisProcess() if jobs == 1 else LocalProcesses(jobs or core_count())
+    return ThisProcess() if jobs == 1 else LocalProcesses(jobs or cores())
 
 
 def _finish(

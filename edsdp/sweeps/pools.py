@@ -189,10 +189,6 @@ class Cluster:
             ) from None
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _packed(task: Task) -> bytes:
     try:
         return cloudpickle.dumps(task.run)

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 import edsdp
 from edsdp.errors import InputError
+from edsdp.network.threads import one_thread
 from edsdp.results.display import remarks
 from edsdp.results.result import Result
 from edsdp.scenario import Scenario
@@ -38,7 +39,7 @@ class Task:
     def run(self) -> Row:
         """Solve with one BLAS thread, so that the figures do not depend on where. Any failure is a row."""
         solve = edsdp.solve
-        with _ONE_AT_A_TIME, _thread_pools().limit(limits=1):
+        with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), one_thread():
             try:
                 scenario = self.scenario.replace(self.changes) if self.changes else self.scenario
                 result = solve(scenario, **self.options)
