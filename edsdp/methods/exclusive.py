@@ -11,10 +11,10 @@ from edsdp.errors import PowerFlowError
 from edsdp.methods.linearised import Linearised
 from edsdp.methods.local import PENALTY, Local, first_point, solve_local
 from edsdp.methods.subproblem import SubproblemError
-from edsdp.problem.problem import Point, Problem
+from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.watch import Watch
 
-_ZERO = 1e-8
+_ZERO = TOLERANCE / 2
 _NODES = 200
 _ROWS_A_SLOT = 40
 

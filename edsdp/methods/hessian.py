@@ -23,18 +23,9 @@ _EXACT_UP_TO = 5000
 _REPRESENTATIVES = 3
 
 
-def convex_hessian(lagrangian: Lagrangian, cheap: bool = False) -> Hessian:
-    """The Hessian without its negative curvature. The objective's squares stand in for their tangents.
+class Blocks:
+    """The Hessian at one point, in convex forms. The objective's squares stand in for their tangents."""
 
-    With many devices, a `cheap` one is a diagonal of about the right size.
-    """
-    blocks = _Blocks(lagrangian)
-    if not lagrangian.problem.has_many_devices:
-        return blocks.whole()
-    return blocks.diagonal(sparse.csr_array((0, blocks.count))) if cheap else blocks.low_rank()
-
-
-class _Blocks:
     def __init__(self, lagrangian: Lagrangian) -> None:
         problem, flow = self.problem, self.flow = lagrangian.problem, lagrangian.point.flow
         self.variables, self.count = problem.variables_by_slot, len(problem.low)
@@ -82,19 +73,22 @@ class _Blocks:
         known = Hessian(sparse.csr_array(self.diagonal(roots).matrix * kept), roots)
         return Hessian(known.matrix, roots, lambda v: self.product(v * kept) - known.sparse_product(v * kept))
 
-    def diagonal(self, roots: sparse.csr_array) -> Hessian:
-        """`roots`, and on the diagonal the length of each row of what they leave, from random probes."""
+    def diagonal(self, roots: sparse.csr_array | None = None) -> Hessian:
+        """Any `roots`, and on the diagonal the length of each row of what they leave, from random probes."""
+        roots = sparse.csr_array((0, self.count)) if roots is None else roots
         probes = np.random.default_rng(1).choice([-1.0, 1.0], size=(self.count, _DIAGONAL_PROBES))
         lengths = np.sqrt(((self._probed(probes) - roots.T @ (roots @ probes)) ** 2).mean(axis=1))
         return Hessian(sparse.diags_array(lengths, format="csr"), roots)
 
     def whole(self) -> Hessian:
         """Every block in full, with its negative eigenvalues raised to zero."""
-        units = np.zeros((self.count, max(map(len, self.variables))))
-        for own in self.variables:
+        curved = abs(self.supply).sum(axis=0) + abs(self.squares.linear).sum(axis=0) > 0
+        variables = [own[curved[own]] for own in self.variables]
+        units = np.zeros((self.count, max(map(len, variables))))
+        for own in variables:
             units[own, np.arange(len(own))] = 1
         columns, entries = self._probed(units), []
-        for own in self.variables:
+        for own in variables:
             values, vectors = np.linalg.eigh(columns[own, : len(own)])
             convex = (vectors * values.clip(min=0)) @ vectors.T
             entries.append((convex.ravel(), np.repeat(own, len(own)), np.tile(own, len(own))))

@@ -11,8 +11,8 @@ from edsdp.problem.problem import Point, Problem
 _FEW_ROWS = 9
 """A limit with no more rows than this in a slot is in the working set from the start."""
 _FIRST_AT_PORTS = 32
-_LITTLE = 0.05
-"""A move of every variable, as a share of its size, within which a row counts as near binding."""
+_LITTLE = 0.3
+"""That share. Each step is much shorter than the last."""
 
 
 class Linearised:
@@ -75,9 +75,9 @@ class WorkingSet:
             np.bincount(limits.row, np.tile(has_port, circuit.slot_count)[limits.left], len(limits)) > 0
         )
 
-    def prune(self, values: np.ndarray, jacobian: sparse.csr_array) -> None:
-        """Drop the rows that stay met when every variable moves a little. `jacobian` is that of `rows`."""
-        self.rows = self.rows[values[self.rows] + _LITTLE * abs(jacobian).sum(axis=1) > 0]
+    def prune(self, values: np.ndarray, jacobian: sparse.csr_array, move: np.ndarray) -> None:
+        """Drop the rows that no move of a share of the last could break. `jacobian` is that of `rows`."""
+        self.rows = self.rows[values[self.rows] + _LITTLE * (abs(jacobian) @ abs(move)) > 0]
 
     def admit(self, values: np.ndarray) -> bool:
         """Add rows that `values` break. False if there are none.

@@ -15,7 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edsdp.errors import PowerFlowError
-from edsdp.methods.hessian import convex_hessian
+from edsdp.methods.hessian import Blocks
+from edsdp.methods.interior import Hessian
 from edsdp.methods.linearised import Linearised, WorkingSet
 from edsdp.methods.subproblem import Rough, SoftRows, Step, SubproblemError, WarmStart, best_step, nearest
 from edsdp.problem.lagrangian import Lagrangian
@@ -31,6 +32,10 @@ _STATIONARY = 1e-10
 _NEGLIGIBLE = 3e-8
 """With many devices, the share that is not worth more work: well below the gap at which a proof stops."""
 _ROUNDS = 80
+_STALE = 0.15
+"""The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
+_LARGE = 30_000
+"""States times slots. Beyond so many, the first step, which knows no multipliers, takes a diagonal Hessian."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,7 @@ class _Search:
         self.weights = np.minimum(goal.penalty, 1.0)
         self.radius = self.predicted = np.inf
         self.warm: WarmStart | None = None
+        self.hessian: Hessian
 
     def progress(self) -> str:
         broken = np.count_nonzero(self.values > 10 * FEASIBLE)
@@ -145,26 +151,30 @@ class _Search:
     def rounds(self) -> Iterator[None]:
         """Yield before each step, until no step is left."""
         problem, goal = self.problem, self.goal
-        last, before = None, np.inf
+        before, move = np.inf, None
         while goal.objective or self.values.max(initial=0) > FEASIBLE or not self.exact:
             yield
-            if last is None or self.predicted > before / 10 or self._far_from(*last):
-                cheap = self.predicted == np.inf and problem.has_many_devices
-                last = None if cheap else (self.point.variables, self.multipliers.limits)
-                self.hessian = convex_hessian(Lagrangian(problem, self.point, self.multipliers), cheap)
+            self.hessian = self._hessian(None if self.predicted > before / 10 else move)
             self.model = Linearised(problem, self.point)
             self.gradient = goal.objective * self.model.objective_gradient()
-            before = self.predicted
+            before, start = self.predicted, self.point.variables
             if not self._advance():
                 return
+            move = self.point.variables - start
             if not self.exact:  # early iterates stray far, and leave rows behind that would fill the factors
-                self.working.prune(self.values, self.model.limit_jacobian(self.working.rows))
+                self.working.prune(self.values, self.model.limit_jacobian(self.working.rows), move)
 
-    def _far_from(self, variables: np.ndarray, limits: np.ndarray) -> bool:
-        """Whether a Hessian from those variables and multipliers is out of date."""
-        moved = abs(self.point.variables - variables)
-        far = (moved.mean() if self.problem.has_many_devices else moved.max(initial=0)) > 0.9
-        return bool(far or abs(self.multipliers.limits - limits).sum() > 0.1 * limits.sum())
+    def _hessian(self, move: np.ndarray | None) -> Hessian:
+        """The Hessian at the point, or the last one if that is still right along the last `move`."""
+        blocks = Blocks(Lagrangian(self.problem, self.point, self.multipliers))
+        many = self.problem.has_many_devices
+        if self.predicted == np.inf and (many or self.point.flow.state.size > _LARGE):
+            return blocks.diagonal()
+        if move is not None and (self.hessian.remainder or not many):
+            right = blocks.product(move)
+            if np.linalg.norm(self.hessian @ move - right) <= _STALE * np.linalg.norm(right):
+                return self.hessian
+        return blocks.low_rank() if many else blocks.whole()
 
     def _advance(self) -> bool:
         """Move to a better point, shrinking the radius as need be. False if the search is over."""

@@ -162,7 +162,7 @@ class _Scaled:
     def solve(self, rough: Rough | None) -> tuple[Iterate, bool, WarmStart | None]:
         """The first iterate that is accurate enough, whether it is exact, and the start for the next step."""
         unit, best, least = self._unit, None, _ACCEPTABLE
-        accurate = np.clip(rough.negligible / 1e4 if rough else 0, _ACCURATE, _GOOD / 10)
+        accurate = np.clip(rough.negligible / 1e5 if rough else 0, _ACCURATE, _GOOD / 10)
         for is_last, first in self._starts(rough.warm if rough else None):
             kept = first
             distances: list[float] = []

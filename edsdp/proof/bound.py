@@ -6,7 +6,7 @@ optimum and its multipliers give a good one. `check` computes the bound of a sto
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -116,13 +116,21 @@ def check(problem: Problem, proof: Proof) -> np.ndarray:
             slots, bounds = stages.slots(stage), stages.bounds[stage]
             for t, quadratic in slots.quadratics(np.flatnonzero(strengths[0] > 0), strengths[0]):
                 bounds[t] = slots.slabs(t)[0].bound(quadratic, weights[t])
-            todo = batches(np.flatnonzero(strengths[1] > 0), problem.circuit.size)
-            jobs = [(slots, batch, strengths[1, batch], [weights[t] for t in batch]) for batch in todo]
-            for batch, found in zip(
-                todo, threaded(lambda job: Undivided(*job[:3]).bounds(job[3]), jobs), strict=True
-            ):
-                bounds[batch] = found
+            for t, bound in _sparse_bounds(slots, strengths[1], weights):
+                bounds[t] = bound
     return stages.best
+
+
+def _sparse_bounds(
+    slots: Slots, strengths: np.ndarray, weights: Mapping[int, np.ndarray]
+) -> Iterator[tuple[int, float]]:
+    """Each slot that has a strength, with the bound that its `weights` give in sparse form."""
+
+    def bounds(batch: np.ndarray) -> Iterator[tuple[int, float]]:
+        found = Undivided(slots, batch, strengths[batch]).bounds([weights[t] for t in batch])
+        return zip(batch, found, strict=True)
+
+    return chain(*threaded(bounds, batches(np.flatnonzero(strengths > 0), slots.problem.circuit.size)))
 
 
 class _Search:
