@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,30 +16,41 @@ from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.watch import Watch
 
 _ZERO = TOLERANCE / 2
+_NO_DEARER = 1e-7
 _NODES = 200
 _ROWS_A_SLOT = 40
 
 
 def keep_exclusive(problem: Problem, relaxed: Local, watch: Watch) -> Local | None:
-    """Hold one variable of each pair at zero and solve again. None if no dispatch is found that way."""
+    """Hold one variable of each pair at zero and solve again. None if no dispatch is found that way.
+
+    The `relaxed` solution says which. If that costs more and devices are few, a mixed-integer step has a say.
+    """
     if not _clashes(problem, relaxed.point).any():
         return relaxed
     watch.say("choosing when to charge and when to discharge")
-    mixed = None if problem.has_many_devices else _mixed_integer_step(problem, relaxed.point)
-    for guide in (mixed, relaxed.point.variables):
-        if guide is None:
-            continue
-        found, narrowed = relaxed, problem
-        chosen = _clashes(problem, relaxed.point) | (guide[problem.exclusive].max(axis=1) > _ZERO)
-        try:
-            for which in (chosen, ~chosen):
-                narrowed = held_exclusive(narrowed, guide, which)
-                found = solve_local(narrowed, first_point(narrowed, guide), watch)
-                guide = found.point.variables
-                if found.feasible and not _clashes(problem, found.point).any():
-                    return found
-        except (SubproblemError, PowerFlowError):
-            continue
+    costs = problem.objective(relaxed.point)
+
+    def rise(local: Local | None) -> float:
+        return np.inf if local is None else problem.objective(local.point).sum() - costs.sum()
+
+    found = _guided(problem, relaxed.point, relaxed.point.variables, watch)
+    if rise(found) <= _NO_DEARER * abs(costs).sum() or problem.has_many_devices:
+        return found
+    guide = _mixed_integer_step(problem, relaxed.point)
+    return found if guide is None else min(_guided(problem, relaxed.point, guide, watch), found, key=rise)
+
+
+def _guided(problem: Problem, relaxed: Point, guide: np.ndarray, watch: Watch) -> Local | None:
+    """Hold the pairs that are in use as `guide` has them, and then the others if they come to clash."""
+    chosen, narrowed = _clashes(problem, relaxed) | (guide[problem.exclusive].max(axis=1) > _ZERO), problem
+    with suppress(SubproblemError, PowerFlowError):
+        for which in (chosen, ~chosen):
+            narrowed = held_exclusive(narrowed, guide, which)
+            found = solve_local(narrowed, first_point(narrowed, guide), watch)
+            guide = found.point.variables
+            if found.feasible and not _clashes(problem, found.point).any():
+                return found
     return None
 
 

@@ -35,7 +35,7 @@ _ROUNDS = 80
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
 _LARGE = 30_000
-"""States times slots. Beyond so many, the first step, which knows no multipliers, takes a diagonal Hessian."""
+"""States times slots. Beyond so many, the first step, with no multipliers yet, takes a diagonal Hessian."""
 
 
 @dataclass(frozen=True)
