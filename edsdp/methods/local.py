@@ -31,6 +31,9 @@ _STATIONARY = 1e-10
 """The predicted reduction, as a share of the merit function, that is lost in the power flow's rounding."""
 _NEGLIGIBLE = 3e-8
 """With many devices, the share that is not worth more work: well below the gap at which a proof stops."""
+_REMAINING = (1e-3, 0.03)
+"""With many devices, the share of a lasting violation that is not worth more work: where it is minimised, to
+show a conflict, and where the objective is, which then gives way to that."""
 _ROUNDS = 80
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
@@ -138,7 +141,8 @@ class _Search:
         self.problem, self.point, self.goal, self.watch = problem, point, goal, watch
         self.values, self.exact = point.value(problem.limits), True
         self.multipliers = problem.no_multipliers(goal.objective)
-        self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10)
+        self.remaining = problem.has_many_devices * _REMAINING[bool(goal.objective)]
+        self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10, self.remaining / 3)
         self.weights = np.minimum(goal.penalty, 1.0)
         self.radius = self.predicted = np.inf
         self.warm: WarmStart | None = None
@@ -194,16 +198,25 @@ class _Search:
                 _STATIONARY * (size + 1e3 * self.weights @ worst)
                 + FEASIBLE * step.limit_multipliers.sum() / 10
             )
+            if self._is_lasting(worst, goal.worst(linear)):
+                return False
             unfinished = worst.max() > FEASIBLE >= linear.max(initial=0) or not (self.exact and step.exact)
             if (predicted <= noise + negligible and not unfinished) or length < 1e-12:
                 return False
             # A rough point may lie a trace outside the devices' constraints, and be the cheaper for it.
-            enough = min(0.1 * predicted, 2 * predicted if many else np.inf) - noise - negligible
+            enough = (
+                min(0.1 * predicted, 2 * predicted if many and step.exact else np.inf) - noise - negligible
+            )
             if (actual := self._try(step, linear, enough, negligible)) is not None:
                 self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
                 foreseen = max(abs(actual - predicted), predicted / 100) < negligible
                 return not (foreseen and self.exact and self.values.max(initial=0) <= FEASIBLE)
             self.radius = length / 4
+
+    def _is_lasting(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether a step mends no group, and predicts little beside the violations that remain after it."""
+        small = abs(self.predicted) < self.remaining * self.weights @ after
+        return bool(small and after.max() > 1e3 * FEASIBLE and (after >= before / 2 - FEASIBLE).all())
 
     def _price(self, step: Step) -> None:
         """Take the step's multipliers, and keep the merit function's weights above them."""
@@ -257,9 +270,7 @@ class _Search:
                 rows, values[rows], self.model.limit_jacobian(rows), goal.groups[rows], goal.penalty
             )
             rough = (
-                Rough(negligible, self.weights @ goal.worst(values), outdated, self.warm)
-                if negligible
-                else None
+                Rough(negligible, self.remaining, self.weights, outdated, self.warm) if negligible else None
             )
             step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius, rough)
             self.warm = step.warm

@@ -46,26 +46,36 @@ class SoftRows:
     groups: np.ndarray
     penalty: np.ndarray
 
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        worst = np.zeros(len(self.penalty))
+        np.maximum.at(worst, self.groups, values)
+        return worst
+
 
 @dataclass(frozen=True)
 class WarmStart:
-    """An iterate in the problem's own scale, with the variables for x, and a label for each slack."""
+    """An iterate in the problem's own scale, with the variables for x, and a label for each slack.
+
+    `price` is the mean multiplier of a variable's bounds.
+    """
 
     point: Iterate
     labels: np.ndarray
+    price: float
 
 
 @dataclass(frozen=True)
 class Rough:
     """Lets a step stop early, since the next one goes on from where it stopped.
 
-    `negligible` is the error in the objective below which the step is solved to the end. `owed` is what the
-    violations at the start cost. The step also stops at variables for which `outdated` is true. That is
-    called after every iteration, with None for variables that are still far astray.
+    `negligible` is the error in the objective below which the step is solved to the end. `weights` are the
+    merit function's. The step also stops at variables for which `outdated` is true. That is called after
+    every iteration, with None for variables that are still far astray.
     """
 
     negligible: float
-    owed: float
+    remaining: float
+    weights: np.ndarray
     outdated: Callable[[np.ndarray | None], bool]
     warm: WarmStart | None
 
@@ -156,7 +166,7 @@ class _Scaled:
             devices.zeros,
             devices.signs + rows,
         )
-        self._start, self._group_size = start, group_size
+        self._start, self._soft, self._group_size = start, soft, group_size
         self._soft_labels = np.concatenate([-3 * groups - 1, -3 * groups - 2, -3 * soft.rows - 3])
 
     def solve(self, rough: Rough | None) -> tuple[Iterate, bool, WarmStart | None]:
@@ -183,18 +193,24 @@ class _Scaled:
 
     def _can_stop(self, here: Residuals, rough: Rough, warm: bool) -> bool:
         """Whether a rough step is good enough, or lacks rows. A cold start's first iterates say little."""
-        reduction = rough.owed / self._unit - here.value
-        if here.error < _FORCING * reduction:
+        soft, (step, worst) = self._soft, np.split(here.point.x, [len(self._start)])
+        priced = 2 * np.bincount(soft.groups, self.multipliers(here.point)[0], len(soft.penalty))
+        weights = np.minimum(soft.penalty, np.maximum(rough.weights, priced))
+        before, after = (
+            weights @ soft.worst(soft.values + change) / self._unit for change in (0, soft.jacobian @ step)
+        )
+        reduction = before - after - (here.value - self.program.gradient[len(step) :] @ worst)
+        if here.error < max(_FORCING * reduction, rough.remaining * after / 3):
             return True
-        settling = warm or here.error < abs(reduction)
-        return rough.outdated(self._start + here.point.x[: len(self._start)] if settling else None)
+        return rough.outdated(self._start + step if warm or here.error < abs(reduction) else None)
 
     def _starts(self, warm: WarmStart | None) -> Iterator[tuple[bool, Iterate]]:
         """Iterates to try in turn. The last has multipliers as large as the penalties, and is the safest."""
         program, count = self.program, len(self._start)
         dearest = program.gradient[count:].max(initial=1)
-        points = [self._resumed(warm, self._centre(1))] if warm else []
-        points += [self._centre(1), self._centre(max(dearest, 100))]
+        price = max(1, warm.price / self._unit) if warm else 1
+        points = [self._resumed(warm, self._centre(price))] if warm else []
+        points += [self._centre(price), self._centre(max(dearest, 100 * price))]
         for point in points:
             if program.hessian.remainder:
                 point.remainder[:] = program.hessian.remainder(point.x)
@@ -235,7 +251,8 @@ class _Scaled:
     def _saved(self, point: Iterate) -> WarmStart:
         (labels, sizes), unit = self._slacks(), self._unit
         x = self._start + point.x[: len(self._start)]
-        return WarmStart(Iterate(x, point.y * unit, point.s * sizes, point.z * unit / sizes, 0 * x), labels)
+        own = Iterate(x, point.y * unit, point.s * sizes, point.z * unit / sizes, 0 * x)
+        return WarmStart(own, labels, self.program.parts(own.z)[0][:, : len(x)].mean())
 
     def _slacks(self) -> tuple[np.ndarray, np.ndarray]:
         """For each slack, a label that is the same in every step, and what it was divided by."""

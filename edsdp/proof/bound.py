@@ -21,6 +21,9 @@ from edsdp.proof.slots import PLANES, ROUNDING, Slots, Split
 from edsdp.proof.undivided import Undivided
 from edsdp.watch import Watch
 
+PROVED = 1e-8
+"""The weighted violation above which a bound on it proves that the limits conflict."""
+
 PARTS = tuple(f"part {part}" for part in range(2**PLANES))
 STAGES: dict[str, tuple[float, ...]] = {
     "plain": (0.1, 0.5),
@@ -84,7 +87,8 @@ def prove(
         stages, np.minimum(stages.slots("plain").values, enough), max(tolerance / count, 1e-9), watch
     )
     tries = [(stage, strength) for stage in using for strength in STAGES[stage]]
-    ways = [search.stationary, search.shifted] * problem.has_many_devices
+    # A least violation is found only roughly, and need not be proved closely.
+    ways = ([search.stationary] * bool(multipliers.objective) + [search.shifted]) * problem.has_many_devices
     plan = [(way, stage, strength) for way in ways for stage, strength in tries if stage not in PARTS]
     if max(map(len, problem.variables_by_slot)) <= _MOST_DENSE:
         plan += [(search.dense, *each) for each in tries]
@@ -139,6 +143,12 @@ class _Search:
     def __init__(self, stages: _Stages, aims: np.ndarray, share: float, watch: Watch) -> None:
         self._stages, self._aims, self._share, self._watch = stages, aims, share, watch
         self._problem, self._work = stages.problem, 0
+        # A conflict that is sought in each slot alone is proved by any one of them.
+        alone = (
+            not stages.multipliers.objective
+            and not stages.multipliers.devices[self._problem.devices.coupling].any()
+        )
+        self._one_will_do = alone and self._problem.has_many_devices
         self.pieces: dict[str, dict[int, Piece]] = {stage: {} for stage in STAGES}
 
     @property
@@ -150,6 +160,8 @@ class _Search:
         """Whether the bound is close enough, or time or work has run out. Few devices always get one try."""
         tried = self._problem.has_many_devices or np.isfinite(self._stages.best).any()
         spent = self._watch.expired or self._work > _MOST_WORK
+        if self._one_will_do and (self._stages.best > PROVED).any():
+            return True
         return bool(self._losses.mean() <= self._share or (spent and tried))
 
     def open_slots(self, stage: str) -> np.ndarray:
@@ -227,7 +239,7 @@ class _Stages:
     def __init__(
         self, problem: Problem, point: Point, multipliers: Multipliers, assumed: tuple[float, float]
     ) -> None:
-        self.problem, self.point, self._multipliers = problem, point, multipliers
+        self.problem, self.point, self.multipliers = problem, point, multipliers
         self._ranges = problem.port_range(assumed)
         self._slots: dict[str, Slots] = {}
         self.bounds = {stage: np.full(problem.circuit.slot_count, -np.inf) for stage in STAGES}
@@ -251,7 +263,7 @@ class _Stages:
         if stage not in self._slots:
             ranges = self._ranges if stage == "plain" else self._tightened
             part = (self._split, PARTS.index(stage)) if stage in PARTS else ()
-            self._slots = {stage: Slots(self.problem, self.point, self._multipliers, ranges, *part)}
+            self._slots = {stage: Slots(self.problem, self.point, self.multipliers, ranges, *part)}
         return self._slots[stage]
 
     @cached_property

@@ -10,10 +10,7 @@ import numpy as np
 
 from edsdp.problem.build import Profile, Study
 from edsdp.problem.problem import Multipliers, Problem
-from edsdp.proof.bound import STAGES, Piece, Proof, check, devices_conflict
-
-PROVED = 1e-8
-"""The weighted violation above which a bound on it proves that the limits conflict."""
+from edsdp.proof.bound import PROVED, STAGES, Piece, Proof, check, devices_conflict
 
 
 @dataclass(frozen=True)

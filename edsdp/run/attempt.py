@@ -16,8 +16,8 @@ from edsdp.methods.local import Local, first_point, solve_local
 from edsdp.methods.subproblem import SubproblemError, nearest
 from edsdp.methods.tree import UnsupportedError
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
-from edsdp.proof.bound import prove
-from edsdp.proof.certificate import PROVED, Case
+from edsdp.proof.bound import PROVED, prove
+from edsdp.proof.certificate import Case
 from edsdp.watch import Watch
 
 if TYPE_CHECKING:

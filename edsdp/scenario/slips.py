@@ -17,6 +17,9 @@ from edsdp.scenario.values import Values
 if TYPE_CHECKING:
     from edsdp.scenario.model import Scenario
 
+_LISTED = 3
+"""More odd ratings of one kind than this get one warning between them."""
+
 
 def _peak(values: Values) -> float:
     return float(np.abs(values).max())
@@ -56,15 +59,19 @@ def _sizes(scenario: Scenario) -> Iterator[Problem]:
     )
     for kind, name, unit, small in ratings:
         large = total * (20 * 24 if unit == "kWh" else 20 if kind != "elastic_loads" else 1000)
-        for n, device in enumerate(getattr(scenario, kind)):
-            size = _peak(getattr(device, name) or 0.0)
-            if name in device.model_fields_set and (0 < size < small or size > large):
-                scale, other = ("tiny", "M" + unit[1:]) if size < small else ("huge", unit[1:])
-                yield Problem(
-                    (kind, n, name),
-                    f"{size:g} {unit} is {scale} beside the feeder's load of {total:.0f} kVA. "
-                    f"Is it in {other}?",
-                )
+        sizes = {
+            n: _peak(getattr(device, name) or 0.0)
+            for n, device in enumerate(getattr(scenario, kind))
+            if name in device.model_fields_set
+        }
+        odd = [(n, size) for n, size in sizes.items() if 0 < size < small or size > large]
+        others = f" {len(odd) - 1} more are out of scale too." if len(odd) > _LISTED else ""
+        for n, size in odd[:1] if others else odd:
+            scale, other = ("tiny", "M" + unit[1:]) if size < small else ("huge", unit[1:])
+            text = (
+                f"{size:g} {unit} is {scale} beside the feeder's load of {total:.0f} kVA. Is it in {other}?"
+            )
+            yield Problem((kind, n, name), text + others)
     for n, battery in enumerate(scenario.storage):
         hours = battery.capacity_kwh / (battery.p_max_kw * len(battery.phases) or np.inf)
         if "capacity_kwh" in battery.model_fields_set and (0 < hours < 0.02 or hours > 200):
