@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -105,6 +105,7 @@ def best_step(
     soft = soft or SoftRows(none, np.empty(0), sparse.csr_array((0, count)), none, np.empty(0))
     if count + len(soft.values) == 0:
         return Step(start, np.empty(0), np.zeros(len(problem.devices.rows)))
+    start = np.where(problem.low < problem.high, start, problem.low)
     scaled = _Scaled(problem, start, hessian, gradient, soft, radius)
     with np.errstate(all="ignore"):  # at the limit of precision: such an iterate is never the best
         found, exact, warm = scaled.solve(rough)
@@ -166,6 +167,8 @@ class _Scaled:
             devices.zeros,
             devices.signs + rows,
         )
+        if (held := np.append(problem.low >= problem.high, np.zeros(slacks, bool))).any():
+            self.program = _without(self.program, held)
         self._start, self._soft, self._group_size = start, soft, group_size
         self._soft_labels = np.concatenate([-3 * groups - 1, -3 * groups - 2, -3 * soft.rows - 3])
 
@@ -223,8 +226,7 @@ class _Scaled:
         radius = (program.high - x)[:count].max(initial=1e-6)
         x[count:] = np.minimum(price * radius / program.gradient[count:], x[count:])
         s = program.constraints(x)[1]
-        bounds, signs, circles = program.parts(s)
-        bounds[:, :count] = bounds[:, :count].clip(min=1e-6)  # a variable may be held at a bound
+        _, signs, circles = program.parts(s)
         signs[:], circles[1:] = signs.clip(min=radius / 2), 0
         return Iterate(x, np.zeros(program.zeros), s, price * radius / np.where(s > 0, s, np.inf), 0 * x)
 
@@ -270,6 +272,25 @@ class _Scaled:
         _, signs, circles = self.program.parts(found.z * self._unit)
         on_devices = [found.y * self._unit, signs[: self._devices.signs], circles.T.ravel()]
         return signs[self._devices.signs :] / self._row_size, np.concatenate(on_devices)
+
+
+def _without(program: Program, held: np.ndarray) -> Program:
+    """The program in which nothing depends on the `held` variables, so that they stay at 0 between -1 and 1.
+
+    Bounds that meet would leave no interior, and their multipliers would grow without end.
+    """
+    keep, hessian = sparse.diags_array(1.0 * ~held), program.hessian
+    remainder = hessian.remainder
+    return replace(
+        program,
+        gradient=keep @ program.gradient,
+        hessian=Hessian(
+            keep @ hessian.matrix @ keep, hessian.roots @ keep, remainder and (lambda x: keep @ remainder(x))
+        ),
+        low=np.where(held, -1, program.low),
+        high=np.where(held, 1, program.high),
+        rows=program.rows @ keep,
+    )
 
 
 def _padded(matrix: sparse.csr_array, rows: int, columns: int) -> sparse.csr_array:

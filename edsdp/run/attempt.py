@@ -89,6 +89,14 @@ def attempt(
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
         if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
             _refute_worst_slot(found, options)
+    elif certify and problem.has_many_devices and found.dispatch:
+        # Where losses earn money, local optima differ most in which way the reactive power flows.
+        for corner in (problem.low, problem.high):
+            if not _settled(found, options):
+                options.watch.say("trying another start")
+                _improve(
+                    found, options, np.where(abs(problem.supply.imag).sum(axis=0)[:-1], corner, 0), certify
+                )
     if not (found.dispatch or found.refuted):
         _fall_back_on_idle(found, options.watch.expired)
     return found
