@@ -15,8 +15,8 @@ from edsdp.errors import PowerFlowError
 from edsdp.problem.build import Study
 from edsdp.problem.problem import Multipliers
 from edsdp.proof import envelope
-from edsdp.proof.bound import prove
 from edsdp.proof.certificate import Case, Certificate
+from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
 from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle

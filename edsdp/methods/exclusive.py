@@ -11,7 +11,7 @@ from scipy import sparse
 from edsdp.errors import PowerFlowError
 from edsdp.methods.linearised import Linearised
 from edsdp.methods.local import PENALTY, Local, first_point, solve_local
-from edsdp.methods.subproblem import SubproblemError
+from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.watch import Watch
 

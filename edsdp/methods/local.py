@@ -18,7 +18,8 @@ from edsdp.errors import PowerFlowError
 from edsdp.methods.hessian import Blocks
 from edsdp.methods.interior import Hessian
 from edsdp.methods.linearised import Linearised, WorkingSet
-from edsdp.methods.subproblem import Rough, SoftRows, Step, SubproblemError, WarmStart, best_step, nearest
+from edsdp.methods.scaled import Rough, SoftRows, SubproblemError, WarmStart
+from edsdp.methods.subproblem import Step, best_step, nearest
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.watch import Watch

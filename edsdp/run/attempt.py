@@ -13,11 +13,13 @@ import numpy as np
 from edsdp.errors import PowerFlowError
 from edsdp.methods.exclusive import held_exclusive, keep_exclusive
 from edsdp.methods.local import Local, first_point, solve_local
-from edsdp.methods.subproblem import SubproblemError, nearest
+from edsdp.methods.scaled import SubproblemError
+from edsdp.methods.subproblem import nearest
 from edsdp.methods.tree import UnsupportedError
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
-from edsdp.proof.bound import PROVED, prove
+from edsdp.proof.bound import PROVED
 from edsdp.proof.certificate import Case
+from edsdp.proof.search import prove
 from edsdp.watch import Watch
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from edsdp.errors import PowerFlowError
-from edsdp.methods.subproblem import SubproblemError, nearest
+from edsdp.methods.scaled import SubproblemError
+from edsdp.methods.subproblem import nearest
 from edsdp.problem.build import Study
 from edsdp.problem.problem import Point, Problem
 from edsdp.proof.bound import devices_conflict

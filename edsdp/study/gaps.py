@@ -9,7 +9,8 @@ import edsdp
 from edsdp import plot
 from edsdp.methods.local import first_point, solve_local
 from edsdp.problem.build import Study
-from edsdp.proof.bound import STAGES, prove
+from edsdp.proof.bound import STAGES
+from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
 from edsdp.run.report import OPTIMAL_GAP
 from edsdp.scenario import Scenario
