@@ -20,7 +20,7 @@ from benchmarks.parts import FULL, PARTS, QUICK, Size
 from edsdp import __version__
 
 RESULTS = ROOT / "book/beyond/benchmarks.json"
-_PACKAGES = ("numpy", "scipy", "pandas", "cvxpy", "clarabel", "dss-python")
+_PACKAGES = ("numpy", "scipy", "pandas", "cvxpy", "clarabel", "qdldl", "dss-python")
 
 
 def _setting(size: Size) -> Row:
@@ -50,7 +50,7 @@ def _line(measure: Row) -> str:
     show = measure["form"].format
     value = "none" if measure["value"] is None else show(measure["value"])
     target = f"{measure['relation']} {show(measure['target'])}"
-    return f"  {measure['name']:<46}{value:>10}   {target:<18}{'met' if measure['met'] else 'MISSED'}"
+    return f"  {measure['name']:<58}{value:>10}   {target:<18}{'met' if measure['met'] else 'MISSED'}"
 
 
 def main() -> int:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import json
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from datetime import datetime, timedelta
+from pathlib import Path
 
 import edsdp
 from benchmarks import first_try, generated
-from benchmarks.measure import Row, megabytes
+from benchmarks.measure import ROOT, Row, megabytes
 from edsdp.scenario import Scenario
 
 
@@ -76,6 +79,21 @@ def script(path: str) -> Row:
     return _timed(lambda: first_try.scenario(path), "auto")
 
 
+def prices(nodes: int) -> Row:
+    """Read one node's day from a year of hourly prices at several nodes. A first reading does the imports."""
+    hours = [f"{datetime(2025, 1, 1) + timedelta(hours=k):%Y-%m-%dT%H:%M}Z" for k in range(8760)]
+    rows = [f"{hour},N{node},{20 + k % 24}.5" for k, hour in enumerate(hours) for node in range(nodes)]
+    feeder = json.dumps(str(ROOT / "data/ieee13-study/feeder.dss"))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, count in (("first", 8760), ("year", len(rows))):
+            Path(folder, f"{name}.csv").write_text("\n".join(["time,node,price", *rows[:count]]))
+            keys = f"feeder: {feeder}\nprices: {{file: {name}.csv, node: N0, date: 2025-01-10}}"
+            (path := Path(folder, "day.yaml")).write_text(keys)
+            start = time.perf_counter()
+            edsdp.load_scenario(path)
+        return {"seconds": time.perf_counter() - start}
+
+
 if __name__ == "__main__":
-    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown, "script": script}
+    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown, "script": script, "prices": prices}
     print(json.dumps(work[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -53,9 +53,11 @@ def megabytes(maxrss: int) -> float:
     return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run(*arguments: object, python: str = sys.executable) -> tuple[Row, str]:
+def run(*arguments: object, python: str = sys.executable, address_kb: int | None = None) -> tuple[Row, str]:
     """Run Python with these arguments. Return its wall time and peak memory, and what it printed."""
     command = [python, *map(str, arguments)]
+    if address_kb and sys.platform == "linux":
+        command = ["sh", "-c", f'ulimit -v {address_kb} && exec "$@"', "sh", *command]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         with subprocess.Popen(

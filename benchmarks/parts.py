@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks import fleets
 from benchmarks.measure import ROOT, BenchmarkError, Measure, Row, job, median_run, reported, run
 
 Outcome = tuple[list[Measure], dict[str, Row]]
@@ -49,6 +50,13 @@ SHIPPED = (
     "triplex_3ph/triplex_3ph.dss",
     "triplex_pv/triplex_pv.dss",
 )
+ROOFS = {  # The master script that OpenDSS runs, or None for Ipopt, and the target and the aim against it.
+    "roofs_ieee123_quarters": (None, 0.25, 0.1),
+    "roofs_european_lv": ("IEEETestCases/LVTestCase/Master.dss", 40, 15),
+    "roofs_epri_ckt5": ("EPRITestCircuits/ckt5/Master_ckt5.dss", 100, 30),
+    "roofs_ieee8500": ("IEEETestCases/8500-Node/Master-unbal.dss", 150, 40),
+}
+_ADDRESS_KB = 4_000_000
 _SMALL, _TIMES, _MB, _COUNT = "{:.1e}", "{:,.2f}", "{:,.0f} MB", "{:,.0f}"
 
 
@@ -64,10 +72,24 @@ class Size:
     days: int = 1000
     scripts: str = "*"
     """The public scripts that are tried, as a pattern."""
+    roofs: str = "*"
+    """The scenarios with many devices, as a pattern."""
+    week: int = 7
+    fleets: tuple[int, ...] = (10, 30, 100, 300, 1000)
 
 
 FULL = Size()
-QUICK = Size(repeats=1, study_slots=1, cases="study13/[biu]*", buses=20, days=4, scripts="13Bus/*")
+QUICK = Size(
+    repeats=1,
+    study_slots=1,
+    cases="study13/[biu]*",
+    buses=20,
+    days=4,
+    scripts="13Bus/*",
+    roofs="*_lv",
+    week=2,
+    fleets=(10, 30),
+)
 
 
 def shared(name: str) -> str:
@@ -103,6 +125,28 @@ def _ratio(top: Row, bottom: Row, key: str) -> float | None:
     """The ratio of two runs' figures. None if a run of ours ended with no dispatch, or with no bound."""
     proved = all(row.get("gap", 0) is not None for row in (top, bottom))
     return top[key] / bottom[key] if proved and bottom[key] > 0 else None
+
+
+def _command(path: str | Path, verify: bool = False) -> Row:
+    """The whole of `edsdp solve` with a result folder, and perhaps `edsdp verify` of that folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder) / "result"
+        row, _ = run("-m", "edsdp", "solve", path, "--out", out, address_kb=_ADDRESS_KB)
+        summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+        written = sum(file.stat().st_size for file in out.rglob("*")) / 1e6
+        if verify:
+            row["verify_seconds"] = run("-m", "edsdp", "verify", out, address_kb=_ADDRESS_KB)[0][
+                "process_seconds"
+            ]
+    row |= {"seconds": row["process_seconds"], "written_mb": written, "stages": summary["times"]}
+    return row | {key: summary[key] for key in ("status", "cost", "gap")}
+
+
+def _ipopt(path: str | Path) -> Row:
+    """Ipopt's own time to solve a scenario, without building the model."""
+    row, output = run("-B", shared("tools/ipopt.py"), path, python=_peer_python())
+    cost, _, seconds = output.splitlines()[-1].split()[:3]
+    return row | {"seconds": float(seconds), "cost": float(cost)}
 
 
 def gaps(size: Size) -> Outcome:
@@ -185,16 +229,10 @@ def opendss(size: Size) -> Outcome:
     path, day = shared("cases/ieee8500.yaml"), shared("cases/day.csv")
     master = shared("feeders/IEEETestCases/8500-Node/Master-unbal.dss")
 
-    def command() -> Row:
-        with tempfile.TemporaryDirectory() as folder:
-            out = Path(folder) / "result"
-            row, _ = run("-m", "edsdp", "solve", path, "--out", out)
-            summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-            written = sum(file.stat().st_size for file in out.rglob("*")) / 1e6
-        row |= {"seconds": row["process_seconds"], "written_mb": written, "stages": summary["times"]}
-        return row | {key: summary[key] for key in ("status", "cost", "gap")}
-
-    turns = [(command(), reported("-m", "benchmarks.peer_opendss", master, day)) for _ in range(size.repeats)]
+    turns = [
+        (_command(path), reported("-m", "benchmarks.peer_opendss", master, day, "residential"))
+        for _ in range(size.repeats)
+    ]
     ours, theirs = map(median_run, zip(*turns, strict=True))
     return [
         Measure(
@@ -209,12 +247,77 @@ def opendss(size: Size) -> Outcome:
     ], {"edsdp": ours, "OpenDSS": theirs}
 
 
+def devices(size: Size) -> Outcome:
+    """Our time is the whole of `edsdp solve SCENARIO --out DIR`, with the proof, under `ulimit -v 4000000`.
+    Ipopt solves the same day in currents and voltages, through CasADi with exact second derivatives. Its time
+    is that of the solve alone, once, and it proves nothing. OpenDSS compiles the feeder and solves the day's
+    24 load levels with no devices, and takes turns with us. The week repeats the day."""
+    expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
+    measures, runs = [], {}
+    for name, (master, target, aim) in ROOFS.items():
+        if not Path(name).match(size.roofs):
+            continue
+        path, hours = shared(f"studies/{name}.yaml"), shared("studies/hours.csv")
+        ours, theirs = [], []
+        for turn in range(size.repeats):
+            ours.append(_command(path, verify=not turn))
+            if master:
+                theirs.append(
+                    reported("-m", "benchmarks.peer_opendss", shared(f"feeders/{master}"), hours, "load")
+                )
+        peer, tool = (median_run(theirs), "OpenDSS") if master else (_ipopt(path), "Ipopt")
+        row = runs[name] = ours[0] | median_run(ours) | {"expected_cost": float(expected[f"{name}.yaml"])}
+        row |= {"peer": tool, "peer_seconds": peer["seconds"]}
+        ratio = _ratio(row, peer, "seconds")
+        measures.append(Measure(f"{name}: our time over {tool}'s", ratio, "at most", target, _TIMES, aim))
+    costs = _difference([(row["cost"], row["expected_cost"]) for row in runs.values()])
+    measures.append(
+        Measure("Many devices: relative difference from the expected cost", costs, "at most", 1e-6, _SMALL)
+    )
+    for name, days in (("a day of roofs_ieee123", 1), ("a week of roofs_ieee123", size.week)):
+        with tempfile.TemporaryDirectory() as folder:
+            path = fleets.rewritten(Path(shared("studies/roofs_ieee123.yaml")), Path(folder), days=days)
+            runs[name] = median_run(_command(path) for _ in range(size.repeats))
+    *_, day, week = runs.values()
+    for what, key in (("time", "seconds"), ("memory", "peak_mb")):
+        measures.append(
+            Measure(f"A week over a day: {what}", _ratio(week, day, key), "at most", 10, _TIMES, 7)
+        )
+    peak, open_runs = (
+        max(row["peak_mb"] for row in runs.values()),
+        sum(row["status"] != "optimal" for row in runs.values()),
+    )
+    return [
+        *measures,
+        Measure("Many devices: peak memory", peak, "at most", 2000, _MB),
+        Measure("Many devices: runs that are not optimal", open_runs, "at most", 0, _COUNT),
+    ], runs
+
+
+def fleet(size: Size) -> Outcome:
+    """The day of `roofs_ieee123`, which has 100 devices, is rewritten for other numbers of them. Fewer are
+    the first of each kind. More are smaller copies at the same places, so that the fleet keeps its size.
+    Times are taken as above, once each."""
+    runs = {}
+    for count in size.fleets:
+        with tempfile.TemporaryDirectory() as folder:
+            path = fleets.rewritten(Path(shared("studies/roofs_ieee123.yaml")), Path(folder), count)
+            ours, theirs = _command(path), _ipopt(path)
+        runs[f"{count:,} devices"] = ours | {
+            "devices": count,
+            "peer_seconds": theirs["seconds"],
+            "peer_cost": theirs["cost"],
+        }
+    costs = _difference([(row["cost"], row["peer_cost"]) for row in runs.values()])
+    return [Measure("Fleets: relative difference from Ipopt's cost", costs, "at most", 1e-5, _SMALL)], runs
+
+
 def growth(size: Size) -> Outcome:
     """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
     load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
     solved as one horizon. So that fixed costs cannot hide the growth, the time is that of `edsdp.solve`
     alone, and the memory is what the run adds to the peak after the imports. The two large runs are
-    made once."""
+    made once. A price file is read too, with a year of hours for 10 nodes and then for 100."""
     shapes = {  # The factor on the buses, the days and the repeats.
         "base": (1, 1, size.repeats),
         "ten times the slots": (1, 10, 1),
@@ -224,7 +327,7 @@ def growth(size: Size) -> Outcome:
         name: median_run(job("grown", buses=factor * size.buses, days=days) for _ in range(repeats))
         for name, (factor, days, repeats) in shapes.items()
     }
-    return [
+    measures = [
         Measure(
             f"{name.capitalize()}: growth in {what}",
             _ratio(runs[name], runs["base"], key),
@@ -234,6 +337,12 @@ def growth(size: Size) -> Outcome:
         )
         for name in list(shapes)[1:]
         for what, key in (("time", "solve_seconds"), ("memory", "added_mb"))
+    ]
+    short, long = (job("prices", nodes=max(1, size.buses // 100) * factor) for factor in (1, 10))
+    growth = _ratio(long, short, "seconds")
+    return [
+        *measures,
+        Measure("Ten times the price file: growth in time", growth, "at most", 15, _TIMES),
     ], runs
 
 
@@ -296,5 +405,5 @@ def scripts(size: Size) -> Outcome:
 
 
 PARTS: dict[str, Callable[[Size], Outcome]] = {
-    part.__name__: part for part in (gaps, methods, distopf, opendss, growth, days, scripts)
+    part.__name__: part for part in (gaps, methods, distopf, opendss, devices, fleet, growth, days, scripts)
 }

@@ -1,4 +1,4 @@
-"""Time plain OpenDSS on a day: ``python -m benchmarks.peer_opendss MASTER.dss DAY.csv``."""
+"""Time plain OpenDSS on a day: ``python -m benchmarks.peer_opendss MASTER.dss DAY.csv COLUMN``."""
 
 import csv
 import json
@@ -23,7 +23,7 @@ def day(master: str, factors: list[float]) -> None:
 
 if __name__ == "__main__":
     DSS.AllowChangeDir = DSS.AllowEditor = False
-    shape = [float(row["residential"]) for row in csv.DictReader(Path(sys.argv[2]).read_text().splitlines())]
+    shape = [float(row[sys.argv[3]]) for row in csv.DictReader(Path(sys.argv[2]).read_text().splitlines())]
     start = time.perf_counter()
     day(sys.argv[1], shape)
     seconds = time.perf_counter() - start

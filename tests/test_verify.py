@@ -92,7 +92,7 @@ import edsdp
 from edsdp.proof.slabs import Slabs
 del Slabs.best_weights, Slabs.quick_weights
 assert all(edsdp.verify(folder) for folder in Path(sys.argv[1]).iterdir())
-assert not [name for name in sys.modules if name.startswith("edsdp.methods")]
+assert not [name for name in sys.modules if name.startswith(("edsdp.methods", "edsdp.proof.search"))]
 """
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

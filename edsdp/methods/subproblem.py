@@ -14,6 +14,8 @@ from edsdp.problem.problem import Problem
 _ON_BOUND = 1e-9
 _HARDLY = 1e-8
 """The weight of a variable that supplies no power, where one that does has 1."""
+_STICKY = 1e-3
+"""The cost of leaving a bound. With none, an interior-point method would end a trace away from it."""
 
 
 @dataclass(frozen=True)
@@ -73,4 +75,5 @@ def nearest(problem: Problem, variables: np.ndarray) -> np.ndarray:
         sparse.diags_array(weights, shape=(len(weights),) * 2, format="csr"),
         sparse.csr_array((0, len(weights))),
     )
-    return best_step(problem, variables, hessian, 0 * weights).variables
+    inwards = 1.0 * (variables <= problem.low) - (variables >= problem.high)
+    return best_step(problem, variables, hessian, _STICKY * weights * inwards).variables

@@ -29,7 +29,7 @@ SCENARIO, FEEDER = "inputs/scenario.yaml", "inputs/feeder.dss"
 FILES = (*(f"{table}.csv" for table in COLUMNS), CERTIFICATE, REPLAY, SCENARIO, FEEDER, SUMMARY)
 
 _TEXT_COLUMNS = {"start", "device", "bus", "phase", "kind", "line", "limit", "element", "unit"}
-_LIBRARIES = ("numpy", "scipy", "pandas", "dss-python", "cvxpy", "clarabel", "scs", "mosek")
+_LIBRARIES = ("numpy", "scipy", "pandas", "dss-python", "cvxpy", "clarabel", "qdldl", "scs", "mosek")
 
 
 class DamagedResultError(InputError):

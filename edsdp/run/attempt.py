@@ -116,7 +116,7 @@ def _fall_back_on_idle(found: Attempt, interrupted: bool) -> None:
         if interrupted and found.local:
             aim, trouble = found.local.point.variables, "The time limit stopped the local solve."
             step = nearest(held_exclusive(problem, aim), aim) - idle.variables
-            points = (problem.at(idle.variables + share * step, idle) for share in (1, 0.9, 0.5))
+            points = (problem.at(idle.variables + share * step, idle) for share in (1, 0.95, 0.8, 0.5))
         for point in chain(points, [idle]):
             if problem.violation(point) <= TOLERANCE:
                 found.dispatch = Local(point, problem.no_multipliers(1), 0.0, trouble)

@@ -1,0 +1,111 @@
+"""The interior-point method against Clarabel, on random programs in the form of a step."""
+
+from types import SimpleNamespace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+
+from edsdp.methods.interior import Hessian
+from edsdp.methods.scaled import Rough, SoftRows, SubproblemError
+from edsdp.methods.subproblem import best_step
+from edsdp.problem.problem import Cones
+from edsdp.proof.bound import devices_conflict
+
+SIZE, ZEROS, SIGNS, CIRCLES, SOFT = 14, 2, 3, 3, 6
+
+
+class Case:
+    """Odd seeds have soft rows that cannot be met. Every third has a variable whose bounds meet."""
+
+    def __init__(self, seed, short=0.0):
+        random = np.random.default_rng(seed)
+        self.start = random.uniform(0, 0.3, SIZE)
+        low, high = -random.integers(0, 2, SIZE).astype(float), np.ones(SIZE)
+        if seed % 3 == 0:
+            low[-1] = high[-1] = self.start[-1]
+        flat, circles = random.normal(size=(ZEROS + SIGNS, SIZE)), np.zeros((CIRCLES, 3, SIZE))
+        circles[:, 1:, : 2 * CIRCLES] = np.eye(2 * CIRCLES).reshape(CIRCLES, 2, -1)
+        room = np.append(np.zeros(ZEROS), random.uniform(0, 1, SIGNS) - short)
+        self.linear = np.vstack([flat, circles.reshape(-1, SIZE)])
+        self.constant = np.append(room - flat @ self.start, [1.0, 0, 0] * CIRCLES)
+        rows = Rows(self.constant, sparse.csr_array(self.linear))
+        self.problem = SimpleNamespace(low=low, high=high, devices=Cones(rows, ZEROS, SIGNS, None, None))
+        self.unit = 10 ** random.uniform(-3, 0)
+        self.roots = random.normal(size=(random.integers(1, SIZE), SIZE)) * np.sqrt(self.unit / 10)
+        self.gradient = random.normal(size=SIZE) * self.unit
+        values = random.uniform(-0.05, 0, SOFT) + seed % 2
+        jacobian = sparse.csr_array(random.normal(size=(SOFT, SIZE)) / 50)
+        self.soft = SoftRows(np.arange(SOFT), values, jacobian, np.arange(SOFT) % 2, np.full(2, 100.0))
+
+    def value(self, step):
+        worst = self.soft.worst(self.soft.values + self.soft.jacobian @ step)
+        return self.gradient @ step + ((self.roots @ step) ** 2).sum() / 2 + self.soft.penalty @ worst
+
+    def by_clarabel(self):
+        """The least value, and the multipliers of the soft rows."""
+        step, worst, soft = cp.Variable(SIZE), cp.Variable(2, nonneg=True), self.soft
+        rows, both = self.constant + self.linear @ (self.start + step), ZEROS + SIGNS
+        constraints = [
+            soft.values + soft.jacobian @ step <= worst[soft.groups],
+            self.problem.low <= self.start + step,
+            self.start + step <= self.problem.high,
+            rows[:ZEROS] == 0,
+            rows[ZEROS:both] >= 0,
+            *(cp.norm(rows[k + 1 : k + 3]) <= 1 for k in range(both, both + 3 * CIRCLES, 3)),
+        ]
+        cost = self.gradient @ step + cp.sum_squares(self.roots @ step) / 2 + soft.penalty @ worst
+        least = cp.Problem(cp.Minimize(cost), constraints).solve(
+            "CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
+        )
+        return least, constraints[0].dual_value
+
+    def solve(self, hessian=None, rough=None):
+        hessian = hessian or Hessian(sparse.csr_array(self.roots.T @ self.roots), sparse.csr_array((0, SIZE)))
+        return best_step(self.problem, self.start, hessian, self.gradient, self.soft, rough=rough)
+
+
+class Rows(SimpleNamespace):
+    def __init__(self, constant, linear):
+        super().__init__(constant=constant, linear=linear)
+
+    def __len__(self):
+        return len(self.constant)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_value_and_the_multipliers_are_clarabels(seed):
+    case = Case(seed)
+    step, (least, multipliers) = case.solve(), case.by_clarabel()
+    assert case.problem.devices.violation(step.variables) < 1e-8
+    assert case.value(step.variables - case.start) == pytest.approx(least, rel=1e-7, abs=1e-7 * case.unit)
+    assert step.limit_multipliers == pytest.approx(multipliers, rel=1e-3, abs=1e-3 * case.unit)
+
+
+@pytest.mark.parametrize("seed", range(0, 30, 2))
+def test_rough_steps_resume_to_the_same_value_when_only_part_of_the_hessian_is_factorised(seed):
+    case = Case(seed)
+    known, rest = case.roots[:2], case.roots[2:].T @ case.roots[2:]
+    diagonal = np.linalg.norm(rest, axis=1)
+    hessian = Hessian(
+        sparse.diags_array(diagonal, format="csr"), sparse.csr_array(known), lambda x: rest @ x - diagonal * x
+    )
+    steps, warm = [], None
+    while not (steps and steps[-1].exact):
+        steps.append(case.solve(hessian, Rough(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm)))
+        warm = steps[-1].warm
+        assert len(steps) < 40
+    assert len(steps) > 1
+    assert case.value(steps[-1].variables - case.start) == pytest.approx(
+        case.by_clarabel()[0], abs=1e-7 * case.unit
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_constraints_that_conflict_come_with_multipliers_that_prove_it(seed):
+    case = Case(seed, short=30)
+    assert case.by_clarabel()[0] == np.inf
+    with pytest.raises(SubproblemError) as refusal:
+        case.solve()
+    assert devices_conflict(case.problem, refusal.value.multipliers)
