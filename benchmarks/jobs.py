@@ -87,7 +87,7 @@ def prices(nodes: int) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         for name, count in (("first", 8760), ("year", len(rows))):
             Path(folder, f"{name}.csv").write_text("\n".join(["time,node,price", *rows[:count]]))
-            keys = f"feeder: {feeder}\nprices: {{file: {name}.csv, node: N0, date: 2025-01-10}}"
+            keys = f"feeder: {feeder}\nprices: {{file: {name}.csv, node: N0, date: 2025-01-02}}"
             (path := Path(folder, "day.yaml")).write_text(keys)
             start = time.perf_counter()
             edsdp.load_scenario(path)

@@ -10,7 +10,7 @@ from edsdp.problem.problem import Point, Problem
 
 _FEW_ROWS = 9
 """A limit with no more rows than this in a slot is in the working set from the start."""
-_FIRST_AT_PORTS, _ROWS_A_SLOT = (2, 32), 8
+_FIRST_AT_PORTS, _ROWS_A_SLOT = (2, 32), 16
 """The least and most rows at ports that a group gains at once, and the most over all, for each slot."""
 _LITTLE = 0.3
 """That share. Each step is much shorter than the last."""

@@ -211,7 +211,7 @@ class _Search:
             if (actual := self._try(step, linear, enough, negligible)) is not None:
                 self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
                 foreseen = max(abs(actual - predicted), predicted / 100) < negligible
-                return not (foreseen and self.exact and self.values.max(initial=0) <= FEASIBLE)
+                return not (foreseen and self.exact and self.values.max(initial=0) <= 10 * FEASIBLE)
             self.radius = length / 4
 
     def _is_lasting(self, before: np.ndarray, after: np.ndarray) -> bool:

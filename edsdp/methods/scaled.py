@@ -65,9 +65,9 @@ class WarmStart:
 class Rough:
     """Lets a step stop early, since the next one goes on from where it stopped.
 
-    `negligible` is the error in the objective below which the step is solved to the end. `weights` are the
-    merit function's. The step also stops at variables for which `outdated` is true. That is called after
-    every iteration, with None for variables that are still far astray.
+    `negligible` is the error in the objective below which the step is solved to the end, and `remaining` the
+    share of a lasting violation that will do instead. `weights` are the merit function's. `outdated` is
+    called after every iteration, now and then with the variables, and stops the step by returning True.
     """
 
     negligible: float
@@ -142,7 +142,8 @@ class ScaledStep:
             for here in iterates(self.program, first, rough.negligible / unit if rough else np.inf):
                 if rough and here.error * unit > rough.negligible:
                     kept = here.point
-                    if distances and self._can_stop(here, rough, warm=not is_last and rough.warm is not None):
+                    resumed = not is_last and rough.warm is not None
+                    if distances and self._can_stop(here, rough, resumed, len(distances)):
                         return kept, False, self._saved(kept)
                 distances.append(max(here.error * unit / max(1, abs(here.value) * unit), here.violation))
                 if distances[-1] < least:
@@ -154,8 +155,12 @@ class ScaledStep:
                 return best, True, self._saved(kept) if rough else None
         raise SubproblemError("A step of the local solve did not converge.", self.multipliers(here.point)[1])
 
-    def _can_stop(self, here: Residuals, rough: Rough, warm: bool) -> bool:
-        """Whether a rough step is good enough, or lacks rows. A cold start's first iterates say little."""
+    def _can_stop(self, here: Residuals, rough: Rough, resumed: bool, count: int) -> bool:
+        """Whether a rough step is good enough after `count` iterations, or lacks rows.
+
+        New rows cost a new factorisation, so they are sought every other time, and not while a cold start is
+        still astray.
+        """
         soft, (step, worst) = self._soft, np.split(here.point.x, [len(self._start)])
         priced = 2 * np.bincount(soft.groups, self.multipliers(here.point)[0], len(soft.penalty))
         weights = np.minimum(soft.penalty, np.maximum(rough.weights, priced))
@@ -165,7 +170,8 @@ class ScaledStep:
         reduction = before - after - (here.value - self.program.gradient[len(step) :] @ worst)
         if here.error < max(_FORCING * reduction, rough.remaining * after / 3):
             return True
-        return rough.outdated(self._start + step if warm or here.error < abs(reduction) else None)
+        due = count % 2 == 0 and (resumed or here.error < abs(reduction))
+        return rough.outdated(self._start + step if due else None)
 
     def _starts(self, warm: WarmStart | None) -> Iterator[tuple[bool, Iterate]]:
         """Iterates to try in turn. The last has multipliers as large as the penalties, and is the safest."""

@@ -117,7 +117,10 @@ class Equations:
 
 
 def _passing(network: Network, needed: np.ndarray) -> np.ndarray:
-    """The states of buses that can go without fill: at most two neighbours, and no `needed` state."""
+    """The states that can go without fill, none of them `needed`.
+
+    They are those of buses with at most two neighbours and no needed state, and then any at a feeder's end.
+    """
     _, bus = np.unique([name for name, _ in network.nodes], return_inverse=True)
     entries = network.common[:, :-1].tocoo()
     neighbours: list[set[int]] = [set() for _ in range(bus.max() + 1)]
@@ -136,4 +139,5 @@ def _passing(network: Network, needed: np.ndarray) -> np.ndarray:
             for other in neighbours[here]:
                 neighbours[other] = (neighbours[other] | neighbours[here]) - {here, other}
                 waiting.append(other)
-    return np.flatnonzero(gone[bus])
+    at_end = np.array([len(others) == 1 for others in neighbours]) & (np.arange(len(gone)) != bus[0])
+    return np.setdiff1d(np.flatnonzero((gone | at_end)[bus]), needed)

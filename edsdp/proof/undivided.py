@@ -39,17 +39,19 @@ class Undivided:
         self._constant = slots.constants[batch] + envelope.constants[batch]
 
         bordered, owner = envelope.bordered(batch, strengths)
-        change = sparse.block_diag(
-            [sparse.eye_array(2 * len(owner)), as_real(envelope.pushed(batch, variables))[:, ::2]], "csr"
-        )
-        real = as_real(bordered).tocsr()
-        last, ones = change.shape[0], np.tile([1.0, 0.0], len(batch))
-        self._corner = real.diagonal()[last::2]
-        self._border = change.T @ (real[:last, last:] @ ones)
+        pushed, inner, last = envelope.pushed(batch, variables), len(owner), -len(batch)
         roots = slots.roots[:, variables] / np.sqrt(self._scale[self._variable_owner])
-        matrix = change.T @ real[:last, :last] @ change + self._on_variables(roots.T @ roots, 2 * len(owner))
-        self._order = _order(matrix, 2 * len(owner), self._normals)
-        self._matrix = sparse.csr_array(matrix)[self._order][:, self._order]
+        on_border = bordered[:, last:] @ np.ones(len(batch))
+        self._corner = on_border[last:].real
+        self._border = np.append(on_border[:inner].view(float), (on_border[inner:last].conj() @ pushed).real)
+        across = as_real(bordered[:inner, inner:last] @ pushed)[:, ::2].tocoo()
+        own = (pushed.conj().T @ bordered[inner:last, inner:last] @ pushed).real + roots.T @ roots
+        matrix = sparse.block_array(
+            [[as_real(bordered[:inner, :inner]), across], [across.T, own]], format="coo"
+        )
+        self._order = _order(across, self._normals)
+        self._place = np.argsort(self._order)
+        self._matrix = self._ordered(matrix, 0)
         self._owner = np.append(np.repeat(owner, 2), self._variable_owner)[self._order]
         self._equations = 2 * problem.circuit.size
 
@@ -88,10 +90,9 @@ class Undivided:
             return nothing
         inner, order = len(self._order) - len(self._slope), self._order
         curvature = self._normals.T @ (self._normals * (w / self._scale[self._slab_owner])[:, None])
-        matrix = sparse.csc_array(self._matrix + self._on_variables(curvature, inner)[order][:, order])
-        slope = (self._slope - (w * (self._low + self._high)) @ self._normals) / self._scale[
-            self._variable_owner
-        ]
+        matrix = self._matrix + self._ordered(sparse.coo_array(curvature), inner)
+        slope = self._slope - (w * (self._low + self._high)) @ self._normals
+        slope /= self._scale[self._variable_owner]
         border = (self._border + np.pad(slope / 2, (inner, 0)))[order]
         try:
             factors = factorise(matrix, 0)
@@ -125,22 +126,19 @@ class Undivided:
     def _sum(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._owner, values, len(self._counts))
 
-    @staticmethod
-    def _on_variables(block: sparse.sparray, before: int) -> sparse.csr_array:
-        return sparse.block_diag([sparse.csr_array((before, before)), block], "csr")
+    def _ordered(self, block: sparse.coo_array, first: int) -> sparse.csc_array:
+        """A `block` on the unknowns from `first` on, as a matrix in the order of elimination."""
+        places = self._place[first + block.row], self._place[first + block.col]
+        return sparse.csc_array((block.data, places), shape=(len(self._place),) * 2)
 
 
-def _order(matrix: sparse.sparray, inner: int, normals: sparse.csr_array) -> np.ndarray:
-    """The envelope's `inner` unknowns in their own order, with each variable after the last that it touches.
+def _order(across: sparse.coo_array, normals: sparse.csr_array) -> np.ndarray:
+    """The envelope's inner unknowns in their own order, with each variable after the last that it touches.
 
-    A variable's pivot then holds the curvature that the nearby network gives it, and the factors stay sparse.
-    Variables that share a slab go together.
+    `across` is inner unknowns by variables. A variable's pivot then holds the curvature that the nearby
+    network gives it, and the factors stay sparse. Variables that share a slab go together.
     """
-    touching, shared = (
-        sparse.coo_array(sparse.csr_array(matrix)[inner:, :inner]),
-        (normals.T @ normals).tocoo(),
-    )
-    last = np.zeros(matrix.shape[0] - inner)
-    np.maximum.at(last, touching.row, touching.col + 1.5)
+    last, shared = np.zeros(across.shape[1]), (normals.T @ normals).tocoo()
+    np.maximum.at(last, across.col, across.row + 1.5)
     np.maximum.at(last, shared.row, last[shared.col])
-    return np.argsort(np.append(np.arange(inner), last), kind="stable")
+    return np.argsort(np.append(np.arange(across.shape[0]), last), kind="stable")
