@@ -25,12 +25,13 @@ Product = Callable[[np.ndarray], np.ndarray]
 _REGULARISATIONS = (1e-9, 1e-7, 1e-5)
 """Each in turn, until rounding defeats it, makes the KKT matrix quasi-definite, so that it factorises in any
 order. Refinement takes it out again."""
-_REFINEMENTS = 4
+_REFINEMENTS = 3
 _JAMMED = 1e-2
 """A shorter step suggests that rounding has spoilt the factors."""
-_CONJUGATE_GRADIENTS = 8
-_CORRECTED = 1e-3
-"""They stop when what is left is this share of the error. More left over would block the next steps."""
+_CONJUGATE_GRADIENTS = 12
+_CORRECTED, _SHORT = (1e-3, 1e-5), 0.25
+"""They stop when what is left is the first share of the error. What they leave can block the next step, so
+after a short step they go on to the second."""
 _TO_BOUNDARY = 0.99
 """The share of the way to zero that a slack or a multiplier may go in one step."""
 
@@ -119,13 +120,14 @@ def iterates(program: Program, point: Iterate, negligible: float = 0) -> Iterato
     Once the error is `negligible`, x hardly moves, and the Hessian's remainder times x is held as it is.
     """
     newton, remainder = _Newton(program), program.hessian.remainder
-    here = newton.residuals(point)
+    here, length = newton.residuals(point._replace(remainder=remainder(point.x)) if remainder else point), 1.0
     while True:
         yield here
         remainder, tries = remainder if here.error > negligible else None, []
+        tolerance = here.error * _CORRECTED[bool(length < _SHORT)]
         for regularisation in _REGULARISATIONS:
             if newton.factorise(here.point, regularisation):
-                length, point = _mehrotra_step(program, newton, here, remainder)
+                length, point = _mehrotra_step(program, newton, here, remainder, tolerance)
                 after = newton.residuals(point)
                 if np.isfinite(after.error):
                     sound = after.error - after.gap < 10 * here.error
@@ -134,11 +136,11 @@ def iterates(program: Program, point: Iterate, negligible: float = 0) -> Iterato
                         break
         if not tries:
             return
-        *_, here = max(tries, key=lambda tried: tried[:2])
+        _, length, here = max(tries, key=lambda tried: tried[:2])
 
 
 def _mehrotra_step(
-    program: Program, newton: _Newton, here: Residuals, remainder: Product | None
+    program: Program, newton: _Newton, here: Residuals, remainder: Product | None, tolerance: float
 ) -> tuple[float, Iterate]:
     """Aim at s z = 0, see how far that gets, and aim again at a target on the central path."""
     point = here.point
@@ -149,7 +151,7 @@ def _mehrotra_step(
     aim = (target - length * predictor.s * predictor.z) / point.z
     if program.circles:
         program.parts(aim)[2][:] = newton.scaling.aim(target, program.parts(predictor.z)[2], length)
-    corrector = newton.direction(here, aim, _REFINEMENTS, remainder)
+    corrector = newton.direction(here, aim, _REFINEMENTS, remainder, tolerance)
     length = _longest_step(program, point, corrector)
     return length, Iterate(*(part + length * change for part, change in zip(point, corrector, strict=True)))
 
@@ -231,7 +233,12 @@ class _Newton:
         return True
 
     def direction(
-        self, here: Residuals, aim: np.ndarray, refinements: int, remainder: Product | None = None
+        self,
+        here: Residuals,
+        aim: np.ndarray,
+        refinements: int,
+        remainder: Product | None = None,
+        tolerance: float = 0,
     ) -> Iterate:
         """The step that would meet the constraints, with ``s + ds + dz s / z`` equal to `aim`."""
         program, n = self._program, len(here.dual)
@@ -241,7 +248,7 @@ class _Newton:
         right.append(np.zeros(program.hessian.roots.shape[0]))
         solution, product = self._solve(np.concatenate(right), refinements), np.zeros(n)
         if remainder:
-            solution, product = self._with_remainder(solution, remainder, _CORRECTED * here.error)
+            solution, product = self._with_remainder(solution, remainder, tolerance)
         dx, on_rows = solution[:n], -solution[n : n + len(program.constant)]
         dg, both = program.constraints(dx, offset=0)[1], program.zeros + program.signs
         dz = [

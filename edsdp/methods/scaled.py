@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ _GOOD, _ACCEPTABLE = 1e-9, 1e-7
 _ITERATIONS = 100
 _PATIENCE = 6
 """A start is given up when so many iterations do not halve the error."""
-_FORCING = 0.05
+_FORCING = 0.03
 """A rough step ends when its error is this share of the reduction that it predicts."""
 
 
@@ -136,13 +136,13 @@ class ScaledStep:
         """The first iterate that is accurate enough, whether it is exact, and the start for the next step."""
         unit, best, least = self._unit, None, _ACCEPTABLE
         accurate = np.clip(rough.negligible / 1e5 if rough else 0, _ACCURATE, _GOOD / 10)
-        for is_last, first in self._starts(rough.warm if rough else None):
-            kept = first
+        starts = self._starts(rough.warm if rough else None)
+        for first in starts:
+            kept, resumed, is_last = first, len(starts) > 2 and first is starts[0], first is starts[-1]
             distances: list[float] = []
             for here in iterates(self.program, first, rough.negligible / unit if rough else np.inf):
                 if rough and here.error * unit > rough.negligible:
                     kept = here.point
-                    resumed = not is_last and rough.warm is not None
                     if distances and self._can_stop(here, rough, resumed, len(distances)):
                         return kept, False, self._saved(kept)
                 distances.append(max(here.error * unit / max(1, abs(here.value) * unit), here.violation))
@@ -173,17 +173,13 @@ class ScaledStep:
         due = count % 2 == 0 and (resumed or here.error < abs(reduction))
         return rough.outdated(self._start + step if due else None)
 
-    def _starts(self, warm: WarmStart | None) -> Iterator[tuple[bool, Iterate]]:
+    def _starts(self, warm: WarmStart | None) -> list[Iterate]:
         """Iterates to try in turn. The last has multipliers as large as the penalties, and is the safest."""
         program, count = self.program, len(self._start)
         dearest = program.gradient[count:].max(initial=1)
         price = max(1, warm.price / self._unit) if warm else 1
         points = [self._resumed(warm, self._centre(price))] if warm else []
-        points += [self._centre(price), self._centre(max(dearest, 100 * price))]
-        for point in points:
-            if program.hessian.remainder:
-                point.remainder[:] = program.hessian.remainder(point.x)
-            yield point is points[-1], point
+        return [*points, self._centre(price), self._centre(max(dearest, 100 * price))]
 
     def _centre(self, price: float) -> Iterate:
         """The middle of the box, with every s z alike and the multipliers of its bounds near `price`."""

@@ -13,7 +13,6 @@ from ruamel.yaml import YAML
 
 from edsdp.errors import InputError
 from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
-from edsdp.readers.series.reader import SeriesReader
 from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
 from edsdp.scenario import Feeder, Scenario
@@ -110,10 +109,12 @@ def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) ->
 def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scenario | None:
     """Read the files that `data` names and check it all, adding to `problems`."""
     data, context = dict(data), Context()
-    reader = SeriesReader(folder, context)
-    context.read = reader.values
     if data.get("feeder") is not None:
         data["feeder"] = _read_feeder(data, folder, problems)
+    from edsdp.readers.series.reader import SeriesReader  # Only now: pandas loads while the engine works.
+
+    reader = SeriesReader(folder, context)
+    context.read = reader.values
     data.pop("frequency_hz", None)
     data.pop("encoding", None)
     for name in TOLD:
