@@ -150,7 +150,7 @@ class _Search:
         self.hessian: Hessian
 
     def progress(self) -> str:
-        broken = np.count_nonzero(self.values > 10 * FEASIBLE)
+        broken = self.values.max(initial=0) > 10 * FEASIBLE
         return f"cost {self.problem.slot_costs(self.point).sum():,.2f}" + ", outside limits" * bool(broken)
 
     def rounds(self) -> Iterator[None]:
@@ -182,12 +182,14 @@ class _Search:
         return blocks.low_rank() if many else blocks.whole()
 
     def _advance(self) -> bool:
-        """Move to a better point, shrinking the radius as need be. False if the search is over."""
+        """Move to a better point, shrinking the radius as need be. False if the search is over.
+
+        It is over when the predicted reduction is lost in the noise. With many devices it is also over after
+        a small, exact step that did as predicted, since another would only confirm that.
+        """
         goal, many = self.goal, self.problem.has_many_devices
-        size, worst = (
-            goal.objective * abs(self.problem.objective(self.point)).sum() + 1e-3,
-            goal.worst(self.values),
-        )
+        size = goal.objective * abs(self.problem.objective(self.point)).sum() + 1e-3
+        worst = goal.worst(self.values)
         while True:
             negligible = many * _NEGLIGIBLE * (size + self.weights @ worst)
             step, linear = self._step(self.values, negligible)
@@ -195,19 +197,15 @@ class _Search:
             move = step.variables - self.point.variables
             length, rise = abs(move).max(initial=0), move @ (self.gradient + self.hessian @ move / 2)
             predicted = self.predicted = self.weights @ (worst - goal.worst(linear)) - rise
-            noise = (
-                _STATIONARY * (size + 1e3 * self.weights @ worst)
-                + FEASIBLE * step.limit_multipliers.sum() / 10
-            )
+            noise = _STATIONARY * (size + 1e3 * self.weights @ worst) + negligible
+            noise += FEASIBLE * step.limit_multipliers.sum() / 10
             if self._is_lasting(worst, goal.worst(linear)):
                 return False
             unfinished = worst.max() > FEASIBLE >= linear.max(initial=0) or not (self.exact and step.exact)
-            if (predicted <= noise + negligible and not unfinished) or length < 1e-12:
+            if (predicted <= noise and not unfinished) or length < 1e-12:
                 return False
             # A rough point may lie a trace outside the devices' constraints, and be the cheaper for it.
-            enough = (
-                min(0.1 * predicted, 2 * predicted if many and step.exact else np.inf) - noise - negligible
-            )
+            enough = (2 if many and step.exact and predicted < 0 else 0.1) * predicted - noise
             if (actual := self._try(step, linear, enough, negligible)) is not None:
                 self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
                 foreseen = max(abs(actual - predicted), predicted / 100) < negligible
@@ -244,9 +242,8 @@ class _Search:
         return None
 
     def _merit(self, point: Point, values: np.ndarray) -> float:
-        return self.goal.objective * self.problem.objective(point).sum() + self.weights @ self.goal.worst(
-            values
-        )
+        objective = self.goal.objective * self.problem.objective(point).sum()
+        return objective + self.weights @ self.goal.worst(values)
 
     def _step(self, values: np.ndarray, negligible: float) -> tuple[Step, np.ndarray]:
         """The best step if the limits now have `values`, and their linear prediction after it."""
@@ -267,13 +264,12 @@ class _Search:
 
         while True:
             rows = self.working.rows
-            soft = SoftRows(
-                rows, values[rows], self.model.limit_jacobian(rows), goal.groups[rows], goal.penalty
+            jacobian = self.model.limit_jacobian(rows)
+            soft = SoftRows(rows, values[rows], jacobian, goal.groups[rows], goal.penalty)
+            rough = Rough(negligible, self.remaining, self.weights, outdated, self.warm)
+            step = best_step(
+                problem, start, self.hessian, self.gradient, soft, self.radius, rough if negligible else None
             )
-            rough = (
-                Rough(negligible, self.remaining, self.weights, outdated, self.warm) if negligible else None
-            )
-            step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius, rough)
             self.warm = step.warm
             if len(self.working.rows) == len(rows):
                 linear = values + self.model.limit_change(step.variables - start)

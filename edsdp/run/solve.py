@@ -53,8 +53,8 @@ def solve(
         solver: The relaxation's solver: ``CLARABEL`` (the default), ``SCS`` or ``MOSEK``.
         cuts: Add the current cuts to ``sdp``. The method ``auto`` always has cuts of its own.
         gap_tolerance: Work on the bound stops once the gap is this small.
-        time_limit: Seconds after which the best dispatch and bound so far are returned. The step in hand is
-            finished, and a dispatch is always given one try at a bound.
+        time_limit: Seconds after which the best dispatch and bound so far are returned. With few devices,
+            the step in hand is finished, and a dispatch is always given one try at a bound.
         progress: Called with a line of text as the work goes on.
         extras: Devices and limits of one's own, each with a method ``add_to(model)``.
     """
