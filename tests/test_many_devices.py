@@ -16,11 +16,9 @@ from edsdp.cli import COMMANDS, main
 from edsdp.methods.hessian import Blocks
 from edsdp.network.threads import one_thread
 from edsdp.problem import problem as problems
-from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.proof.slots import Slots
 from edsdp.proof.undivided import Undivided
-from edsdp.readers.opendss import operate
 from edsdp.watch import Watch
 from tests.opendss_oracle import assert_replays
 from tests.small_case import write_case
@@ -138,18 +136,14 @@ def test_many_odd_ratings_get_one_warning():
     assert len(notes) == 1 and "39 more" in notes[0]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(25))
 def test_a_product_with_the_hessian_is_the_change_of_the_gradient(seed):
-    """With loads of constant power, whose curvature the Hessian has exactly."""
-    scenario, random = street(seed, buses=8), np.random.default_rng(seed)
-    problem = Study(scenario, operate(scenario)).problem()
-    here, move = random.uniform(problem.low, problem.high, (2, len(problem.low))) / 2
-    multipliers = replace(problem.no_multipliers(1), limits=random.exponential(0.1, len(problem.limits)))
-    below, at, above = (
-        Lagrangian(problem, problem.at(here + h * move), multipliers) for h in (-1e-3, 0, 1e-3)
-    )
-    expected = (above.gradient - below.gradient) / 2e-3
-    assert Blocks(at).product(move) == pytest.approx(expected, abs=1e-6 * abs(expected).max())
+    at = lagrangian_of(seed)
+    problem, here = at.problem, at.point.variables
+    move = np.random.default_rng(seed).normal(size=len(here))
+    below, above = (Lagrangian(problem, problem.at(here + h * move), at.multipliers) for h in (-1e-4, 1e-4))
+    expected = (above.gradient - below.gradient) / 2e-4
+    assert Blocks(at).product(move) == pytest.approx(expected, abs=1e-5 * abs(expected).max(initial=0) + 1e-7)
 
 
 def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():

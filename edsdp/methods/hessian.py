@@ -1,7 +1,7 @@
 """The Hessian of the Lagrangian by the variables, with the power flow kept solved.
 
 It has one dense block a slot, ``2 Re(M^H F M) + 2 S' S``. M is how the state and the port currents move with
-the variables, F is the Lagrangian's Hermitian form, and S holds the slopes of the objective's squares.
+the variables, F is the Lagrangian's form, with its loads, and S holds the slopes of the objective's squares.
 Small blocks are computed whole. Large ones are known by their products, and by their leading eigenvectors.
 """
 
@@ -29,9 +29,7 @@ class Blocks:
     def __init__(self, lagrangian: Lagrangian) -> None:
         problem, flow = self.problem, self.flow = lagrangian.problem, lagrangian.point.flow
         self.variables, self.count = problem.variables_by_slot, len(problem.low)
-        here, ports = abs(flow.voltage), lagrangian.port_voltage
-        loads = ports.T @ (ports * lagrangian.load_curvature(here, here).reshape(-1, 1))
-        self.form = sparse.csr_array(lagrangian.hermitian + loads)
+        self.form, self.loads = lagrangian.hermitian, lagrangian.load_hessian()
         squares = problem.objective.squares
         self.squares = squares.take(np.arange(len(squares) if lagrangian.multipliers.objective else 0))
         self.roots = self.squares.jacobian(flow.signals) @ flow.circuit.observe_all
@@ -41,36 +39,40 @@ class Blocks:
     def product(self, vector: np.ndarray) -> np.ndarray:
         """The Hessian times `vector`, by one solve with the power flow's Jacobian and one adjoint."""
         moved = self.flow.response((self.supply @ vector).reshape(self.flow.supplied.shape), self.shared)
-        gradient, direct = self.form @ moved.ravel(), 0
+        circuit, gradient, direct = self.flow.circuit, (self.form @ moved.ravel()).reshape(moved.shape), 0
+        du = circuit.at_ports(moved[:, : circuit.size])
+        gradient[:, : circuit.size] += circuit.from_ports(self.loads[0] * du + self.loads[1] * du.conj())
         if len(self.squares):
             slopes = (self.roots @ moved.ravel()).real + self.squares.linear @ vector
-            gradient, direct = gradient + (slopes @ self.roots).conj(), slopes @ self.squares.linear
-        prices, _ = self.flow.adjoint(gradient.reshape(moved.shape), self.shared)
+            gradient += (slopes @ self.roots).conj().reshape(moved.shape)
+            direct = slopes @ self.squares.linear
+        prices, _ = self.flow.adjoint(gradient, self.shared)
         return 2 * (direct - (self.supply.T @ prices.conj().ravel()).real)
 
     def low_rank(self) -> Hessian:
         """The leading modes of each block by Nystrom's method, a diagonal for the rest, and what remains.
 
-        Slots are independent, so one product probes every block. A concave block keeps only its modes of
-        positive curvature, and has no remainder.
+        Slots are independent, so one product probes every block. A concave block has no remainder. It keeps
+        its modes of positive curvature, and as much of the diagonal as their share of its spectrum.
         """
         slot_of = self.problem.slot_of
         basis = self._probed(np.random.default_rng(0).normal(size=(self.count, _MODES)))
         for own in self.variables:
             basis[own, : len(own)], basis[own, len(own) :] = np.linalg.qr(basis[own])[0], 0
-        modes, convex = self._probed(basis), np.empty(len(self.variables), dtype=bool)
+        modes, share = self._probed(basis), np.ones(len(self.variables))
         for t, own in enumerate(self.variables):
             values, vectors = np.linalg.eigh(basis[own].T @ modes[own])
             images = modes[own] @ vectors
             # An eigenvalue far below the length of its image comes of positive and negative ones cancelling.
             sizes = np.maximum(values, np.linalg.norm(images, axis=0) / 4)
             modes[own] = images * (values > 0) / np.sqrt(np.where(sizes > 0, sizes, 1))
-            convex[t] = values[0] >= -_CONCAVE * values[-1]
+            if values[0] < -_CONCAVE * values[-1]:
+                share[t] = max(values[-1], 0) / (max(values[-1], 0) - values[0])
         variable, mode = np.nonzero(modes)
         places = (slot_of[variable] * _MODES + mode, variable)
-        roots = sparse.csr_array((modes[variable, mode], places), (len(convex) * _MODES, self.count))
-        kept = convex[slot_of]
-        known = Hessian(sparse.csr_array(self.diagonal(roots).matrix * kept), roots)
+        roots = sparse.csr_array((modes[variable, mode], places), (len(share) * _MODES, self.count))
+        kept = share[slot_of] == 1
+        known = Hessian(sparse.csr_array(self.diagonal(roots).matrix * share[slot_of]), roots)
         return Hessian(known.matrix, roots, lambda v: self.product(v * kept) - known.sparse_product(v * kept))
 
     def diagonal(self, roots: sparse.csr_array | None = None) -> Hessian:

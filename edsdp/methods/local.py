@@ -35,6 +35,8 @@ _NEGLIGIBLE = 3e-8
 _REMAINING = (1e-3, 0.03)
 """With many devices, the share of a lasting violation that is not worth more work: where it is minimised, to
 show a conflict, and where the objective is, which then gives way to that."""
+_BRISK_ROUNDS, _LEEWAY = 8, 1.6
+"""After so many rounds, the negligible share grows by this factor in each, so that a slow search still ends soon."""
 _ROUNDS = 80
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
@@ -118,6 +120,7 @@ def descend(problem: Problem, point: Point, goal: Goal, watch: Watch) -> Local:
             watch.say(f"local solve, round {count}: {search.progress()}")
             if watch.expired and (count > 1 or problem.has_many_devices):
                 raise TimeoutError
+            search.leeway = _LEEWAY ** max(0, count - _BRISK_ROUNDS)
             if count == _ROUNDS:
                 break
         else:
@@ -146,6 +149,7 @@ class _Search:
         self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10, self.remaining / 3)
         self.weights = np.minimum(goal.penalty, 1.0)
         self.radius = self.predicted = np.inf
+        self.leeway = 1.0
         self.warm: WarmStart | None = None
         self.hessian: Hessian
 
@@ -191,7 +195,7 @@ class _Search:
         size = goal.objective * abs(self.problem.objective(self.point)).sum() + 1e-3
         worst = goal.worst(self.values)
         while True:
-            negligible = many * _NEGLIGIBLE * (size + self.weights @ worst)
+            negligible = many * _NEGLIGIBLE * self.leeway * (size + self.weights @ worst)
             step, linear = self._step(self.values, negligible)
             self._price(step)
             move = step.variables - self.point.variables
@@ -208,6 +212,8 @@ class _Search:
             enough = (2 if many and step.exact and predicted < 0 else 0.1) * predicted - noise
             if (actual := self._try(step, linear, enough, negligible)) is not None:
                 self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
+                if many and self.leeway > 1 and predicted <= noise:  # only the limits are left to settle
+                    self.radius = length / 4
                 foreseen = max(abs(actual - predicted), predicted / 100) < negligible
                 return not (foreseen and self.exact and self.values.max(initial=0) <= 10 * FEASIBLE)
             self.radius = length / 4

@@ -112,13 +112,13 @@ class ScaledStep:
         flat, linear = devices.zeros + devices.signs, _padded(devices.rows.linear, 0, slacks)
         sides = flat + (3 * np.arange(devices.circles) + [[1], [2]]).ravel()  # each radius is 1
         here = devices.rows.constant + devices.rows.linear @ start
-        remainder = hessian.remainder
+        remainder, unit = hessian.remainder, self._unit  # a closure on self would keep old factors alive
         self.program = Program(
             np.append(gradient, penalties) / self._unit,
             Hessian(
                 _padded(hessian.matrix, slacks, slacks) / self._unit,
                 _padded(hessian.roots, 0, slacks) / np.sqrt(self._unit),
-                remainder and (lambda x: np.pad(remainder(x[:count]), (0, slacks)) / self._unit),
+                remainder and (lambda x: np.pad(remainder(x[:count]), (0, slacks)) / unit),
             ),
             np.append(np.maximum(problem.low - start, -radius), np.zeros(slacks)),
             np.append(np.minimum(problem.high - start, radius), 1 + most / group_size),

@@ -66,6 +66,15 @@ class Lagrangian:
         priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()
         return total - priced.reshape(total.shape)
 
+    def load_hessian(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each port, b and c in the second-order term ``b |du|^2 + Re(c conj(du)^2)`` of its loads."""
+        circuit, u = self.problem.circuit, self.point.flow.voltage
+        port, n = circuit.demand.port, circuit.demand.exponent
+        around = (
+            (self.prices[:, port].conj() * circuit.demand.power).real * n / 2 * abs(u[:, port]) ** (n - 2)
+        )
+        return circuit.by_port(around * n / 2), circuit.by_port(around * (n - 2) / 2) * u / u.conj()
+
     def load_curvature(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """For each port, a c such that its loads' part lies above its tangent plus ``c |du|^2``.
 
