@@ -36,7 +36,7 @@ _REMAINING = (1e-3, 0.03)
 """With many devices, the share of a lasting violation that is not worth more work: where it is minimised, to
 show a conflict, and where the objective is, which then gives way to that."""
 _BRISK_ROUNDS, _LEEWAY = 8, 1.6
-"""After so many rounds, the negligible share grows by this factor in each, so that a slow search still ends soon."""
+"""After so many rounds, the negligible share grows by this factor in each, so that a slow search ends."""
 _ROUNDS = 80
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""

@@ -91,7 +91,7 @@ def attempt(
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
         if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
             _refute_worst_slot(found, options)
-    elif certify and problem.has_many_devices and found.dispatch:
+    elif problem.has_many_devices and found.dispatch and any(case.total > -np.inf for case in found.cases):
         # Where losses earn money, local optima differ most in which way the reactive power flows.
         for corner in (problem.low, problem.high):
             if not _settled(found, options):
