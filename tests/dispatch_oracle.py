@@ -178,6 +178,16 @@ class Oracle:
             "neutral_a": abs(neutral),
         }
 
+    def ends(self, unknowns, name):
+        """The current of each of a line's phases at both ends, with its charging current."""
+        element = next(e for e in self.scenario.feeder.elements if e.name == f"line.{name}")
+        amps = unknowns[..., self.grid.series[name]]
+        width = amps.shape[-1]
+        shunt = element.admittance[:width, :width] + element.admittance[:width, width:]
+        near, far = np.split(unknowns @ self.grid.pick(element.nodes).T, 2, axis=-1)
+        is_phase = np.tile([number < 4 for _, number in element.nodes[width:]], 2)
+        return abs(np.concatenate([amps + near @ shunt.T, amps - far @ shunt.T], axis=-1))[..., is_phase]
+
     def bus_power(self, unknowns, amps, states, bus):
         """The kVA that a bus's loads and capacitors draw on each of its phases."""
         capacitors = np.einsum("ptj,tij->pti", unknowns, [self.grids[state].capacitors for state in states])
@@ -255,7 +265,7 @@ class Oracle:
         for bus, least in limits.bus_pf_min.items():
             yield from self._power_factor(self.bus_power(unknowns, amps, states, bus), least)
         for name, settings in limits.lines.items():
-            for key, values in self.line(unknowns, name).items():
+            for key, values in (self.line(unknowns, name) | {"current_a": self.ends(unknowns, name)}).items():
                 if getattr(settings, key) is not None:
                     yield 1 - values / self.series(getattr(settings, key))[:, None]
         if limits.unbalance_percent is not None:
