@@ -68,7 +68,7 @@ class WorkingSet:
     def __init__(self, problem: Problem, groups: np.ndarray, tolerance: float, share: float) -> None:
         limits, circuit, limit_of = problem.limits, problem.circuit, problem.limit_of
         self._groups, self._tolerance, self._share = groups, tolerance, share
-        self._budget = _ROWS_A_SLOT * circuit.slot_count
+        self._budget = _ROWS_A_SLOT * circuit.slot_count * problem.has_many_devices  # few bind few rows
         self.rows = np.flatnonzero(np.bincount(limit_of)[limit_of] <= _FEW_ROWS * circuit.slot_count)
         has_port = np.isin(
             np.arange(circuit.signal_count), circuit.ends[circuit.ends < circuit.network.ground]

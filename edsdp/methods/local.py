@@ -31,7 +31,7 @@ FEASIBLE = 1e-9
 _STATIONARY = 1e-10
 """The predicted reduction, as a share of the merit function, that is lost in the power flow's rounding."""
 _NEGLIGIBLE = 3e-8
-"""With many devices, the share that is not worth more work: well below the gap at which a proof stops."""
+"""On a large problem, the share that is not worth more work: well below the gap at which a proof stops."""
 _REMAINING = (1e-3, 0.03)
 """With many devices, the share of a lasting violation that is not worth more work: where it is minimised, to
 show a conflict, and where the objective is, which then gives way to that."""
@@ -41,7 +41,7 @@ _ROUNDS = 80
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
 _LARGE = 30_000
-"""States times slots. Beyond so many, the first step, with no multipliers yet, takes a diagonal Hessian."""
+"""States times slots. Beyond so many, or with many devices, a problem is large: its Hessians are dear."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class _Search:
         self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10, self.remaining / 3)
         self.weights = np.minimum(goal.penalty, 1.0)
         self.radius = self.predicted = np.inf
-        self.leeway = 1.0
+        self.leeway, self.is_large = 1.0, problem.has_many_devices or point.flow.state.size > _LARGE
         self.warm: WarmStart | None = None
         self.hessian: Hessian
 
@@ -177,7 +177,7 @@ class _Search:
         """The Hessian at the point, or the last one if that is still right along the last `move`."""
         blocks = Blocks(Lagrangian(self.problem, self.point, self.multipliers))
         many = self.problem.has_many_devices
-        if self.predicted == np.inf and (many or self.point.flow.state.size > _LARGE):
+        if self.predicted == np.inf and self.is_large:
             return blocks.diagonal()
         if move is not None and (self.hessian.remainder or not many):
             right = blocks.product(move)
@@ -188,14 +188,15 @@ class _Search:
     def _advance(self) -> bool:
         """Move to a better point, shrinking the radius as need be. False if the search is over.
 
-        It is over when the predicted reduction is lost in the noise. With many devices it is also over after
+        It is over when the predicted reduction is lost in the noise. On a large problem it is also over after
         a small, exact step that did as predicted, since another would only confirm that.
         """
         goal, many = self.goal, self.problem.has_many_devices
         size = goal.objective * abs(self.problem.objective(self.point)).sum() + 1e-3
         worst = goal.worst(self.values)
         while True:
-            negligible = many * _NEGLIGIBLE * self.leeway * (size + self.weights @ worst)
+            small = self.is_large * _NEGLIGIBLE * self.leeway * (size + self.weights @ worst)
+            negligible = many * small
             step, linear = self._step(self.values, negligible)
             self._price(step)
             move = step.variables - self.point.variables
@@ -214,7 +215,7 @@ class _Search:
                 self.radius = max(self.radius, 4 * length) if actual > 0.5 * predicted else self.radius
                 if many and self.leeway > 1 and predicted <= noise:  # only the limits are left to settle
                     self.radius = length / 4
-                foreseen = max(abs(actual - predicted), predicted / 100) < negligible
+                foreseen = max(abs(actual - predicted), predicted / 100) < small
                 return not (foreseen and self.exact and self.values.max(initial=0) <= 10 * FEASIBLE)
             self.radius = length / 4
 
