@@ -13,7 +13,7 @@ _FEW_ROWS = 9
 _FIRST_AT_PORTS, _ROWS_A_SLOT = (2, 32), 16
 """The least and most rows at ports that a group gains at once, and the most over all, for each slot."""
 _LITTLE = 0.3
-"""That share. Each step is much shorter than the last."""
+"""The share of the last move within which a row counts as near binding. Each step is much shorter."""
 
 
 class Linearised:
