@@ -37,7 +37,11 @@ _REMAINING = (1e-3, 0.03)
 show a conflict, and where the objective is, which then gives way to that."""
 _BRISK_ROUNDS, _LEEWAY = 8, 1.6
 """After so many rounds, the negligible share grows by this factor in each, so that a slow search ends."""
+_SUPPORT = (0, 1 + 0.5j, 3, 3 + 3j)
+"""What all devices are asked for, in even shares, until the power flow has a solution. 3 is the peak load."""
 _ROUNDS = 80
+_FIRST_RADIUS = 2.0
+"""The first step may cross the whole range of any variable but one with a far bound."""
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
 _LARGE = 30_000
@@ -81,9 +85,10 @@ class Local:
 
 def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
     """A point within the device constraints that has a power flow: near `guess`, idle, or supplying."""
-    support = (problem.supply.real + problem.supply.imag).sum(axis=0)[:-1]
+    supply = problem.supply.sum(axis=0)[:-1]
+    each = supply / abs(supply).clip(min=1e-100) ** 2 / max(1, len(problem.device_ports))
     guesses = [] if guess is None else [guess]
-    guesses += [np.clip(share * np.sign(support), problem.low, problem.high) for share in (0, 0.5, 1)]
+    guesses += [np.clip((each.conj() * total).real, problem.low, problem.high) for total in _SUPPORT]
     for variables in guesses[:-1]:
         try:
             return problem.at(nearest(problem, variables))
@@ -148,7 +153,7 @@ class _Search:
         self.remaining = problem.has_many_devices * _REMAINING[bool(goal.objective)]
         self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10, self.remaining / 3)
         self.weights = np.minimum(goal.penalty, 1.0)
-        self.radius = self.predicted = np.inf
+        self.radius, self.predicted = _FIRST_RADIUS, np.inf
         self.leeway, self.is_large = 1.0, problem.has_many_devices or point.flow.state.size > _LARGE
         self.warm: WarmStart | None = None
         self.hessian: Hessian

@@ -13,9 +13,6 @@ from edsdp.methods.solvers import SOLVERS
 from edsdp.problem.problem import Problem
 from edsdp.watch import Watch
 
-_SURELY_BROKEN = {cp.OPTIMAL: 1e-4, cp.OPTIMAL_INACCURATE: 1e-2}
-"""For each status that comes with a solution, a violation far beyond the solvers' tolerance for it."""
-
 _SCS_INTERRUPTED = -5
 
 
@@ -37,24 +34,11 @@ def solve_relaxation(problem: Problem, method: str, solver: str, cuts: bool, wat
     if len(problem.objective.squares):
         objective += cp.sum_squares(lifted.rows(problem.objective.squares))
     status, value = _minimise(objective, lifted.constraints() + lifted.limits(0), solver, watch)
-    if status not in _SURELY_BROKEN:
+    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         return Relaxed(status)
     unknowns = np.asarray(lifted.unknowns.value)
     voltages, ratios = zip(*(part.recover(unknowns[first:]) for part, first in lifted.slots), strict=True)
     return Relaxed(status, value, unknowns[lifted.size : -1], np.array(voltages), np.array(ratios))
-
-
-def refutes(problem: Problem, slot: int, solver: str, watch: Watch) -> bool:
-    """Whether the relaxation with cuts shows that the limits of one slot cannot be met.
-
-    It minimises the violation, since solvers stall where the limits themselves leave no room.
-    """
-    lifted, violation = (
-        Lifted(problem, "sdp", True, np.arange(problem.circuit.slot_count) == slot),
-        cp.Variable(nonneg=True),
-    )
-    status, least = _minimise(violation, lifted.constraints() + lifted.limits(violation), solver, watch)
-    return status == cp.INFEASIBLE or least > _SURELY_BROKEN.get(status, np.inf)
 
 
 def _minimise(

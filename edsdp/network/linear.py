@@ -16,11 +16,14 @@ from scipy import sparse
 
 from edsdp.network.sparse import scatter
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Element, Node, Source
+from edsdp.scenario.feeder import Element, Load, Node, Source
 from edsdp.scenario.operation import Operation
 
 STIFF = 1e5
 """The per-unit admittance above which a conductor is stiff."""
+
+_CARRIED = 1e-2
+"""The share of a typical element's short-circuit power that a feeder can be expected to carry."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class Network:
         self._index = {node: k for k, node in enumerate(self.nodes)}
         self.ground = len(self.nodes)
         self.base_volts = np.array([feeder.buses[bus].base_volts for bus, _ in self.nodes])
-        self.base_va = _power_base(scenario)
+        self.base_va = _power_base(scenario, operation)
         self.elements = {element.name: element for element in feeder.elements}
         override = scenario.source.voltage_pu
         self.level = operation.levels
@@ -187,11 +190,30 @@ def _phasors(source: Source, sequence: str | None) -> np.ndarray:
     return source.phasors[0] * np.exp(turn * 2j * np.pi / 3 * np.arange(3))
 
 
-def _power_base(scenario: Scenario) -> float:
-    """About the most that one phase carries, so that currents are near 1 on any size of feeder."""
-    loads = sum(len(load.ports) * abs(power) for load in scenario.feeder.loads for _, power in load.terms)
+def _power_base(scenario: Scenario, operation: Operation) -> float:
+    """About the most that one phase carries, so that currents are near 1 on any size of feeder.
+
+    That is the peak load or, if it is more, as much of the devices' ratings as the feeder could carry.
+    """
+    feeder = scenario.feeder
     ratings = [(unit.p_max_kw, unit.phases) for unit in scenario.generators]
     ratings += [(unit.p_max_kw, unit.phases) for unit in scenario.storage]
     ratings += [(unit.kva, unit.phases) for unit in scenario.solar]
     devices = sum(1e3 * abs(scenario.series(rating)).max() * len(phases) for rating, phases in ratings)
-    return (loads or devices or 3e5) / 3
+
+    def nominal(load: Load) -> float:
+        return sum(len(load.ports) * abs(power) for _, power in load.terms)
+
+    if feeder.format == 1:  # its certificates are in this base
+        return (sum(map(nominal, feeder.loads)) or devices or 3e5) / 3
+    sizes = [0 if load.name in operation.drawn else nominal(load) for load in scenario.fixed_loads]
+    loads = np.maximum(*map(abs, scenario.load_factors())) @ sizes
+    loads += sum(abs(drawn).sum(axis=1) for drawn in operation.drawn.values())
+    devices += sum(1e3 * load.energy_kwh for load in scenario.elastic_loads) / scenario.slot_hours
+    short_circuit = sorted(
+        abs(element.admittance[0, 0]) * feeder.buses[element.nodes[0][0]].base_volts ** 2
+        for element in feeder.elements
+        if element.kind in ("line", "transformer") and element.nodes[0][0] in feeder.buses
+    )
+    carried = _CARRIED * short_circuit[len(short_circuit) // 4] if short_circuit else np.inf
+    return float(max(loads.max() / 3, min(devices / 3, carried)) or 1e5)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU
 
 from edsdp.errors import PowerFlowError
 from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import as_real, factorise, real_blocks
+from edsdp.network.sparse import as_real, factorise, real_diagonal
 
 MISMATCH = 1e-8
 """The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
@@ -78,11 +78,7 @@ def _linearised(
     admittance: sparse.csc_array, ports: sparse.csr_array, direct: np.ndarray, conjugate: np.ndarray
 ) -> sparse.sparray:
     """The matrix of a `Jacobian`, from Y and U in real form."""
-    steps = np.arange(direct.size + 1, dtype=np.int32)
-    slopes = sparse.bsr_array(
-        (real_blocks(direct, conjugate), steps[:-1], steps), shape=(ports.shape[0],) * 2
-    )
-    return admittance - ports.T @ (slopes.tocsr() @ ports)
+    return admittance - ports.T @ (real_diagonal(direct, conjugate) @ ports)
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,6 +60,13 @@ def real_blocks(direct: np.ndarray, conjugate: np.ndarray | float = 0) -> np.nda
     return np.stack([plus.real, -minus.imag, plus.imag, minus.real], axis=1).reshape(-1, 2, 2)
 
 
+def real_diagonal(direct: np.ndarray, conjugate: np.ndarray) -> sparse.csr_array:
+    """The `real_blocks` along a diagonal."""
+    steps = np.arange(direct.size + 1, dtype=np.int32)
+    blocks = real_blocks(direct, conjugate), steps[:-1], steps
+    return sparse.bsr_array(blocks, shape=(2 * direct.size,) * 2).tocsr()
+
+
 def as_real(matrix: sparse.csr_array) -> sparse.csc_array:
     """The real form of a matrix, which acts on real and imaginary parts in turn."""
     shape = (2 * matrix.shape[0], 2 * matrix.shape[1])

@@ -31,18 +31,20 @@ class Profile:
 class Study:
     """All that defines a problem but the states of the switched capacitors.
 
-    It is (P1), or (P4) where there is a `profile`.
+    It is (P1), or (P4) where there is a `profile`. `shrunk` has a factor on the size of each variable, which
+    changes the scale of the problem and nothing else.
     """
 
     scenario: Scenario
     operation: Operation
     extras: Sequence[Extra] = ()
     profile: Profile | None = None
+    shrunk: np.ndarray | None = None
 
     def problem(self, configurations: np.ndarray | int = 0) -> Problem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
         controls = self._switched(np.broadcast_to(configurations, self.scenario.slot_count))
-        model = Model(self.scenario, replace(self.operation, controls=controls), self.eased)
+        model = Model(self.scenario, replace(self.operation, controls=controls), self.eased, self.shrunk)
         add_devices(model)
         for extra in self.extras:
             extra.add_to(model)

@@ -10,6 +10,9 @@ from scipy import sparse
 from edsdp.network.sparse import block_diagonal
 from edsdp.problem.problem import Multipliers, Point, Problem
 
+_SHORT = 0.25
+"""The share of its voltage up to which a port's move is short: the error in t^2 is then about a quarter."""
+
 
 class Lagrangian:
     """The objective and the limits, weighted by `multipliers`, plus the port balances weighted by `prices`.
@@ -75,15 +78,23 @@ class Lagrangian:
         )
         return circuit.by_port(around * n / 2), circuit.by_port(around * (n - 2) / 2) * u / u.conj()
 
-    def load_curvature(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """For each port, a c such that its loads' part lies above its tangent plus ``c |du|^2``.
+    def load_curvature(
+        self, low: np.ndarray, high: np.ndarray, reach: np.ndarray | float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each port, b and c such that its loads' part is above its tangent by ``b |du|^2 + Re(c conj(du)^2)``.
 
-        A term ``a r^n`` with r = |u| curves by ``a n r^(n-2)`` round the circle and by ``a n (n-1) r^(n-2)``
-        along the radius. The lesser of the two holds for any move that ends with r in [low, high].
+        That holds for any move of at most `reach` that ends with r = |u| in [low, high]. A term ``a r^n``
+        curves by ``a n r^(n-2)`` round the circle and by ``a n (n-1) r^(n-2)`` along the radius, and any move
+        may take the lesser of the two. A short move keeps them apart. With z = du / u*, Taylor's theorem in
+        ``t = 2 Re z + |z|^2`` adds a multiple of t^2 to the first, and t^2 is near ``4 Re(z)^2``.
         """
-        circuit = self.problem.circuit
+        circuit, u = self.problem.circuit, self.point.flow.voltage
         port, n = circuit.demand.port, circuit.demand.exponent
         a = (self.prices[:, port].conj() * circuit.demand.power).real * n / 2
-        here = abs(self.point.flow.voltage)[:, port]
-        radial = [a * (n - 1) * r ** (n - 2) for r in (low[:, port], here, high[:, port])]
-        return circuit.by_port(np.minimum.reduce([a * here ** (n - 2), *radial]))
+        here, shift = abs(u)[:, port], np.minimum(reach / abs(u), 1)[:, port]
+        radii, around = (low[:, port], here, high[:, port]), a * here ** (n - 2)
+        lesser = np.minimum.reduce([around, *(a * (n - 1) * r ** (n - 2) for r in radii)])
+        on_t = np.minimum.reduce([a * (n - 2) / 4 * here**2 * r ** (n - 4) for r in radii])
+        apart, is_short = around + 2 * on_t - abs(on_t) * shift * (4 + shift), shift < _SHORT
+        twist = circuit.by_port(2 * on_t * is_short) * u / u.conj()
+        return circuit.by_port(np.where(is_short, apart, lesser)), twist

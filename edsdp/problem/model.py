@@ -22,6 +22,9 @@ from edsdp.scenario.operation import Operation
 
 Value = Expression | ArrayLike
 
+_LARGEST = 10
+"""Over the power base, the most that counts as a variable's size. A rating beyond it is a far bound."""
+
 
 class Extra(Protocol):
     """A device or a limit of one's own."""
@@ -37,12 +40,13 @@ class Model(Meters):
         scenario: Scenario,
         operation: Operation | Sequence[Controls],
         eased: Mapping[str, np.ndarray] | None = None,
+        shrunk: np.ndarray | None = None,
     ) -> None:
+        """`shrunk` has a factor on the size of each variable."""
         super().__init__(scenario, operation)
-        self._eased = eased or {}
-        self._bounds = [np.empty((2, 0))]
+        self._eased, self._shrunk = eased or {}, shrunk
+        self._bounds = np.empty((2, 0))
         self._slot_of = np.empty(0, dtype=np.int32)
-        self._count = 0
         self._injections: list[Injection] = []
         self._cost = Expression(np.zeros((scenario.slot_count, 1)))
         self._helper_cost = self._cost
@@ -58,17 +62,22 @@ class Model(Meters):
 
     def variable(self, low: ArrayLike, high: ArrayLike, columns: int = 1) -> Expression:
         """New variables, one for each slot and column, between finite bounds that may be series."""
-        shape = (self.scenario.slot_count, columns)
+        return self._variable(low, high, columns, self.base_kva)
+
+    def _variable(self, low: ArrayLike, high: ArrayLike, columns: int, usual: ArrayLike) -> Expression:
+        """The methods see each over its size: its larger bound, unless that is far above what is `usual`."""
+        shape, first = (self.scenario.slot_count, columns), len(self._slot_of)
         low, high = (np.broadcast_to(table(bound), shape) for bound in (low, high))
         if not (np.isfinite(low) & np.isfinite(high) & (low <= high)).all():
             raise InputError("A variable needs finite bounds, with the lower one not above the upper one.")
         cells = np.flatnonzero(low < high)
-        size = np.maximum(abs(low), abs(high)).ravel()[cells]
-        linear = terms(LINEAR, cells, size, self._count + np.arange(len(cells)))
-        self._bounds.append(np.stack([low.ravel()[cells], high.ravel()[cells]]) / size)
+        largest = np.inf if self.scenario.feeder.format == 1 else _LARGEST * table(usual)
+        size = np.maximum(abs(low), abs(high)).clip(max=largest).ravel()[cells]
+        numbers = first + np.arange(len(cells))
+        size *= 1 if self._shrunk is None else self._shrunk[numbers]
+        self._bounds = np.hstack([self._bounds, [low.ravel()[cells] / size, high.ravel()[cells] / size]])
         self._slot_of = np.append(self._slot_of, (cells // columns).astype(np.int32))
-        self._count += len(cells)
-        return Expression(np.where(low < high, 0, low), linear)
+        return Expression(np.where(low < high, 0, low), terms(LINEAR, cells, size, numbers))
 
     def inject(
         self,
@@ -122,7 +131,7 @@ class Model(Meters):
     def add_surcharge(self, cost: Expression, most: ArrayLike) -> None:
         """Add `cost` wherever it is positive, and keep it at or below `most`."""
         cost = self._in_slots("A surcharge", cost)
-        helper = self.variable(0, most, cost.shape[1])
+        helper = self._variable(0, most, cost.shape[1], _size(cost))
         self._surcharges.append(cost)
         self._helper_cost += helper.sum()
         self._helper_rows.append((cost - helper) / _size(cost))
@@ -144,6 +153,20 @@ class Model(Meters):
 
     def require_exclusive(self, first: Expression, second: Expression) -> None:
         """Keep one of two variables, both with a lower bound of zero, at zero in each slot and column."""
+        low = self._bounds[0]
+        for part in (first, second):
+            cells, linear = part.linear["cell"], part.linear
+            is_plain = not (part.constant.any() or len(part.products)) and len(set(cells)) == len(cells)
+            if not is_plain or (linear["weight"] < 0).any() or low[linear["variable"]].any():
+                raise InputError(
+                    "require_exclusive takes variables as Model.variable returns them, each with a lower "
+                    "bound of zero. Make a variable for any other value, and tie it with require_equal."
+                )
+        if first.shape != second.shape:
+            raise InputError(
+                f"require_exclusive pairs its variables one to one, but they have {first.shape[1]} and "
+                f"{second.shape[1]} columns. Call it once for each pair of columns."
+            )
         _, a, b = np.intersect1d(first.linear["cell"], second.linear["cell"], return_indices=True)
         self._exclusive.append(np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1))
 
@@ -205,28 +228,29 @@ class Model(Meters):
         loads = (-self.demand.power.real).clip(min=0) * 4.0 ** abs(self.demand.exponent)
         most = (loads.sum(axis=1) + 1) * self.base_kva
         for power in (device.p_kw.sum() for device in self._injections):
-            most += abs(power.constant[:, 0]) + np.bincount(
-                power.linear["cell"], abs(power.linear["weight"]), len(most)
-            )
+            most += abs(power.constant[:, 0]) + self._reach(power)[:, 0]
         return most
 
     def finish(self, cost_weight: float = 1.0, penalty: Expression | None = None) -> Problem:
         """The problem of minimising ``cost_weight * cost`` plus the squares of `penalty`."""
         supply = self._supply()
         circuit = Circuit(self.network, self.ports, self.demand)
-        low, high = np.hstack(self._bounds)
+        low, high = self._bounds
 
         def rows(parts: Sequence[Expression]) -> Rows:
-            return Rows.stack(parts, circuit, self._count)
+            return Rows.stack(parts, circuit, len(low))
 
         plain = (self._cost + self._helper_cost) * cost_weight
-        weights = np.append(self._cost.products["weight"], self._cost.linear["weight"])
-        unit = float(abs(weights).max(initial=0)) * cost_weight
-        squares = [root * np.sqrt(cost_weight) for root in self._squares]
+        on_grid, on_devices = (abs(part["weight"]) for part in (self._cost.products, self._cost.linear))
+        power = abs(supply).sum(axis=0)[self._cost.linear["variable"]]
+        by_power = on_devices / np.where(power > 0, power, 1)
+        unit = float(np.append(on_grid, on_devices).max(initial=0)) * cost_weight
+        base_cost = float(on_grid.max(initial=0) or by_power.min(initial=by_power.max(initial=0)))
+        squares, on_voltages = [root * np.sqrt(cost_weight) for root in self._squares], 0.0
         if penalty is not None:
             squares.append(penalty)
-            unit += 0.01 * float((_size(penalty) ** 2).sum(axis=1).max())
-        unit = unit or 1.0
+            on_voltages = 0.01 * float((_size(penalty) ** 2).sum(axis=1).max())
+        unit = unit + on_voltages or 1.0
         owned = [part for cone in self._cones.values() for part in cone]
         counts = [sum(part.constant.size for _, part in cone) for cone in self._cones.values()]
         devices = Cones(
@@ -244,6 +268,7 @@ class Model(Meters):
             supply=supply,
             objective=Objective(rows([plain / unit]), rows([root / np.sqrt(unit) for root in squares])),
             unit=unit,
+            base_cost=base_cost * cost_weight + on_voltages or unit,
             named_limits=self._limits,
             helper_rows=self._helper_rows,
             devices=devices,
@@ -268,7 +293,17 @@ class Model(Meters):
         return known
 
     def _require(self, cone: str, name: str, rows: Expression) -> None:
+        """An inequality with more room than its variables can use keeps only twice what they can."""
+        if cone == "sign" and self.scenario.feeder.format > 1:
+            reach = self._reach(rows)
+            rows = replace(rows, constant=rows.constant.clip(max=np.where(reach > 0, 2 * reach, 1)))
         self._cones[cone].append((name, rows / _size(rows)))
+
+    def _reach(self, value: Expression) -> np.ndarray:
+        """The most that the variables can add to each cell, or take from it."""
+        furthest = abs(self._bounds[:, value.linear["variable"]]).max(axis=0)
+        reach = np.bincount(value.linear["cell"], abs(value.linear["weight"]) * furthest, value.constant.size)
+        return reach.reshape(value.shape)
 
     def _in_slots(self, what: str, value: Expression) -> Expression:
         """`value` with a row for each slot. The bound goes slot by slot, so none may look beyond its own."""
@@ -287,7 +322,7 @@ class Model(Meters):
         return np.bincount(cells, slots != cells // max(1, rows.shape[1]), minlength=rows.constant.size) > 0
 
     def _supply(self) -> sparse.csr_array:
-        count, slots = len(self.ports.ends), self.scenario.slot_count
+        count, slots, constant = len(self.ports.ends), self.scenario.slot_count, len(self._slot_of)
         parts = [(np.empty(0, complex), np.empty(0, int), np.empty(0, int))]
         for injection in self._injections:
             row = (np.arange(slots)[:, None] * count + injection.ports).ravel()
@@ -295,11 +330,9 @@ class Model(Meters):
                 parts.append(
                     (factor * power.linear["weight"], row[power.linear["cell"]], power.linear["variable"])
                 )
-                parts.append((factor * power.constant.ravel(), row, np.full(len(row), self._count)))
+                parts.append((factor * power.constant.ravel(), row, np.full(len(row), constant)))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array(
-            (values / self.base_kva, (rows, columns)), shape=(slots * count, self._count + 1)
-        )
+        return sparse.csr_array((values / self.base_kva, (rows, columns)), (slots * count, constant + 1))
 
 
 def _linear(name: str, value: Value) -> Expression:

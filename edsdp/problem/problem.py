@@ -160,7 +160,7 @@ class Cause:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """See the module. Variables lie within [-1, 1], and the objective is in multiples of `unit`."""
+    """See the module. Variables are of a size near 1, and the objective is in multiples of `unit`."""
 
     circuit: Circuit
     low: np.ndarray
@@ -170,6 +170,8 @@ class Problem:
     """Maps the variables, with 1 appended, to the complex power supplied in each slot at each port."""
     objective: Objective
     unit: float
+    base_cost: float
+    """What the power base costs for a slot: at the grid's top price or, with none, at the cheapest device."""
     named_limits: Sequence[Limit]
     helper_rows: Sequence[Expression]
     devices: Cones

@@ -16,7 +16,7 @@ import numpy as np
 from edsdp.network.sparse import batches
 from edsdp.network.threads import threaded
 from edsdp.problem.problem import Multipliers, Point, Problem
-from edsdp.proof.cuts import tightened
+from edsdp.proof.cuts import Ranges, tightened
 from edsdp.proof.slots import PLANES, ROUNDING, Slots, Split
 from edsdp.proof.undivided import Undivided
 
@@ -107,7 +107,7 @@ class Stages:
         self, problem: Problem, point: Point, multipliers: Multipliers, assumed: tuple[float, float]
     ) -> None:
         self.problem, self.point, self.multipliers = problem, point, multipliers
-        self._ranges = problem.port_range(assumed)
+        self._ranges = Ranges(*problem.port_range(assumed))
         self._slots: dict[str, Slots] = {}
         self.bounds = {stage: np.full(problem.circuit.slot_count, -np.inf) for stage in STAGES}
         self._split = Split(problem, point, multipliers)
@@ -134,5 +134,5 @@ class Stages:
         return self._slots[stage]
 
     @cached_property
-    def _tightened(self) -> tuple[np.ndarray, np.ndarray]:
-        return tightened(self.problem, self.point, *self._ranges)
+    def _tightened(self) -> Ranges:
+        return tightened(self.problem, self.point, self._ranges)

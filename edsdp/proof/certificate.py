@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -99,6 +99,7 @@ class Certificate:
         return {
             "profile": study.profile and vars(study.profile),
             "extras": len(study.extras),
+            "shrunk": None if study.shrunk is None else study.shrunk.tolist(),
             "dispatch": dispatch,
             "cases": cases,
             "coupling": None if self.coupling is None else self.coupling.tolist(),
@@ -140,8 +141,12 @@ class Certificate:
         return cls(dispatch, cases, coupling, conflict)
 
 
-def saved_profile(data: Mapping[str, Any]) -> Profile | None:
-    return data["profile"] and Profile(**data["profile"])
+def as_saved(study: Study, data: Mapping[str, Any]) -> Study:
+    """The study with the objective and the scale of a saved certificate."""
+    shrunk = None if data.get("shrunk") is None else _finite(data["shrunk"])
+    if shrunk is not None and not ((shrunk > 0) & (shrunk <= 1)).all():
+        raise ValueError("it enlarges variables, and with them the tolerance on their constraints")
+    return replace(study, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk)
 
 
 def _total(bounds: np.ndarray) -> float:

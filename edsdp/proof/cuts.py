@@ -1,25 +1,84 @@
 """How far a port's current can move with its voltage: the cuts that are tight at the reference point.
 
 At a port with reference voltage u*, let e be the change of its current less ``conj(ds / u*)``, where ds is
-the change of what its devices supply. Then ``|e| <= gain |du|`` whenever |u| lies in a known range.
+the change of what its devices supply. Then ``|e - a du - b conj(du)| <= gain |du|`` whenever u lies in a
+known range. The narrower that range, the smaller the gain.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import lru_cache
+
 import numpy as np
 
+from edsdp.network.circuit import Circuit
 from edsdp.network.sparse import factorise
 from edsdp.problem.problem import Point, Problem
 
-_LEAST_GAIN = 1e-9
+_LEAST_GAIN, _LEAST_SHARE = 1e-9, 1e-3
+"""The gain is no less than the first, nor than this share of a and b. A cut's weight goes by its inverse."""
 _MOST_PORTS = 3000
 _PASSES = 25
 _CUSHION = 1e-4
 """Covers rounding in Z, and the reference point's own mismatch."""
 
 
-def gains(problem: Problem, point: Point, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The gain of each port in each slot, for voltage magnitudes r between `low` and `high`.
+@dataclass(frozen=True)
+class Ranges:
+    """What is known of each port's voltage, slots by ports: ``low <= |u| <= high`` and ``|du| <= reach``."""
+
+    low: np.ndarray
+    high: np.ndarray
+    reach: np.ndarray | float = np.inf
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """``|e - direct du - conjugate conj(du)| <= gain |du|``, slots by ports."""
+
+    direct: np.ndarray
+    conjugate: np.ndarray
+    gain: np.ndarray
+
+
+def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
+    """The cuts that hold within `ranges`, for any variables within their bounds.
+
+    Write z = du / u*, r = |1 + z| and w = conj(z / (1 + z)). A load that draws S at the reference, and goes
+    by ``|u|^(2m + 2)``, changes its current by ``conj(S / u*)`` times
+
+        (1 + m) z + m w + (phi - m) (z + w),     phi = (r^2m - 1) / (1 - r^-2).
+
+    phi is monotone in r and equals m at 1, so the ends of the range bound the last term. What devices supply
+    counts as a load with m = -1. Where |z| < 1 is known, w is conj(z) to within ``|z|^2 / r``. Elsewhere only
+    ``|w| = |z| / r`` is used.
+    """
+    circuit, u = problem.circuit, point.flow.voltage
+    if circuit.network.feeder.format == 1:
+        return Cuts(0 * u, 0 * u, _format_1_gains(problem, point, ranges))
+    here, port, m = abs(u), circuit.demand.port, circuit.demand.exponent / 2 - 1
+    drawn = circuit.demand.power * here[:, port] ** circuit.demand.exponent
+    logs = (2 * np.log(end / here)[:, port] for end in (ranges.low, ranges.high))
+    phis = (np.divide(np.expm1(m * x), -np.expm1(-x), out=m + 0 * x, where=x != 0) for x in logs)
+    varying = circuit.by_port(abs(drawn) * np.maximum(*(abs(phi - m) for phi in phis)))
+
+    p, q = problem.constant_power_range()
+    middle = p.mean(axis=0) + 1j * q.mean(axis=0) - circuit.by_port(drawn * m * (m != -1))
+    corner = (p[1] - p[0] + 1j * (q[1] - q[0])) / 2
+    is_near, shift = ranges.reach < here, np.minimum(ranges.reach / here, 1)
+    on_w = np.where(
+        is_near, abs(corner) + abs(middle) * shift, abs(abs(middle.real) + 1j * abs(middle.imag) + corner)
+    )
+    direct = -circuit.by_port(drawn * (1 + m)).conj() / here**2
+    conjugate = -(is_near * middle / u**2).conj()
+    gain = (on_w + varying) / (ranges.low * here) + varying / here**2
+    least = _LEAST_GAIN + _LEAST_SHARE * (abs(direct) + abs(conjugate))
+    return Cuts(direct, conjugate, np.maximum(gain, least))
+
+
+def _format_1_gains(problem: Problem, point: Point, ranges: Ranges) -> np.ndarray:
+    """The gains of cuts about e = 0, on which the certificates of format 1 rest.
 
     A term ``s r^n`` draws the current ``conj(s) r^(n-2) u``. From u*, that moves by at most
     ``|s| (r r*)^(n/2-1)`` for each unit of chord round the circle, and by |s| times the secant of
@@ -28,49 +87,53 @@ def gains(problem: Problem, point: Point, low: np.ndarray, high: np.ndarray) -> 
     circuit, here = problem.circuit, abs(point.flow.voltage)
     port, n = circuit.demand.port, circuit.demand.exponent
     start, slopes = here[:, port], []
-    for end in (low[:, port], high[:, port]):
+    for end in (ranges.low[:, port], ranges.high[:, port]):
         apart = abs(end - start) > 1e-6
         secant = (end ** (n - 1) - start ** (n - 1)) / np.where(apart, end - start, 1)
         tangent = abs(n - 1) * np.maximum(end ** (n - 2), start ** (n - 2))
         slopes += [np.where(apart, abs(secant), tangent), (end * start) ** (n / 2 - 1)]
     varying = circuit.by_port(abs(circuit.demand.power) * (n != 0) * np.maximum.reduce(slopes))
     constant = np.hypot(*(abs(ends).max(axis=0) for ends in problem.constant_power_range()))
-    return np.maximum(constant / (low * here) + varying, _LEAST_GAIN)
+    return np.maximum(constant / (ranges.low * here) + varying, _LEAST_GAIN)
 
 
-def tightened(
-    problem: Problem, point: Point, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
     """Narrower ranges that hold for every AC solution within the given ones.
 
-    With the ports' impedance matrix Z, ``|du| <= |Z| (gain |du| + |ds| / |u*|)``. Each pass through this
-    inequality shrinks the reach of u, and with it the range and the gain. Z is dense, so a feeder with
-    very many ports keeps its ranges.
+    With the ports' impedance matrix Z, ``|du| <= |Z| (|e| + |ds| / |u*|)``, and the cuts bound |e| by |du|.
+    Each pass through this inequality shrinks the reach of u, and with it the range and the gain. Z is dense,
+    so a feeder with very many ports keeps its ranges.
     """
     circuit, here = problem.circuit, abs(point.flow.voltage)
     if not 0 < circuit.port_count <= _MOST_PORTS:
-        return low, high
-    to_ports, impedances = circuit.port_voltage.matrix, {}
+        return ranges
     controls = circuit.network.controls
-    for state in dict.fromkeys(controls):
-        slots = np.flatnonzero([other is state for other in controls])
-        try:
-            factors = factorise(circuit.equations.admittance(slots[:1]))
-        except RuntimeError:  # some node is held by loads alone
-            return low, high
-        columns = (
-            to_ports[k : k + 100].T.toarray().astype(complex) for k in range(0, circuit.port_count, 100)
-        )
-        impedances[state] = slots, np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])
+    try:
+        impedances = [
+            (np.flatnonzero([other is state for other in controls]), impedance(circuit, controls.index(state)))
+            for state in dict.fromkeys(controls)
+        ]
+    except RuntimeError:  # some node is held by loads alone
+        return ranges
 
     now = point.flow.supplied - circuit.demand_of(0)
     p, q = problem.constant_power_range()
     pushed = np.hypot(abs(p - now.real).max(axis=0), abs(q - now.imag).max(axis=0)) / here
-    reach = high + here
+    low, high, reach = ranges.low, ranges.high, np.minimum(ranges.high + here, ranges.reach)
     for _ in range(_PASSES):
-        currents = gains(problem, point, low, high) * reach + pushed
-        for slots, impedance in impedances.values():
-            reach[slots] = np.fmin(reach[slots], currents[slots] @ impedance.T * (1 + _CUSHION) + _CUSHION)
+        cut = cuts(problem, point, Ranges(low, high))
+        currents = (abs(cut.direct) + cut.gain) * reach + pushed
+        for slots, z in impedances:
+            reach[slots] = np.fmin(reach[slots], currents[slots] @ z.T * (1 + _CUSHION) + _CUSHION)
         # The point itself may lie outside the limits, and a range must not turn inside out.
         low, high = np.clip(here - reach, low, high), np.clip(here + reach, low, high)
-    return low, high
+    return Ranges(low, high, np.inf if circuit.network.feeder.format == 1 else reach)
+
+
+@lru_cache(maxsize=1)
+def impedance(circuit: Circuit, slot: int) -> np.ndarray:
+    """|Z| in one slot, ports by ports: the voltage at each for a unit of current into each."""
+    to_ports = circuit.port_voltage.matrix
+    factors = factorise(circuit.equations.admittance(np.array([slot])))
+    columns = (to_ports[k : k + 100].T.toarray().astype(complex) for k in range(0, circuit.port_count, 100))
+    return np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])

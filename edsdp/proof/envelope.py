@@ -1,9 +1,10 @@
 """A quadratic in the device variables that lies below the Lagrangian on every AC solution of a slot.
 
 About the reference point, the Lagrangian is its value, its gradient and the Hermitian form H. Adding
-``tau (|e|^2 - gain^2 |du|^2)``, which is never positive, and minimising over all states and currents e that
-obey Kirchhoff's laws leaves a quadratic in the devices' powers. That minimum is finite when the form is
-positive definite on those states, which the signs of the pivots of one sparse factorisation decide.
+``tau (|e - a du - b conj(du)|^2 - gain^2 |du|^2)``, which the cuts keep from being positive, and minimising
+over all states and currents e that obey Kirchhoff's laws leaves a quadratic in the devices' powers. That
+minimum is finite when the form is positive definite on those states, which the signs of the pivots of one
+sparse factorisation decide.
 """
 
 from __future__ import annotations
@@ -13,11 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
-from edsdp.network.sparse import batches, dense_block, factorise
+from edsdp.network.sparse import as_real, batches, dense_block, factorise, real_diagonal
 from edsdp.network.threads import threaded
 from edsdp.problem.lagrangian import Lagrangian
-from edsdp.proof.cuts import gains
+from edsdp.proof.cuts import Ranges, cuts
 
 MARGIN = 1e-3
 """The share of each cut's curvature that is held back, as a cushion against rounding in the factorisation."""
@@ -36,13 +38,13 @@ class Quadratic:
 
 
 class Envelope:
-    """Lower quadratics of a Lagrangian, for port voltages between `low` and `high`."""
+    """Lower quadratics of a Lagrangian, for port voltages within `ranges`."""
 
-    def __init__(self, lagrangian: Lagrangian, low: np.ndarray, high: np.ndarray) -> None:
+    def __init__(self, lagrangian: Lagrangian, ranges: Ranges) -> None:
         self.lagrangian = lagrangian
         problem, flow = lagrangian.problem, lagrangian.point.flow
-        self._gain = gains(problem, lagrangian.point, low, high)
-        self._curvature = lagrangian.load_curvature(low, high)
+        self._cuts = cuts(problem, lagrangian.point, ranges)
+        self._curvature, self._twist = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
         weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
         mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count)
         self.scale = np.maximum(mean_price, 1e-7 * (1 + weights))
@@ -61,10 +63,13 @@ class Envelope:
             for slot, form in forms:
                 variables = problem.variables_by_slot[slot]
                 supplied = dense_block(problem.supply, slot * count + self._ports, variables)
-                pushed = (supplied / flow.voltage[slot, self._ports, None]).conj()
-                slope = self.lagrangian.gradient[variables] + 2 * (form[-1, :-1] @ pushed).real
-                constant = form[-1, -1].real + self.constants[slot]
-                yield slot, Quadratic(constant, slope, (pushed.conj().T @ form[:-1, :-1] @ pushed).real)
+                border = np.pad((supplied / flow.voltage[slot, self._ports, None]).conj(), (0, 1))
+                border[-1, -1] = 1
+                if not np.iscomplexobj(form):
+                    border = np.ascontiguousarray(border.T).view(float).T
+                reduced = (border.conj().T @ form @ border).real
+                slope = self.lagrangian.gradient[variables] + 2 * reduced[-1, :-1]
+                yield slot, Quadratic(reduced[-1, -1] + self.constants[slot], slope, reduced[:-1, :-1])
 
     def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
         """The map from `variables` to ``conj(ds / u*)`` at the devices' ports, in each of `slots` in turn."""
@@ -80,12 +85,13 @@ class Envelope:
             [ .         .     P' F P    P' g  ]    the currents that devices push, which P places
             [ .         .     .         0     ]    a constant 1 for each slot
 
-        g and m are the gradient and the mismatch that rounding leaves. The inner unknowns are rotated.
+        g and m are the gradient and the mismatch that rounding leaves. The inner unknowns are rotated. Terms
+        in conj(du) make no Hermitian form, so with them the matrix comes in real form, of twice the size.
         """
         lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
         flow = lagrangian.point.flow
         size, count, copies = circuit.size, circuit.port_count, len(slots)
-        scale, gain = self.scale[slots, None], self._gain[slots]
+        scale, gain = self.scale[slots, None], self._cuts.gain[slots]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
         # A port whose price is near zero hardly pulls the form down, so it needs little cut.
@@ -93,11 +99,13 @@ class Envelope:
         on_voltage = self._curvature[slots] / scale - tau * gain**2
         form = self._hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
         form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))
-        cut = sparse.diags_array(np.hstack([np.zeros((copies, size)), tau * (1 - MARGIN)]).ravel())
-        kirchhoff = circuit.kirchhoff(slots)
+        currents = np.arange(len(unknowns)).reshape(copies, -1)[:, size:]
+        one, held = sparse.eye_array(len(unknowns), format="csr"), (tau * (1 - MARGIN)).reshape(-1, 1)
+        off_centre = one[currents.ravel()] - voltage * self._cuts.direct[slots].reshape(-1, 1)
+        cut, kirchhoff = off_centre.conj().T @ (off_centre * held), circuit.kirchhoff(slots)
 
-        rows = (np.arange(copies)[:, None] * (size + count) + size + self._ports).ravel()
-        pushed = sparse.eye_array(len(unknowns), format="csc")[:, rows]
+        rows = currents[:, self._ports].ravel()
+        pushed = one[rows].T
         gradient = _by_slot(self._residual[slots] / scale / 2)
         top = sparse.hstack([form @ pushed, gradient], format="csr")
         border = sparse.vstack([top, sparse.hstack([kirchhoff @ pushed, _by_slot(flow.mismatch[slots])])])
@@ -108,12 +116,21 @@ class Envelope:
         turn, owner = _rotation(size, count, copies)
         system = sparse.block_array([[form + cut, kirchhoff.conj().T], [kirchhoff, None]], format="csr")
         system, border = turn.conj().T @ system @ turn, turn.conj().T @ border
-        return sparse.block_array([[system, border], [border.conj().T, corner]], format="csr"), owner
+        matrix = sparse.block_array([[system, border], [border.conj().T, corner]], format="csr")
+        conjugate, twist = self._cuts.conjugate[slots].reshape(-1, 1), self._twist[slots] / scale
+        if not (conjugate.any() or twist.any()):
+            return matrix, owner
+        turn.resize(len(unknowns), matrix.shape[0])
+        du, error = as_real(voltage @ turn), as_real(off_centre @ turn)
+        cross = error.T @ real_diagonal(0 * held, held * conjugate) @ du
+        own = du.T @ real_diagonal(held * abs(conjugate) ** 2, twist.reshape(-1, 1)) @ du
+        return sparse.csr_array(as_real(matrix) + own - cross - cross.T), np.repeat(owner, 2)
 
     def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each slot's Schur complement on the border, if its inner pivots show the form to be definite."""
         matrix, owner = self.bordered(slots, strengths)
-        size, width, copies = self.lagrangian.problem.circuit.size, len(self._ports), len(slots)
+        parts, copies = 1 if np.iscomplexobj(matrix) else 2, len(slots)
+        size, width = parts * self.lagrangian.problem.circuit.size, parts * len(self._ports)
         shift = sparse.diags_array(_SHIFT * (np.arange(matrix.shape[0]) >= len(owner)))
         try:
             factors = factorise(sparse.csc_array(matrix + shift), 0)
@@ -123,16 +140,27 @@ class Envelope:
             return
         inner, outer = np.split(factors.perm_c, [len(owner)])
         pivots = factors.U.diagonal()[inner]
-        # A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them.
-        doubtful = np.bincount(owner, ~(abs(pivots.imag) < MARGIN * abs(pivots.real)))
+        doubtful = np.bincount(owner, doubtful_pivots(factors)[inner])
         definite = (np.bincount(owner, pivots.real < 0) == size) & (doubtful == 0)
         trailing = sparse.csr_array(factors.L[:, outer][outer] @ factors.U[:, outer][outer])
         for k in np.flatnonzero(definite):
-            own = np.append(k * width + np.arange(width), copies * width + k)
-            schur = dense_block(trailing, own, own) - _SHIFT * np.eye(width + 1)
+            own = np.append(k * width + np.arange(width), copies * width + k * parts + np.arange(parts))
+            schur = dense_block(trailing, own, own) - _SHIFT * np.eye(len(own))
             doubt = abs(schur - schur.conj().T).sum(axis=1) + _SHIFT * 1e-14
             if np.isfinite(doubt).all():
                 yield int(slots[k]), ((schur + schur.conj().T) / 2 - np.diag(doubt)) * self.scale[slots[k]]
+
+
+def doubtful_pivots(factors: SuperLU) -> np.ndarray:
+    """Whether rounding may have changed each pivot by more than the `MARGIN`, in the order of elimination.
+
+    A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them. In real form,
+    a pivot is a sum of terms L^2 times earlier pivots, and must be far above their rounding.
+    """
+    pivots = factors.U.diagonal()
+    if np.iscomplexobj(pivots):
+        return ~(abs(pivots.imag) < MARGIN * abs(pivots.real))
+    return ~(np.finfo(float).eps * (factors.L.power(2) @ abs(pivots)) < MARGIN * abs(pivots))
 
 
 def _by_slot(values: np.ndarray) -> sparse.csr_array:

@@ -50,8 +50,8 @@ class Slabs:
     def cushioned(self, quadratic: Quadratic, weights: np.ndarray) -> np.ndarray:
         """Weights that still hold when another machine computes the quadratic a little differently."""
         width = (self.high - self.low)[: len(quadratic.slope)]
-        sizes = np.append(quadratic.slope * width, quadratic.curvature * np.outer(width, width))
-        return weights + np.pad(1e-9 * abs(sizes).max(initial=0) / width**2, (0, len(weights) - len(width)))
+        sizes = abs(quadratic.slope) / width + abs(quadratic.curvature) @ width / width
+        return weights + np.pad(1e-9 * sizes, (0, len(weights) - len(width)))
 
     def best_weights(
         self, quadratic: Quadratic, weights: np.ndarray, known: float, aim: float, tolerance: float
@@ -116,7 +116,9 @@ class Slabs:
         constant, slope, curvature = self._sum(quadratic, weights)
         if not (np.isfinite(curvature).all() and (weights >= 0).all()):
             raise LinAlgError("The weights must be finite and not negative.")
+        # Cholesky's error in each entry is a small share of the diagonal entries of its row and column.
+        curvature -= np.diag(_ROUNDING * abs(curvature.diagonal()))
         factor = cholesky(curvature, lower=True, check_finite=False)
         point = -cho_solve((factor, True), slope, check_finite=False) / 2
-        sizes = abs(constant) + abs(slope @ point) + 4 * abs(curvature).sum()
+        sizes = abs(constant) + abs(point) @ (abs(quadratic.slope) + abs(slope))
         return constant + slope @ point / 2 - _ROUNDING * sizes, point, factor

@@ -12,6 +12,7 @@ from scipy import sparse
 from edsdp.network.sparse import dense_block
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import Multipliers, Point, Problem
+from edsdp.proof.cuts import Ranges
 from edsdp.proof.envelope import Envelope, Quadratic
 from edsdp.proof.slabs import Slabs
 
@@ -66,7 +67,7 @@ def _sides(part: int) -> np.ndarray:
 class Slots:
     """Inequalities on one slot's variables become slabs, and the other device constraints are priced.
 
-    `ranges` are the least and greatest voltage of each port. With a `split`, only its `part` is covered.
+    With a `split`, only its `part` is covered.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Slots:
         problem: Problem,
         point: Point,
         multipliers: Multipliers,
-        ranges: tuple[np.ndarray, np.ndarray],
+        ranges: Ranges,
         split: Split | None = None,
         part: int = 0,
     ) -> None:
@@ -110,7 +111,7 @@ class Slots:
         high = np.append(above, own.maximum(0) @ above + own.minimum(0) @ below)
         self.high = np.maximum(high, self.low + 1e-9)
         self.slab_multipliers = np.append(0 * below, self._multipliers.devices[is_slab])
-        self.envelope = Envelope(Lagrangian(problem, point, self._multipliers), *ranges)
+        self.envelope = Envelope(Lagrangian(problem, point, self._multipliers), ranges)
         self._slab_slot = np.append(problem.slot_of, devices.rows.slot[is_slab])
 
     def _roots(self, rows: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.sparse import as_real, factorise
-from edsdp.proof.envelope import MARGIN
+from edsdp.proof.envelope import doubtful_pivots
 from edsdp.proof.slots import Slots
 
 _EPSILON = np.finfo(float).eps
@@ -39,20 +39,20 @@ class Undivided:
         self._constant = slots.constants[batch] + envelope.constants[batch]
 
         bordered, owner = envelope.bordered(batch, strengths)
-        pushed, inner, last = envelope.pushed(batch, variables), len(owner), -len(batch)
+        if np.iscomplexobj(bordered):
+            bordered, owner = as_real(bordered).tocsr(), np.repeat(owner, 2)
+        pushed, inner, last = as_real(envelope.pushed(batch, variables))[:, ::2], len(owner), -2 * len(batch)
         roots = slots.roots[:, variables] / np.sqrt(self._scale[self._variable_owner])
-        on_border = bordered[:, last:] @ np.ones(len(batch))
-        self._corner = on_border[last:].real
-        self._border = np.append(on_border[:inner].view(float), (on_border[inner:last].conj() @ pushed).real)
-        across = as_real(bordered[:inner, inner:last] @ pushed)[:, ::2].tocoo()
-        own = (pushed.conj().T @ bordered[inner:last, inner:last] @ pushed).real + roots.T @ roots
-        matrix = sparse.block_array(
-            [[as_real(bordered[:inner, :inner]), across], [across.T, own]], format="coo"
-        )
+        on_border = bordered[:, last::2] @ np.ones(len(batch))
+        self._corner = on_border[last::2]
+        self._border = np.append(on_border[:inner], on_border[inner:last] @ pushed)
+        across = (bordered[:inner, inner:last] @ pushed).tocoo()
+        own = pushed.T @ bordered[inner:last, inner:last] @ pushed + roots.T @ roots
+        matrix = sparse.block_array([[bordered[:inner, :inner], across], [across.T, own]], format="coo")
         self._order = _order(across, self._normals)
         self._place = np.argsort(self._order)
         self._matrix = self._ordered(matrix, 0)
-        self._owner = np.append(np.repeat(owner, 2), self._variable_owner)[self._order]
+        self._owner = np.append(owner, self._variable_owner)[self._order]
         self._equations = 2 * problem.circuit.size
 
     def stationary_weights(self, budget: float) -> list[np.ndarray]:
@@ -100,9 +100,7 @@ class Undivided:
             return nothing
         if (factors.perm_r != factors.perm_c).any():
             return nothing
-        # A pivot is a sum of terms L^2 times earlier pivots. Its sign counts if far above their rounding.
-        pivots = factors.U.diagonal()
-        doubtful = ~(MARGIN * abs(pivots) > _EPSILON * (factors.L.power(2) @ abs(pivots)))
+        pivots, doubtful = factors.U.diagonal(), doubtful_pivots(factors)
         definite = self._sum((pivots < 0)[factors.perm_c]) == self._equations
         # With the residual r at the computed minimiser, the minimum is the value there less r' M^-1 r.
         point = -factors.solve(border)

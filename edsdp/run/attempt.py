@@ -15,7 +15,6 @@ from edsdp.methods.exclusive import held_exclusive, keep_exclusive
 from edsdp.methods.local import Local, first_point, solve_local
 from edsdp.methods.scaled import SubproblemError
 from edsdp.methods.subproblem import nearest
-from edsdp.methods.tree import UnsupportedError
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.bound import PROVED
 from edsdp.proof.certificate import Case
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
 _RESTARTS = 4
 _NODE_SLOTS_FOR_FALLBACKS = 2000
-"""Restarts and the relaxation with cuts are tried only up to this many nodes times slots."""
+"""Restarts are tried only up to this many nodes times slots."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,6 @@ class Attempt:
     local: Local | None = None
     dispatch: Local | None = None
     relaxed: Relaxed | None = None
-    rejected: bool = False
-    """Whether the conic solver found a relaxation infeasible."""
     cases: list[Case] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -89,8 +86,6 @@ def attempt(
             shares = random.random(len(problem.low))
             shares = shares if restart == 0 else shares.round()  # where losses earn money, corners are best
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
-        if not (found.dispatch or found.refuted or found.rejected or options.watch.expired):
-            _refute_worst_slot(found, options)
     elif problem.has_many_devices and found.dispatch and any(case.total > -np.inf for case in found.cases):
         # Where losses earn money, local optima differ most in which way the reactive power flows.
         for corner in (problem.low, problem.high):
@@ -184,34 +179,12 @@ def _relax(found: Attempt, options: Options) -> np.ndarray | None:
         relaxed = found.relaxed = solve_relaxation(
             found.problem, options.method, options.solver, options.cuts, options.watch
         )
-    found.rejected = relaxed.status == "infeasible"
-    if found.rejected:
+    if relaxed.status == "infeasible":
         found.notes.append(f"{options.solver} found the relaxation{' with cuts' * options.cuts} infeasible.")
     elif relaxed.status != "optimal":
         then = "The local solve went on without it" if relaxed.value is None else "No bound rests on it alone"
         found.notes.append(f"{options.solver} ended the relaxation with the status {relaxed.status}. {then}.")
     return relaxed.variables
-
-
-def _refute_worst_slot(found: Attempt, options: Options) -> None:
-    """The last resort: the relaxation with cuts, in the slot of worst violation or else of most load."""
-    from edsdp.methods.relaxation import refutes
-
-    problem = found.problem
-    if found.local is None:
-        slot = int(abs(problem.circuit.demand.power).sum(axis=1).argmax())
-    elif found.local.feasible:
-        return
-    else:
-        slot = int(problem.limits.slot[found.local.point.value(problem.limits).argmax()])
-    options.watch.say(f"solving the relaxation with cuts in slot {slot + 1}")
-    with suppress(UnsupportedError), options.watch.stage("relaxation"):
-        found.rejected = refutes(problem, slot, options.solver, options.watch)
-        outcome = "found it infeasible" if found.rejected else "could not rule a dispatch out"
-        found.notes.append(
-            f"As a last resort, {options.solver} solved the relaxation with cuts in slot {slot + 1}, "
-            f"and {outcome}."
-        )
 
 
 def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify: bool) -> None:

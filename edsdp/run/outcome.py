@@ -144,14 +144,10 @@ def refused(blank: Result, study: Study, found: Search, watch: Watch) -> Result:
     certificate = Certificate(None, found.cases, found.coupling)
     result = replace(blank, details=_relaxation_details(best, study))
     if certificate.bound(study) == np.inf:
-        result = replace(result, status="infeasible", certificate=certificate.to_json(study))
-    elif found.rejected:
-        result = replace(result, status="infeasible")
-        notes.append("The proof is the conic solver's, so there is no certificate to verify.")
+        conditions, saved = report.conditions(study, best.problem, certificate), certificate.to_json(study)
+        result = replace(result, status="infeasible", conditions=conditions, certificate=saved)
     else:
         notes.append("No dispatch was found, and no proof that there is none.")
-    if result.status == "infeasible":
-        result = replace(result, conditions=report.conditions(study, best.problem, certificate))
     if best.local is not None and not best.local.feasible:
         violations, sentences, easings = explain(best.problem, best.local, watch)
         notes = [*sentences, *filter(None, [best.local.trouble]), *notes]

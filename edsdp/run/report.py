@@ -17,6 +17,8 @@ from edsdp.scenario import takeover
 from edsdp.scenario.problems import listing
 
 OPTIMAL_GAP = 1e-5
+_LEAST_SHARE = 1e-3
+"""Of what one phase of the loads and the devices' output would cost in the busiest slot."""
 
 
 def gap(problem: Problem, point: Point, study: Study, bound: float | None) -> float | None:
@@ -24,8 +26,15 @@ def gap(problem: Problem, point: Point, study: Study, bound: float | None) -> fl
     if bound is None:
         return None
     values = objective(problem, point, study)
-    # Where next to nothing is bought, the gap is measured against a thousandth of a full phase-slot.
-    return float((values.sum() - bound) / max(abs(values).sum(), 1e-3 * problem.unit))
+    return float((values.sum() - bound) / max(abs(values).sum(), least_size(problem, point)))
+
+
+def least_size(problem: Problem, point: Point) -> float:
+    """What a gap is measured against where next to nothing is bought. No idle device counts in it."""
+    if problem.circuit.network.feeder.format == 1:
+        return _LEAST_SHARE * problem.unit
+    power = (abs(point.flow.supplied) + abs(point.flow.demand[0])).sum(axis=1).max() / 3
+    return float(_LEAST_SHARE * problem.base_cost * (power if power > TOLERANCE else 1))
 
 
 def status(relative_gap: float | None) -> Status:

@@ -20,7 +20,7 @@ from edsdp.readers.opendss.reader import in_format
 from edsdp.results.result import Result
 from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import report
-from edsdp.run.attempt import Options
+from edsdp.run.attempt import Options, attempt
 from edsdp.run.notes import against_opendss
 from edsdp.run.outcome import dispatched, plain_cause, refused
 from edsdp.run.switching import search
@@ -29,6 +29,9 @@ from edsdp.scenario.operation import Operation
 from edsdp.watch import Watch
 
 METHODS = ("auto", "sdp", "dense")
+
+_DEAR = 100
+"""A variable is very dear if it costs so many times what the power base does."""
 
 _threads = cache(ThreadpoolController)
 
@@ -138,15 +141,27 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
             study = Study(scenario, operate(scenario), tuple(extras), profile)
             problem = study.problem(study.all_on)
         blank = Result(scenario, "unknown", options.method, "local SQP", slots=slot_table(scenario))
-        result = plain_cause(blank, study, problem, options) or _searched(blank, study, problem, options)
+        result = plain_cause(blank, study, problem, options)
+        result = result or _searched(blank, *_in_scale(study, problem, options), options)
         notes = [*scenario.input_notes, *result.notes]
         notes += [*study.operation.notes, *against_opendss(study)]
-    if options.method == "auto" and options.solver != DEFAULT and "relaxation" not in watch.times:
-        notes.append(
-            f"{options.solver} was not needed: the method auto solves the relaxation only as a last resort."
-        )
+    if options.method == "auto" and options.solver != DEFAULT:
+        notes.append(f"{options.solver} was not needed: the method auto does not solve the relaxation.")
     details = {**result.details, **report.feeder_details(study)}
     return replace(result, notes=tuple(dict.fromkeys(notes)), details=details, times=watch.times)
+
+
+def _in_scale(study: Study, problem: Problem, options: Options) -> tuple[Study, Problem]:
+    """Shrink each very dear variable to what a first solve uses of it, or it would drown the other costs."""
+    weights = abs(problem.objective.plain.linear).sum(axis=0) * problem.unit / problem.base_cost
+    if weights.max(initial=0) <= _DEAR:
+        return study, problem
+    first = attempt(problem, np.zeros(1), replace(options, method="auto"), certify=False).local
+    if first is None:
+        return study, problem
+    shrunk = np.maximum(abs(first.point.variables), 1 / weights.clip(min=1))
+    study = replace(study, shrunk=np.where(weights > _DEAR, shrunk.clip(max=1), 1))
+    return study, study.problem(study.all_on)
 
 
 def _searched(blank: Result, study: Study, problem: Problem, options: Options) -> Result:

@@ -22,15 +22,13 @@ _ROUNDS = 4
 class Search:
     """The best attempt, and the cases and coupling of the certificate.
 
-    `pruned` counts configurations ruled out by a bound alone. `rejected` says that the conic solver found
-    the relaxation infeasible in every configuration that the cases leave open.
+    `pruned` counts configurations ruled out by a bound alone.
     """
 
     best: Attempt
     cases: list[Case]
     coupling: np.ndarray | None = None
     pruned: int = 0
-    rejected: bool = False
 
 
 def search(study: Study, first: Problem, options: Options) -> Search:
@@ -57,22 +55,19 @@ def _rank(found: Attempt) -> tuple[float, float]:
 
 def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
     best: Attempt | None = None
-    cases, pruned, rejected = [], 0, []
+    cases, pruned = [], 0
     for configuration in _configurations(study, options):
         problem = study.problem(configuration) if best else first
         if best and (case := _prune(problem, configuration, best, options)):
             cases.append(case)
             pruned += 1
-            rejected.append(False)
             continue
         guess = best.local.point.variables if best and best.local else None
         found = attempt(problem, np.full(study.scenario.slot_count, configuration), options, guess)
         cases += found.cases
-        clearly_broken = found.local is None or found.local.violation > 1e-4
-        rejected.append(found.refuted or (found.rejected and clearly_broken))
         best = min(best or found, found, key=_rank)
     assert best is not None
-    return Search(best, cases, None, pruned, sum(rejected) == study.configuration_count)
+    return Search(best, cases, None, pruned)
 
 
 def _prune(problem: Problem, configuration: int, best: Attempt, options: Options) -> Case | None:

@@ -13,7 +13,7 @@ from edsdp.errors import InputError, PowerFlowError
 from edsdp.problem.build import Study
 from edsdp.problem.model import Extra
 from edsdp.problem.problem import TOLERANCE
-from edsdp.proof.certificate import Certificate, saved_profile
+from edsdp.proof.certificate import Certificate, as_saved
 from edsdp.results.folder import load_result
 from edsdp.results.replay import operation_of
 from edsdp.results.result import Result
@@ -78,7 +78,7 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         raise InputError(
             f"This result was solved with {saved['extras']} extras. Pass the same ones to edsdp.verify."
         )
-    study = Study(scenario, operation_of(result), tuple(extras), saved_profile(saved))
+    study = as_saved(Study(scenario, operation_of(result), tuple(extras)), saved)
     certificate = Certificate.recomputed(saved, study)
     bound, dispatch = certificate.bound(study), certificate.dispatch
     problem = study.problem(dispatch.configurations if dispatch else 0)
@@ -113,7 +113,7 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     costs = problem.slot_costs(point)
     yield (
         result.cost is not None
-        and abs(result.cost - costs.sum()) <= 1e-8 * (abs(costs).sum() + problem.unit * 1e-3),
+        and abs(result.cost - costs.sum()) <= 1e-8 * (abs(costs).sum() + report.least_size(problem, point)),
         f"The cost is {costs.sum():.10g}.",
         f"The cost is {costs.sum():.10g}, not {result.cost}.",
     )
