@@ -7,6 +7,7 @@ port currents. All are linear in the state and the port currents.
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -95,6 +96,17 @@ class Circuit:
         self.nominal_voltage = np.where(is_phase[self.ends].all(axis=1), np.sqrt(3), 1.0)
         terms = np.arange(len(demand.port))
         self._to_ports = sparse.csr_array((np.ones(len(terms)), (demand.port, terms)), (count, len(terms)))
+
+    def in_slots(self, slots: list[int]) -> Circuit:
+        """The circuit of these slots alone, which may repeat. It shares the matrices of a single slot."""
+        own = copy(self)
+        for name in ("real_batches", "observe_all", "_incidence"):
+            vars(own).pop(name, None)
+        own.network, own.demand, own.equations = copy(self.network), copy(self.demand), copy(self.equations)
+        own.slot_count, own.demand.power = len(slots), self.demand.power[slots]
+        own.network.controls = tuple(self.network.controls[t] for t in slots)
+        own.network.level, own.equations.network = self.network.level[slots], own.network
+        return own
 
     @cached_property
     def real_batches(self) -> list[tuple[np.ndarray, sparse.csc_array, sparse.csr_array]]:

@@ -36,7 +36,7 @@ class Equations:
     """The network's equations, given the nodes that have ports. `size` is the length of the state."""
 
     def __init__(self, network: Network, port_nodes: np.ndarray) -> None:
-        self._network, common = network, network.common
+        self.network, common = network, network.common
         needed = [
             network.voltage[port_nodes].indices,
             *(change.indices for change in network.changes.values()),
@@ -64,7 +64,7 @@ class Equations:
 
     def admittance(self, slots: np.ndarray, beside: sparse.sparray | None = None) -> sparse.csr_array:
         """The equations of `slots` along the diagonal, each with any columns `beside` it."""
-        controls = [self._network.controls[t] for t in slots]
+        controls = [self.network.controls[t] for t in slots]
         blocks = {key: self._by_controls[key].matrix for key in set(controls)}
         if beside is not None:
             blocks = {key: sparse.hstack([block, beside], format="csr") for key, block in blocks.items()}
@@ -73,14 +73,14 @@ class Equations:
     def outflow(self, state: np.ndarray) -> np.ndarray:
         """The current that leaves into the network, which the ports must supply, in each slot."""
         result = np.empty_like(state)
-        for controls, equations in self._by_controls.items():
-            slots = [t for t, other in enumerate(self._network.controls) if other is controls]
-            result[slots] = equations(state[slots], self._network.level[slots])
+        for controls in dict.fromkeys(self.network.controls):
+            slots = [t for t, other in enumerate(self.network.controls) if other is controls]
+            result[slots] = self._by_controls[controls](state[slots], self.network.level[slots])
         return result
 
     def on_nodes(self, multiplier: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The `multiplier` of these equations for every node, given the `gradient` by the signals."""
-        network = self._network
+        network = self.network
         full = np.zeros((network.size, len(multiplier)), dtype=complex)
         full[self._kept] = multiplier.T
         if self._factors is not None:
@@ -96,7 +96,7 @@ class Equations:
         rows, columns, values = [kept], [np.arange(len(kept))], [np.ones(len(kept))]
         if self._factors is not None:
             # Each island of removed states borders on few kept ones, so all islands share a few solves.
-            inside = self._network.common[self._removed]
+            inside = self.network.common[self._removed]
             count, island = connected_components(inside[:, self._removed] != 0, directed=False)
             border = inside[:, kept].tocoo()
             pairs, pair = np.unique(
@@ -113,7 +113,7 @@ class Equations:
             columns.append(column_of[island][used])
             values.append(self._factors.solve(right)[used])
         places = (np.concatenate(rows), np.concatenate(columns))
-        return sparse.csr_array((np.concatenate(values), places), shape=(self._network.size + 1, len(kept)))
+        return sparse.csr_array((np.concatenate(values), places), shape=(self.network.size + 1, len(kept)))
 
 
 def _passing(network: Network, needed: np.ndarray) -> np.ndarray:

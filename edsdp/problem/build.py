@@ -56,7 +56,7 @@ class Study:
             model.judged_voltage(self.scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
         )
         problem = model.finish(self.profile.weight, deviation * np.sqrt(1 - self.profile.weight))
-        return replace(problem, named_limits=())  # (P4) has no limit on the network, an extra's included
+        return problem.with_limits(())  # (P4) has no limit on the network, an extra's included
 
     @cached_property
     def idle(self) -> tuple[Problem, Point] | None:

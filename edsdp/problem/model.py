@@ -260,6 +260,7 @@ class Model(Meters):
             np.repeat([name for name, _ in owned], [part.constant.size for _, part in owned]),
             np.concatenate([np.empty(0, bool)] + [self._spans_slots(part) for _, part in owned]),
         )
+        helpers = rows(self._helper_rows)
         return Problem(
             circuit=circuit,
             low=low,
@@ -269,8 +270,9 @@ class Model(Meters):
             objective=Objective(rows([plain / unit]), rows([root / np.sqrt(unit) for root in squares])),
             unit=unit,
             base_cost=base_cost * cost_weight + on_voltages or unit,
-            named_limits=self._limits,
-            helper_rows=self._helper_rows,
+            named_limits=(),
+            limits=helpers,
+            limit_of=np.zeros(len(helpers), dtype=int),
             devices=devices,
             exclusive=np.vstack(self._exclusive),
             voltage_range=self._voltage_range(),
@@ -281,7 +283,7 @@ class Model(Meters):
             injections=self._injections,
             stores=self._stores,
             causes=self._causes,
-        )
+        ).with_limits(self._limits)
 
     def _voltage_range(self) -> np.ndarray:
         """The least and the greatest voltage that limits allow, by slot and port."""

@@ -51,6 +51,11 @@ class Multipliers:
     limits: np.ndarray
     devices: np.ndarray
 
+    def in_slot(self, problem: Problem, slot: int) -> Multipliers:
+        """Those of one slot of `problem`, once that is decoupled."""
+        own = ~problem.devices.coupling & (problem.devices.rows.slot == slot)
+        return Multipliers(self.objective, self.limits[problem.limits.slot == slot], self.devices[own])
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -92,6 +97,11 @@ class Cones:
         zero, sign, circle = self._split(multipliers.copy())
         circle[0] = np.maximum(circle[0], np.hypot(circle[1], circle[2]))
         return np.concatenate([zero, sign.clip(min=0), circle.T.ravel()])
+
+    def take(self, rows: np.ndarray) -> Cones:
+        """Only the given rows, in ascending order and with each circle whole."""
+        zeros, both = map(int, np.searchsorted(rows, [self.zeros, self.zeros + self.signs]))
+        return Cones(self.rows.take(rows), zeros, both - zeros, self.owner[rows], self.coupling[rows])
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         zero, sign, circle = np.split(values, [self.zeros, self.zeros + self.signs])
@@ -173,7 +183,10 @@ class Problem:
     base_cost: float
     """What the power base costs for a slot: at the grid's top price or, with none, at the cheapest device."""
     named_limits: Sequence[Limit]
-    helper_rows: Sequence[Expression]
+    limits: Rows
+    """The rows of each of `named_limits` in turn, then those that tie helper variables to the network."""
+    limit_of: np.ndarray
+    """For each limit row, the place of its key in `keys`, or one past the end for a helper row."""
     devices: Cones
     exclusive: np.ndarray
     voltage_range: np.ndarray
@@ -250,22 +263,20 @@ class Problem:
         return max(map(len, self.variables_by_slot)) > MANY_VARIABLES
 
     @cached_property
-    def limits(self) -> Rows:
-        """The rows of each of `named_limits` in turn, then the `helper_rows`."""
-        named = [limit.rows(limit.in_force) / limit.scale for limit in self.named_limits]
-        return Rows.stack([*named, *self.helper_rows], self.circuit, len(self.low))
-
-    @cached_property
     def keys(self) -> list[str]:
         return list(dict.fromkeys(limit.key for limit in self.named_limits))
 
-    @cached_property
-    def limit_of(self) -> np.ndarray:
-        """For each limit row, the place of its key in `keys`, or one past the end for a helper row."""
-        index = np.full(len(self.limits), len(self.keys))
-        for limit, part in self.by_limit(index):
-            part[:] = self.keys.index(limit.key)
-        return index
+    def with_limits(self, named: Sequence[Limit]) -> Problem:
+        """The problem with these limits in place of its `named_limits`."""
+        keys = list(dict.fromkeys(limit.key for limit in named))
+        parts = [limit.rows(limit.in_force) / limit.scale for limit in named]
+        helpers = self.limits.take(np.flatnonzero(self.limit_of == len(self.keys)))
+        limit_of = np.repeat(
+            [*(keys.index(limit.key) for limit in named), len(keys)],
+            [*(part.constant.size for part in parts), len(helpers)],
+        )
+        rows = Rows.stack(parts, self.circuit, len(self.low)).above(helpers)
+        return replace(self, named_limits=named, limits=rows, limit_of=limit_of)
 
     def by_limit(self, values: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
         """Each named limit with its part of `values`, one for each limit row, as slots by places."""
@@ -287,13 +298,30 @@ class Problem:
         )
         offsets = np.bincount(devices.rows.slot, prices * devices.rows.constant, minlength=len(plain))
         plain = replace(plain, linear=plain.linear - slopes, constant=plain.constant - offsets)
-        kept = np.flatnonzero(~devices.coupling)
-        zeros, both = np.searchsorted(kept, [devices.zeros, devices.zeros + devices.signs])
-        local = Cones(
-            devices.rows.take(kept),
-            int(zeros),
-            int(both - zeros),
-            devices.owner[kept],
-            devices.coupling[kept],
+        own = devices.take(np.flatnonzero(~devices.coupling))
+        return replace(self, objective=replace(self.objective, plain=plain), devices=own)
+
+    def in_slot(self, slot: int) -> Problem:
+        """One slot of a `decoupled` problem, as a problem of its own to solve and to bound, not to report."""
+        variables, count = self.variables_by_slot[slot], self.circuit.port_count
+        devices = self.devices.take(np.flatnonzero(self.devices.rows.slot == slot))
+
+        def own(rows: Rows) -> Rows:
+            return rows.in_slot(slot, variables, self.circuit.signal_count)
+
+        return replace(
+            self,
+            circuit=self.circuit.in_slots([slot]),
+            low=self.low[variables],
+            high=self.high[variables],
+            slot_of=0 * variables,
+            supply=self.supply[slot * count : (slot + 1) * count][:, np.append(variables, len(self.low))],
+            objective=Objective(own(self.objective.plain), own(self.objective.squares)),
+            limits=own(self.limits),
+            limit_of=self.limit_of[self.limits.slot == slot],
+            devices=replace(devices, rows=own(devices.rows)),
+            exclusive=np.searchsorted(variables, self.exclusive[self.slot_of[self.exclusive[:, 0]] == slot]),
+            voltage_range=self.voltage_range[:, slot : slot + 1],
+            cost=Objective(own(self.cost.plain), own(self.cost.squares)),
+            surcharges=own(self.surcharges),
         )
-        return replace(self, objective=replace(self.objective, plain=plain), devices=local)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from edsdp.network.circuit import Circuit
+from edsdp.network.sparse import block_diagonal
 from edsdp.problem.algebra import LINEAR, PRODUCT, Expression, joined
 
 
@@ -80,3 +81,27 @@ class Rows:
         kept = np.flatnonzero(position[self.row] >= 0)
         terms = position[self.row[kept]], self.weight[kept], self.left[kept], self.right[kept]
         return Rows(self.constant[rows], self.slot[rows], self.linear[rows], *terms, self.signal_count)
+
+    def above(self, other: Rows) -> Rows:
+        """These rows, and then the `other` ones."""
+        if not len(other):
+            return self
+        below = replace(other, row=other.row + len(self))
+        names = ("constant", "slot", "row", "weight", "left", "right")
+        arrays = {name: np.append(getattr(self, name), getattr(below, name)) for name in names}
+        return replace(self, linear=sparse.vstack([self.linear, other.linear], format="csr"), **arrays)
+
+    def in_slot(self, slot: int, variables: np.ndarray, signal_count: int) -> Rows:
+        """The rows of one slot, on its own `variables` and its own signals."""
+        own, first = self.take(np.flatnonzero(self.slot == slot)), slot * signal_count
+        terms = own.row, own.weight, own.left - first, own.right - first
+        return Rows(own.constant, 0 * own.slot, own.linear[:, variables], *terms, signal_count)
+
+    def repeated(self, count: int) -> Rows:
+        """The rows of a single slot, in each of `count` slots."""
+        copies = np.arange(count)[:, None]
+        row = (self.row + copies * len(self)).ravel()
+        left, right = ((side + copies * self.signal_count).ravel() for side in (self.left, self.right))
+        terms = row, np.tile(self.weight, count), left, right, count * self.signal_count
+        linear = block_diagonal([self.linear] * count)
+        return Rows(np.tile(self.constant, count), np.repeat(copies, len(self)), linear, *terms)

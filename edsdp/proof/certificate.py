@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,23 @@ import numpy as np
 from edsdp.problem.build import Profile, Study
 from edsdp.problem.problem import Multipliers, Problem
 from edsdp.proof.bound import PROVED, STAGES, Piece, Proof, check, devices_conflict
+from edsdp.proof.cuts import near
+from edsdp.proof.regions import Narrowing, Region, Tree
 
 
 @dataclass(frozen=True)
 class Case:
-    """A proof for one configuration of the switched capacitors, with its bound in each slot."""
+    """A proof for one configuration of the switched capacitors, with its bound in each slot.
+
+    Some slots have `trees` as well, which are of the problem decoupled at the proof's multipliers. A case that
+    `is_near` covers only the variables near the proof's own.
+    """
 
     configuration: int
     proof: Proof
     bounds: np.ndarray
+    trees: Mapping[int, Tree] = field(default_factory=dict)
+    is_near: bool = False
 
     @classmethod
     def of(cls, configuration: int, problem: Problem, proof: Proof, bounds: np.ndarray) -> Case:
@@ -33,6 +41,9 @@ class Case:
     @property
     def total(self) -> float:
         return _total(self.bounds)
+
+    def covered(self, problem: Problem) -> Problem:
+        return near(problem, self.proof.variables) if self.is_near else problem
 
 
 @dataclass(frozen=True)
@@ -93,6 +104,11 @@ class Certificate:
                     stage: [vars(piece) | {"weights": piece.weights.tolist()} for piece in pieces]
                     for stage, pieces in case.proof.pieces.items()
                 },
+                "trees": [
+                    {"slot": t, "strength": float(tree.strength), "root": _region_json(tree.root)}
+                    for t, tree in case.trees.items()
+                ],
+                "near": case.is_near,
             }
             for case in self.cases
         ]
@@ -131,7 +147,7 @@ class Certificate:
                 (float(low), float(high)),
                 {stage: [_read_piece(piece) for piece in entry["pieces"][stage]] for stage in STAGES},
             )
-            cases.append(Case.of(configuration, problem, proof, check(problem, proof)))
+            cases.append(_read_case(entry, configuration, problem, proof))
         saved = data["dispatch"]
         dispatch = saved and Dispatch(
             np.array([range(study.configuration_count).index(k) for k in saved["configurations"]]),
@@ -159,6 +175,47 @@ def _finite(values: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError("it holds a number that is not finite")
     return array
+
+
+def _read_case(data: Mapping[str, Any], configuration: int, problem: Problem, proof: Proof) -> Case:
+    is_near, trees = bool(data.get("near")), {}
+    problem = near(problem, proof.variables) if is_near else problem
+    bounds = Case.of(configuration, problem, proof, check(problem, proof)).bounds
+    for entry in data.get("trees", ()):
+        t = range(len(bounds)).index(entry["slot"])
+        own = problem.decoupled(proof.multipliers.devices).in_slot(t)
+        trees[t] = Tree(float(_finite(entry["strength"])), _read_region(entry["root"], own))
+        bounds[t] = max(bounds[t], trees[t].bound(own, proof.assumed) * problem.unit)
+    return Case(configuration, proof, bounds, trees, is_near)
+
+
+def _region_json(region: Region) -> dict[str, Any]:
+    arrays = {name: value.tolist() for name, value in vars(region).items() if isinstance(value, np.ndarray)}
+    return arrays | {
+        "multipliers": _multipliers_json(region.multipliers),
+        "cutoff": float(region.cutoff) if region.multipliers.objective else None,
+        "narrowings": [
+            {"ends": each.ends.tolist(), "weights": each.weights.tolist()} for each in region.narrowings
+        ],
+        "split": region.split,
+        "parts": [_region_json(part) for part in region.parts],
+    }
+
+
+def _read_region(data: Mapping[str, Any], problem: Problem) -> Region:
+    multipliers = _read_multipliers(data["multipliers"], problem)
+    return Region(
+        _finite(data["variables"]),
+        multipliers,
+        float(_finite(data["cutoff"])) if multipliers.objective else np.inf,
+        _finite(data["normals"]).reshape(-1, len(problem.low)),
+        _finite(data["tilts"]),
+        _finite(data["strengths"]),
+        [Narrowing(_finite(each["ends"]), _finite(each["weights"])) for each in data["narrowings"]],
+        _finite(data["weights"]) if "weights" in data else None,
+        data["split"],
+        [_read_region(part, problem) for part in data["parts"]],
+    )
 
 
 def _read_piece(data: Mapping[str, Any]) -> Piece:

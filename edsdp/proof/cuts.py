@@ -7,8 +7,7 @@ known range. The narrower that range, the smaller the gain.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +30,13 @@ class Ranges:
     low: np.ndarray
     high: np.ndarray
     reach: np.ndarray | float = np.inf
+
+    def within(self, point: Point, reach: np.ndarray) -> Ranges:
+        """Given a new `reach`. The point may lie outside the limits, and a range must not turn inside out."""
+        here = abs(point.flow.voltage)
+        return Ranges(
+            *np.clip([here - reach, here + reach], self.low, self.high), np.minimum(self.reach, reach)
+        )
 
 
 @dataclass(frozen=True)
@@ -109,9 +115,9 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
         return ranges
     controls = circuit.network.controls
     try:
+        states = [np.flatnonzero([other is state for other in controls]) for state in dict.fromkeys(controls)]
         impedances = [
-            (np.flatnonzero([other is state for other in controls]), impedance(circuit, controls.index(state)))
-            for state in dict.fromkeys(controls)
+            (slots, _impedance(circuit, slots[0], np.arange(circuit.port_count))) for slots in states
         ]
     except RuntimeError:  # some node is held by loads alone
         return ranges
@@ -119,21 +125,43 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
     now = point.flow.supplied - circuit.demand_of(0)
     p, q = problem.constant_power_range()
     pushed = np.hypot(abs(p - now.real).max(axis=0), abs(q - now.imag).max(axis=0)) / here
-    low, high, reach = ranges.low, ranges.high, np.minimum(ranges.high + here, ranges.reach)
+    reach = np.minimum(ranges.high + here, ranges.reach)
     for _ in range(_PASSES):
-        cut = cuts(problem, point, Ranges(low, high))
+        cut = cuts(problem, point, replace(ranges, reach=np.inf))
         currents = (abs(cut.direct) + cut.gain) * reach + pushed
         for slots, z in impedances:
             reach[slots] = np.fmin(reach[slots], currents[slots] @ z.T * (1 + _CUSHION) + _CUSHION)
-        # The point itself may lie outside the limits, and a range must not turn inside out.
-        low, high = np.clip(here - reach, low, high), np.clip(here + reach, low, high)
-    return Ranges(low, high, np.inf if circuit.network.feeder.format == 1 else reach)
+        ranges = ranges.within(point, reach)
+    return replace(ranges, reach=np.inf) if circuit.network.feeder.format == 1 else ranges
 
 
-@lru_cache(maxsize=1)
-def impedance(circuit: Circuit, slot: int) -> np.ndarray:
-    """|Z| in one slot, ports by ports: the voltage at each for a unit of current into each."""
-    to_ports = circuit.port_voltage.matrix
+def near(problem: Problem, variables: np.ndarray) -> Problem:
+    """The problem with each far bound drawn in, to half its port's short-circuit power from `variables`.
+
+    A bound is far if it is beyond the whole of that power. Out there the AC equations have solutions with
+    normal magnitudes and huge currents, on the lower branch of the nose curve, which no feeder can hold.
+    """
+    circuit, ports = problem.circuit, problem.device_ports
+    try:
+        own = _impedance(circuit, 0, ports).diagonal() / circuit.nominal_voltage[ports] ** 2
+    except (RuntimeError, ValueError):  # some node is held by loads alone, or there is no device
+        return problem
+    by_port = np.tile(np.bincount(ports, own, circuit.port_count), circuit.slot_count)
+    share = (abs(problem.supply[:, :-1]) * by_port[:, None]).max(axis=0).toarray()
+    low, high = (
+        np.where(abs(end - variables) * share > 1, variables + side / 2 / share.clip(min=1e-100), end)
+        for side, end in ((-1, problem.low), (1, problem.high))
+    )
+    return (
+        problem
+        if (low == problem.low).all() and (high == problem.high).all()
+        else replace(problem, low=low, high=high)
+    )
+
+
+def _impedance(circuit: Circuit, slot: int, ports: np.ndarray) -> np.ndarray:
+    """|Z| in one slot, among some `ports`: the voltage at each for a unit of current into each."""
+    to_ports = circuit.port_voltage.matrix[ports]
     factors = factorise(circuit.equations.admittance(np.array([slot])))
-    columns = (to_ports[k : k + 100].T.toarray().astype(complex) for k in range(0, circuit.port_count, 100))
+    columns = (to_ports[k : k + 100].T.toarray().astype(complex) for k in range(0, len(ports), 100))
     return np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])

@@ -36,6 +36,16 @@ class Quadratic:
     slope: np.ndarray
     curvature: np.ndarray
 
+    __array_ufunc__ = None  # so that `number * quadratic` comes here
+
+    def __add__(self, other: Quadratic) -> Quadratic:
+        return Quadratic(
+            self.constant + other.constant, self.slope + other.slope, self.curvature + other.curvature
+        )
+
+    def __rmul__(self, factor: float) -> Quadratic:
+        return Quadratic(factor * self.constant, factor * self.slope, factor * self.curvature)
+
 
 class Envelope:
     """Lower quadratics of a Lagrangian, for port voltages within `ranges`."""
@@ -70,6 +80,24 @@ class Envelope:
                 reduced = (border.conj().T @ form @ border).real
                 slope = self.lagrangian.gradient[variables] + 2 * reduced[-1, :-1]
                 yield slot, Quadratic(reduced[-1, -1] + self.constants[slot], slope, reduced[:-1, :-1])
+
+    def spread(self, strength: float) -> tuple[np.ndarray, np.ndarray]:
+        """R and s with ``|du - R @ (d, 1)| <= s sqrt(L - quadratic)`` at each port, in a problem of one slot.
+
+        Where there is a quadratic, the Lagrangian L exceeds it by a definite form in the state's distance
+        from the minimiser. R is that minimiser, and s^2 the diagonal of the form's inverse.
+        """
+        first, circuit = np.arange(1), self.lagrangian.problem.circuit
+        matrix, owner = self.bordered(first, np.full(1, strength))
+        inner, turn = len(owner), _rotation(circuit.size, circuit.port_count, 1)[0]
+        factors = factorise(matrix[:inner, :inner], 0)
+        to_ports = self.lagrangian.port_voltage @ turn[: circuit.size + circuit.port_count]
+        pushed = self.pushed(first, np.arange(len(self.lagrangian.problem.low)))
+        border = matrix[:inner, inner:] @ sparse.block_diag([pushed, [[1]]])
+        parts = (to_ports[k : k + 100] for k in range(0, circuit.port_count, 100))
+        inverse = [(part @ factors.solve(part.conj().T.toarray())).diagonal() for part in parts]
+        spread = np.sqrt(abs(np.concatenate(inverse)) / self.scale) * (1 + MARGIN)
+        return -(to_ports @ factors.solve(border.toarray())), spread
 
     def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
         """The map from `variables` to ``conj(ds / u*)`` at the devices' ports, in each of `slots` in turn."""

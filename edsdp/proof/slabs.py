@@ -15,6 +15,8 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky
 from edsdp.proof.envelope import Quadratic
 
 _ROUNDING = 1e-13
+_TOUCHING = 1e-7
+"""Ends that cross by no more than this may do so by rounding, and still hold a point."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,26 @@ class Slabs:
     normals: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.high - self.low
+
+    @property
+    def is_empty(self) -> bool:
+        return bool((self.width < -_TOUCHING).any())
+
+    def moved(self, step: np.ndarray) -> Slabs:
+        """The slabs on ``d + step``."""
+        return Slabs(self.normals, self.low + self.normals @ step, self.high + self.normals @ step)
+
+    def with_normals(self, normals: np.ndarray) -> Slabs:
+        """With further slabs along `normals`, and each slab no wider than the variables' bounds make it."""
+        normals, count = np.vstack([self.normals, normals]), self.normals.shape[1]
+        ends = np.sort(normals * np.stack([self.low, self.high])[:, None, :count], axis=0).sum(axis=2)
+        known, ends = len(self.low), ends + [[-_TOUCHING], [_TOUCHING]]
+        ends[:, :known] = np.maximum(ends[0, :known], self.low), np.minimum(ends[1, :known], self.high)
+        return Slabs(normals, *ends)
 
     def bound(self, quadratic: Quadratic, weights: np.ndarray) -> float:
         """The bound that `weights` give, or minus infinity if they leave the quadratic unbounded."""
@@ -37,7 +59,7 @@ class Slabs:
 
         `multipliers` are those of the slabs that follow the variables' bounds.
         """
-        count, width = len(quadratic.slope), self.high - self.low
+        count, width = len(quadratic.slope), self.width
         reduced = quadratic.slope - multipliers @ self.normals[count:]
         weights = np.append(abs(reduced), multipliers) / width
         _, slope, curvature = self._sum(quadratic, weights)
@@ -49,7 +71,7 @@ class Slabs:
 
     def cushioned(self, quadratic: Quadratic, weights: np.ndarray) -> np.ndarray:
         """Weights that still hold when another machine computes the quadratic a little differently."""
-        width = (self.high - self.low)[: len(quadratic.slope)]
+        width = self.width[: len(quadratic.slope)]
         sizes = abs(quadratic.slope) / width + abs(quadratic.curvature) @ width / width
         return weights + np.pad(1e-9 * sizes, (0, len(weights) - len(width)))
 
@@ -65,7 +87,7 @@ class Slabs:
         barrier = max(quadratic.constant - self.bound(quadratic, weights), tolerance) / max(1, terms)
         if not np.isfinite(barrier) or not terms:
             return weights
-        weights = weights + barrier / (self.high - self.low) ** 2
+        weights = weights + barrier / self.width**2
         try:
             for _ in range(200):
                 weights, centred = self._newton(quadratic, weights, barrier)

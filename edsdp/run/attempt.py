@@ -18,7 +18,9 @@ from edsdp.methods.subproblem import nearest
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.bound import PROVED
 from edsdp.proof.certificate import Case
+from edsdp.proof.cuts import near
 from edsdp.proof.search import prove
+from edsdp.run.branching import branched
 from edsdp.watch import Watch
 
 if TYPE_CHECKING:
@@ -70,8 +72,12 @@ def attempt(
     options: Options,
     guess: np.ndarray | None = None,
     certify: bool = True,
+    rival: float = np.inf,
 ) -> Attempt:
-    """Solve `problem`. Unless `certify` is off, bound its objective or prove that its limits conflict."""
+    """Solve `problem`. Unless `certify` is off, bound its objective or prove that its limits conflict.
+
+    A bound above the value of a `rival` dispatch is not worth branching for.
+    """
     found = Attempt(problem, configurations)
     if options.method != "auto":
         guess = _relax(found, options)
@@ -94,9 +100,33 @@ def attempt(
                 _improve(
                     found, options, np.where(abs(problem.supply.imag).sum(axis=0)[:-1], corner, 0), certify
                 )
+    for _ in range(_RESTARTS if found.cases else 0):
+        before = found.local
+        if (guess := _branch(found, options, rival)) is not None:
+            _improve(found, options, guess, certify)
+        if found.local is before:
+            break
     if not (found.dispatch or found.refuted):
         _fall_back_on_idle(found, options.watch.expired)
     return found
+
+
+def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None:
+    """Branch where the case is open. Return a guess at a better dispatch, if that comes across one."""
+    problem, (case,), local = found.problem, found.cases, found.local
+    if found.refuted or local is None:
+        return None
+    point = problem.at(case.proof.variables)
+    tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() * problem.unit / 2
+    if case.proof.multipliers.objective:
+        aims = problem.decoupled(case.proof.multipliers.devices).objective(point) * problem.unit
+        aims -= max(0, aims.sum() - rival) / len(aims)
+    else:
+        broken = problem.limits.slot[point.value(problem.limits) > TOLERANCE]
+        aims = np.where(np.bincount(broken, minlength=len(case.bounds)) > 0, np.inf, -np.inf)
+    with options.watch.stage("bound"):
+        found.cases[0], guess = branched(problem, case, aims, tolerance, options.watch)
+    return guess
 
 
 def _fall_back_on_idle(found: Attempt, interrupted: bool) -> None:
@@ -129,11 +159,29 @@ def bound_case(
     """Bound the objective in each slot. `enough` is in the objective's units."""
     tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() / 2
     with options.watch.stage("bound"):
-        return Case.of(
-            configuration,
-            problem,
-            *prove(problem, point, multipliers, tolerance, options.watch, enough / problem.unit),
-        )
+        return _case(problem, configuration, point, multipliers, tolerance, options, enough / problem.unit)
+
+
+def _case(
+    problem: Problem,
+    configuration: int,
+    point: Point,
+    multipliers: Multipliers,
+    tolerance: float,
+    options: Options,
+    enough: np.ndarray | float,
+) -> Case:
+    """The proof for the whole problem if that will do, or else for the part of it near the point."""
+
+    def proved(part: Problem) -> Case:
+        found = prove(part, point, multipliers, tolerance, options.watch, enough)
+        return replace(Case.of(configuration, part, *found), is_near=part is not problem)
+
+    whole, values = proved(problem), np.minimum(problem.objective(point), enough)
+    aim = (values.sum() - max(4 * tolerance, 1e-7)) * problem.unit if multipliers.objective else np.inf
+    if whole.total >= aim or (part := near(problem, point.variables)) is problem:
+        return whole
+    return proved(part)
 
 
 def conflict_case(problem: Problem, configuration: int, local: Local, options: Options) -> Case:
@@ -148,11 +196,7 @@ def conflict_case(problem: Problem, configuration: int, local: Local, options: O
     tries += [(whole, share * weighted.sum(), np.inf) for share in (0.5, 0.01)]
     with options.watch.stage("bound"):
         for multipliers, tolerance, enough in tries:
-            case = Case.of(
-                configuration,
-                problem,
-                *prove(problem, local.point, multipliers, tolerance, options.watch, enough),
-            )
+            case = _case(problem, configuration, local.point, multipliers, tolerance, options, enough)
             if case.total == np.inf:
                 break
     return case

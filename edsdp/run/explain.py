@@ -162,7 +162,7 @@ def _with_settings(problem: Problem, settings: Mapping[str, np.ndarray | None]) 
         setting = settings.get(limit.key, limit.setting)
         gone = replace(limit, excess=lambda value, kept=limit: kept.excess(value) * 0 - 1)  # type: ignore[misc]
         limits.append(gone if setting is None else replace(limit, setting=setting))
-    return replace(problem, named_limits=limits)
+    return problem.with_limits(limits)
 
 
 def _as_easing(problem: Problem, settings: Settings) -> Easing:

@@ -99,4 +99,9 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
             f"Each load or device that no voltage limit confines, such as one between two phases, sees from "
             f"{low:g} to {high:g} of its bus's base voltage, line to line where it sits between phases."
         )
+    if any(case.is_near for case in certificate.cases):
+        said.append(
+            "A device that is rated beyond the short-circuit power of its bus stays within half of that power "
+            "from its output here. Much further out lie states that no feeder can hold."
+        )
     return tuple(said)

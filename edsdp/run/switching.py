@@ -63,7 +63,8 @@ def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
             pruned += 1
             continue
         guess = best.local.point.variables if best and best.local else None
-        found = attempt(problem, np.full(study.scenario.slot_count, configuration), options, guess)
+        choice = np.full(study.scenario.slot_count, configuration)
+        found = attempt(problem, choice, options, guess, rival=best.value if best else np.inf)
         cases += found.cases
         best = min(best or found, found, key=_rank)
     assert best is not None

@@ -1,0 +1,150 @@
+"""Branch and bound in the slots whose bound falls short: which slot and which region to refine next."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from edsdp.errors import PowerFlowError
+from edsdp.methods.linearised import Linearised
+from edsdp.methods.local import PENALTY, Goal, descend, first_point
+from edsdp.methods.scaled import SubproblemError
+from edsdp.problem.problem import Multipliers, Point, Problem
+from edsdp.proof.certificate import Case
+from edsdp.proof.narrowing import Leaf, narrowed, spread_strength
+from edsdp.proof.regions import Slot, Tree, halves
+from edsdp.proof.slabs import Slabs
+from edsdp.run.report import OPTIMAL_GAP
+from edsdp.watch import Watch
+
+_MOST_WORK = (20, 200)
+"""Roughly in seconds, but counted so that a result does not depend on the machine: the most work once the
+status is settled, and until then."""
+_PATIENCE = 16
+"""A slot is given up when so much work on it has not halved its shortfall."""
+_MOST_GIVEN_UP = 2
+_WORTHWHILE = 0.2
+"""The search ends when the slots that it could still close hold less than this share of the shortfall."""
+
+
+def branched(
+    problem: Problem, case: Case, aims: np.ndarray, tolerance: float, watch: Watch
+) -> tuple[Case, np.ndarray | None]:
+    """Raise the bounds of a `case` towards `aims`, until they are short by `tolerance` at most in all.
+
+    Both are in the objective's units. An aim of infinity asks for a proof that the slot has no dispatch, and
+    one such proof will do. If some slot turns out to do better than its aim, a guess at a better dispatch is
+    returned too.
+    """
+    if problem.has_many_devices:
+        return case, None
+    proof, decoupled = case.proof, case.covered(problem).decoupled(case.proof.multipliers.devices)
+    bounds, guess = case.bounds.copy(), proof.variables.copy()
+    share = max(tolerance / len(aims) / problem.unit, 1e-9)
+    size = abs(problem.objective(problem.at(guess))).sum() * problem.unit
+    searches: dict[int, _Search] = {}
+    live = (aims > bounds) & (np.bincount(problem.slot_of, minlength=len(aims)) > 0)
+    while live.any() and not watch.expired and bounds.max() < np.inf:
+        short = np.subtract(aims, bounds, out=np.zeros(len(aims)), where=aims > bounds)
+        if (
+            short.sum() <= tolerance
+            or short[live].sum() < _WORTHWHILE * short.sum()
+            or sum(each.work for each in searches.values())
+            > _MOST_WORK[bool(short.sum() > OPTIMAL_GAP * size / 2)]
+            or sum(each.is_stuck for each in searches.values()) >= _MOST_GIVEN_UP
+        ):
+            break
+        t = int(np.where(live, short, -1).argmax())
+        watch.say(
+            f"branching in slot {t + 1}"
+            + f", gap {short.sum() / (size or 1):.1e}" * bool(short.sum() < np.inf)
+        )
+        if t in searches:
+            searches[t].refine()
+        else:
+            own = proof.multipliers.in_slot(problem, t)
+            start = guess[problem.variables_by_slot[t]], own, proof.assumed
+            searches[t] = _Search(
+                decoupled.in_slot(t), *start, aims[t] / problem.unit, bounds[t] / problem.unit, share, watch
+            )
+        bounds[t], live[t] = max(bounds[t], searches[t].bound * problem.unit), searches[t].is_live
+        guess[problem.variables_by_slot[t]] = searches[t].variables
+    trees = {t: each.tree for t, each in searches.items() if bounds[t] > case.bounds[t]}
+    return replace(case, bounds=bounds, trees=trees), None if (guess == proof.variables).all() else guess
+
+
+class _Search:
+    """The search in a problem of one slot for a bound within `share` of the `value`, all in its unit.
+
+    The value falls, and `variables` follow, whenever a local solve in some region does better.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        variables: np.ndarray,
+        multipliers: Multipliers,
+        assumed: tuple[float, float],
+        value: float,
+        bound: float,
+        share: float,
+        watch: Watch,
+    ) -> None:
+        self.value, self.variables, self._share, self._watch = value, variables, share, watch
+        self._is_refuting, point = value == np.inf, problem.at(variables)
+        strength = spread_strength(problem, point, multipliers, assumed)
+        self._slot, self._leaves, self.work = (
+            Slot(problem, point, multipliers, assumed, strength),
+            list[Leaf](),
+            0.0,
+        )
+        self._halved = 0.0, np.inf  # the work so far, and the shortfall, when that last halved
+        self.tree = Tree(strength, self._add(self._slot.slabs, point, multipliers, bound).region)
+
+    @property
+    def bound(self) -> float:
+        return min(self.value - self._share, *(leaf.bound for leaf in self._leaves))
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.bound < self.value - self._share and self.work > self._halved[0] + _PATIENCE
+
+    @property
+    def is_live(self) -> bool:
+        is_disproved = self._is_refuting and self.value < np.inf
+        return self.bound < self.value - self._share and not (self.is_stuck or is_disproved)
+
+    def refine(self) -> None:
+        """Go on with the leaf of least bound: narrow it again or, if that gained little, split it."""
+        self._leaves.sort(key=lambda leaf: -leaf.bound)
+        leaf = self._leaves.pop()
+        leaf.region.split = leaf.split
+        for half in halves(leaf.slabs, leaf.split):
+            leaf.region.parts.append(self._add(half, *self._reference(half, leaf), leaf.bound).region)
+        if (short := self.value - self.bound) < self._halved[1] / 2:
+            self._halved = self.work, short
+
+    def _reference(self, slabs: Slabs, leaf: Leaf) -> tuple[Point, Multipliers]:
+        """The point and the multipliers of the `leaf` above, or of a local solve if it lies outside `slabs`."""
+        problem, variables = self._slot.within(slabs), leaf.point.variables
+        goal = Goal.by_slot(problem, 0, 1) if self._is_refuting else Goal.by_slot(problem, 1, PENALTY)
+        if ((variables < problem.low) | (variables > problem.high)).any():
+            with suppress(PowerFlowError, SubproblemError):
+                local = descend(problem, first_point(problem, variables), goal, self._watch)
+                value = float(problem.objective(local.point).sum())
+                if local.feasible and value < self.value - self._share:
+                    self.value, self.variables = value, local.point.variables
+                return problem.at(local.point.variables), local.multipliers
+        return leaf.point, leaf.region.multipliers
+
+    def _add(self, slabs: Slabs, point: Point, multipliers: Multipliers, bound: float) -> Leaf:
+        """A new leaf, which knows the `bound` of the region above it."""
+        problem, rows = self._slot.problem, np.flatnonzero(multipliers.limits)
+        gradients = Linearised(problem, point).limit_jacobian(rows).toarray()
+        cutoff = np.inf if self._is_refuting else self.value - self._share
+        leaf = narrowed(self._slot, slabs, point, multipliers, gradients, cutoff, bound, self._share)
+        self.work += 0.3 + problem.circuit.size / 2000 + (len(problem.low) / 25) ** 2
+        self._leaves.append(leaf)
+        return leaf
