@@ -44,9 +44,12 @@ def solve_relaxation(problem: Problem, method: str, solver: str, cuts: bool, wat
 def _minimise(
     goal: cp.Expression, constraints: list[cp.Constraint], solver: str, watch: Watch
 ) -> tuple[str, float]:
+    from edsdp.methods.mosek_interface import Mosek
+
     program, options = cp.Problem(cp.Minimize(goal), constraints), SOLVERS[solver].options(watch.remaining)
+    interface = Mosek() if solver == "MOSEK" else solver
     try:
-        data, chain, inverse = program.get_problem_data(solver, canon_backend="SCIPY", solver_opts=options)
+        data, chain, inverse = program.get_problem_data(interface, canon_backend="SCIPY", solver_opts=options)
         raw = chain.solve_via_data(program, data, solver_opts=options)
         if solver == "SCS" and raw["info"]["status_val"] == _SCS_INTERRUPTED:  # it swallows Ctrl-C
             raise KeyboardInterrupt
