@@ -94,7 +94,8 @@ def test_powerflow(run):
 
 def test_verify_confirms_a_result_and_rejects_a_changed_one(run):
     run("solve small.yaml --out out")
-    assert "confirmed" in run("verify out")
+    printed = run("verify out")
+    assert "confirmed" in printed and "not checked  These are taken as they stand: method" in printed
     Path("out/summary.json").write_text(json.dumps(summary("out") | {"cost": summary("out")["cost"] - 1}))
     assert "FAILED" in run("verify out", 4)
     Path("out/voltages.csv").unlink()
@@ -105,7 +106,7 @@ def test_sweep(run):
     printed = run("sweep small.yaml --vary loads.scale=1,-1 --vary loads.noise.seed=0..1 --jobs 1 --out out")
     table = pd.read_csv("out/runs.csv")
     assert table[["loads.scale", "loads.noise.seed"]].values.tolist() == [[1, 0], [1, 1], [-1, 0], [-1, 1]]
-    assert table.gap[:2].max() <= 1e-5 and "2 optimal" in printed and "2 error" in printed
+    assert table.gap[:2].max() <= 1e-6 and "2 optimal" in printed and "2 error" in printed
 
 
 def test_an_example_is_listed_and_copied_but_never_over_an_edit(run):

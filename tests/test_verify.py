@@ -2,17 +2,27 @@
 
 import copy
 import json
+import re
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import edsdp
+from edsdp.problem.build import Study
+from edsdp.proof.certificate import Certificate
+from edsdp.results.replay import operation_of
 from edsdp.results.result import COLUMNS
+from edsdp.run import report
+from edsdp.run.verify import Verdict
 from tests import hand_case
+from tests.random_cases import random_scenario
+from tests.test_many_devices import street
 
 BATTERY = {
     "name": "battery",
@@ -239,3 +249,163 @@ def test_changed_files_are_rejected(tmp_path):
         assert change(text) != text
         file.write_text(change(text))
         assert rejected(tmp_path / str(k)), name
+
+
+def _first(pattern, replacement):
+    return lambda text: re.sub(pattern, replacement, text, count=1)
+
+
+def _times(factor):
+    return lambda found: f"{found[1]}{float(found[2]) * factor!r}"
+
+
+POWER = r"(edit generator\S+ kw=)(\S+)"
+REPLAY_EDITS = {
+    "a power": _first(POWER, _times(1.0001)),
+    "a power that is no number": _first(POWER, r"\1nan"),
+    "a dropped power": _first(r"edit generator.*\n", ""),
+    "a unit switched off": _first(r"(edit generator\S+) .*\n", r"\g<0>\1 kw=0 kvar=0\n"),
+    "a device's bus": _first(r"(new generator.dispatch_1 phases=1 bus1=)\w+", r"\1other"),
+    "the loads": _first(r"(loadmult=)(\S+)(?=(?s:.*)\nexport)(?!(?s:.*)! Slot 1,)", _times(1.01)),
+    "one more command": lambda text: text + "solve\n",
+    "half of it": lambda text: text[: len(text) // 2],
+    "nothing": lambda text: "",
+}
+
+
+@pytest.fixture(params=["today", "small", "timed", "wiring"])
+def replay(request, tmp_path):
+    """The replay script in a folder of today's, or in one of format 1."""
+    if request.param == "today":
+        honest("auto").save(tmp_path)
+    else:
+        shutil.copytree(Path(__file__).parent / "format1" / request.param, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "replay.dss"
+
+
+def test_an_edited_or_missing_replay_is_rejected(replay):
+    text = replay.read_text()
+    for name, change in REPLAY_EDITS.items():
+        assert change(text) != text, name
+        replay.write_text(change(text))
+        (failure,) = edsdp.verify(replay.parent).failures
+        assert "replay.dss" in failure, name
+    replay.unlink()
+    (failure,) = edsdp.verify(replay.parent).failures
+    assert "replay.dss" in failure
+
+
+def test_line_endings_and_rounding_are_no_edit_of_the_replay(replay):
+    text = re.sub(POWER, _times(1 + 1e-12), replay.read_text())
+    text = _first(r"edit generator.*\n", r"\g<0>\g<0>")(text)  # a power that moved in its last digit
+    replay.write_bytes(text.replace("\n", "\r\n").encode())
+    verdict = edsdp.verify(replay.parent)
+    assert verdict.ok and any("replay.dss" in check for check in verdict.checks)
+
+
+def test_the_feeder_in_a_replay_is_checked_or_said_not_to_be(replay):
+    replay.write_text(replay.read_text().replace("vminpu=0.001", "vminpu=0.95"))
+    verdict = edsdp.verify(replay.parent)
+    is_old = edsdp.load_result(replay.parent).scenario.feeder.format == 1
+    assert verdict.ok == any("replay.dss" in text for text in verdict.unchecked) == is_old
+
+
+def repriced(result, change):
+    """The result with other multipliers for its dispatch, and the price tables that follow from them."""
+    forged = with_certificate(result, lambda certificate: change(certificate["dispatch"]["multipliers"]))
+    study = Study(result.scenario, operation_of(result))
+    dispatch = Certificate.recomputed(forged.certificate, study).dispatch
+    problem = study.problem(dispatch.configurations)
+    return replace(forged, **report.tables(study, problem, problem.at(dispatch.variables), dispatch))
+
+
+def _scaled(factor, *keys):
+    return lambda multipliers: [_scale(multipliers, key, factor) for key in keys]
+
+
+@pytest.mark.parametrize("keys", [["limits"], ["limits", "devices"]])
+@pytest.mark.parametrize("factor", [2, 1.05, 0.95, 0, -1])
+def test_prices_from_scaled_multipliers_are_rejected(factor, keys):
+    assert len(honest("auto").shadow_prices) and edsdp.verify(repriced(honest("auto"), _scaled(1, *keys)))
+    (failure,) = edsdp.verify(repriced(honest("auto"), _scaled(factor, *keys))).failures
+    assert "multipliers" in failure
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"limit_rows": [0], "limits": [1.0]},
+        {"objective": 0},
+    ],
+)
+def test_prices_are_checked_where_no_device_can_move(change):
+    """Stationarity says nothing here: only that the limit is slack, or that the cost has no weight."""
+    (failure,) = edsdp.verify(repriced(honest("no devices"), lambda saved: saved.update(change))).failures
+    assert "multipliers" in failure
+
+
+def test_a_binding_limit_cannot_have_a_negative_price():
+    lowest = honest("no devices").voltages.vm_pu.min()
+    result = edsdp.solve(hand_case.scenario({"generators": [], "limits.voltage_pu.0": lowest}))
+    problem = Study(result.scenario, operation_of(result)).problem()
+    row = int(problem.at(np.empty(0)).value(problem.limits).argmax())
+    for value in (1.0, -1.0):
+        forged = repriced(result, lambda saved, value=value: saved.update(limit_rows=[row], limits=[value]))
+        assert edsdp.verify(forged).ok == (value > 0)
+
+
+def test_prices_of_many_devices_are_confirmed_and_cannot_be_scaled():
+    result = edsdp.solve(street(), gap_tolerance=1)
+    assert any("multipliers" in text for text in edsdp.verify(result).checks)
+    for keys in (["limits"], ["limits", "devices"]):
+        assert rejected(repriced(result, _scaled(1.05, *keys)))
+
+
+@pytest.mark.parametrize("seed", [15, 75, 129, 133, 161, 181])
+def test_honest_prices_of_random_cases_are_confirmed(seed):
+    """Among the first 200 seeds, these leave the largest errors."""
+    verdict = edsdp.verify(edsdp.solve(random_scenario(seed), gap_tolerance=1))
+    assert verdict.ok and any("multipliers" in text for text in verdict.checks)
+
+
+def test_prices_of_a_solve_that_stopped_early_are_neither_confirmed_nor_rejected(monkeypatch):
+    monkeypatch.setattr("edsdp.methods.local._STATIONARY", 1e-5)
+    free = {"generators.unit.q_min_kvar": -2000, "generators.unit.q_max_kvar": 2000}
+    verdict = edsdp.verify(edsdp.solve(hand_case.scenario(free | {"limits.voltage_pu": (0.8, 1.2)})))
+    assert verdict.ok and any("fit the dispatch only" in text for text in verdict.unchecked)
+
+
+def test_prices_that_may_be_off_are_said_not_to_be_checked():
+    hurried = edsdp.solve(hand_case.scenario(BINDING | {"prices": [-50, -50]}), time_limit=0)
+    forged = replace(repriced(honest("auto"), _scaled(2, "limits")), notes=hurried.notes)
+    for result in (hurried, forged, honest("auto")):
+        verdict, is_sure = edsdp.verify(result), result is honest("auto")
+        assert verdict.ok and any("multipliers" in text for text in verdict.checks) == is_sure
+        assert any("shadow prices" in text for text in verdict.unchecked) != is_sure
+
+
+def test_a_voltage_profile_is_not_said_to_meet_the_limits_that_it_breaks():
+    assert len(honest("profile").violations)
+    profile, dispatch = (" ".join(edsdp.verify(honest(kind)).checks) for kind in ("profile", "auto"))
+    assert "every constraint" in dispatch and "every constraint" not in profile
+    assert "not held to the network's limits" in profile
+
+
+@pytest.mark.parametrize(
+    ("kind", "named", "checked"),
+    [
+        ("auto", {"times", "method"}, {"nodal_prices", "conditions", "eigenvalue_ratio", "easings"}),
+        ("sdp", {"eigenvalue_ratio", "relaxation_value", "relaxation_exact"}, {"slots"}),
+        ("switched", {"configurations_pruned"}, {"controls"}),
+        ("infeasible", {"notes", "easings", "violations"}, {"dispatch"}),
+        ("profile", {"times"}, {"violations", "objective", "objective_bound"}),
+        ("power flow", {"method"}, {"loss_kw", "voltages"}),
+    ],
+)
+def test_what_is_not_checked_is_named(kind, named, checked):
+    words = set(re.findall(r"\w+", " ".join(edsdp.verify(honest(kind)).unchecked)))
+    assert named <= words and not checked & words
+
+
+def test_a_verdict_needs_no_list_of_what_is_unchecked():
+    assert Verdict(("fine",), ()).ok

@@ -59,17 +59,18 @@ def powerflow(arguments: Namespace) -> Exit:
 
 def verify(arguments: Namespace) -> Exit:
     from edsdp.results.folder import DamagedResultError
+    from edsdp.run.verify import Verdict
 
     try:
         with progress_line("Checking"), stop_promptly(Exit.STOPPED):
             verdict = edsdp.verify(arguments.folder)
-        confirmed, checks, failures = verdict.ok, verdict.checks, verdict.failures
     except DamagedResultError as error:
-        confirmed, checks, failures = False, (), error.problems
-    lines = [f"{arguments.folder}: {'confirmed' if confirmed else 'rejected'}"]
-    lines += [f"  passed  {check}" for check in checks] + [f"  FAILED  {failure}" for failure in failures]
+        verdict = Verdict((), tuple(error.problems))
+    lines = [f"{arguments.folder}: {'confirmed' if verdict.ok else 'rejected'}"]
+    groups = {"passed": verdict.checks, "FAILED": verdict.failures, "not checked": verdict.unchecked}
+    lines += [f"  {label:11}  {text}" for label, texts in groups.items() for text in texts]
     show("\n".join(lines))
-    return Exit.DONE if confirmed else Exit.REJECTED
+    return Exit.DONE if verdict.ok else Exit.REJECTED
 
 
 def sweep(arguments: Namespace) -> Exit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,9 @@ from edsdp.scenario.operation import Operation
 
 _REMEMBERS = re.compile(r"^(allocateloads|reduce|remove|open \W?capacitor)", re.IGNORECASE | re.MULTILINE)
 """With these a script's own solves leave more behind than taps, switches and outputs, which are set anew."""
+_QUANTITY = re.compile(r"\b(kw|kvar|kv|pu|tap|loadmult)=(-?\d+\.?\d*(?:e[+-]?\d+)?)")
+_SAME_DIGITS = 1e-7
+"""How far a quantity in a script may differ between machines: too little to move a voltage by 1e-6 pu."""
 
 
 def operation_of(result: Result) -> Operation:
@@ -26,8 +30,11 @@ def operation_of(result: Result) -> Operation:
     return (Operation.of_snapshot if result.method == "powerflow" else operate)(result.scenario)
 
 
-def replay_script(result: Result) -> str:
-    """One script that needs no other file. Each slot ends with a line ``solve`` and an export."""
+def replay_script(result: Result, units: bool = True) -> str:
+    """One script that needs no other file. Each slot ends with a line ``solve`` and an export.
+
+    Without `units`, no generators stand in for the script's own solar and storage.
+    """
     scenario, feeder = result.scenario, result.scenario.feeder
     keep_solves = _REMEMBERS.search(feeder.script)
     lines = [
@@ -47,7 +54,7 @@ def replay_script(result: Result) -> str:
 
     changes: dict[int, list[str]] = defaultdict(list)
     operation = operation_of(result)
-    for slot, command in (*_injections(result, operation), *_controls(result)):
+    for slot, command in (*_injections(result, operation if units else None), *_controls(result)):
         changes[slot].append(command)
     lines += changes[0]
     digits, labels = len(str(scenario.slot_count)), scenario.slot_labels
@@ -58,13 +65,40 @@ def replay_script(result: Result) -> str:
     return "\n".join([*lines, ""])
 
 
-def _injections(result: Result, operation: Operation) -> Iterator[tuple[int, str]]:
+def same_script(first: str, second: str) -> bool:
+    """Whether two replay scripts differ only in line endings and in the last digits of quantities."""
+    ours, theirs = list(_commands(first)), list(_commands(second))
+    return len(ours) == len(theirs) and all(
+        a == b and _close(x, y) for (a, x), (b, y) in zip(ours, theirs, strict=True)
+    )
+
+
+def _commands(script: str) -> Iterator[tuple[str, list[float]]]:
+    """Each line's words and its quantities, but for changes of power that only rounding brought about."""
+    powers: dict[str, list[float]] = {}
+    for line in script.replace("\r\n", "\n").split("\n"):
+        words, values = _QUANTITY.sub(r"\1=#", line), [float(text) for _, text in _QUANTITY.findall(line)]
+        if re.fullmatch(r"edit generator\.dispatch_+\d+ kw=# kvar=#", words):
+            if _close(values, powers.get(words, [0, 0])):
+                continue
+            powers[words] = values
+        yield words, values
+
+
+def _close(first: list[float], second: list[float]) -> bool:
+    return len(first) == len(second) and all(
+        math.isclose(a, b, rel_tol=_SAME_DIGITS, abs_tol=_SAME_DIGITS)
+        for a, b in zip(first, second, strict=True)
+    )
+
+
+def _injections(result: Result, operation: Operation | None) -> Iterator[tuple[int, str]]:
     """A generator for each port of each unit and device, defined in slot 0. Users' names stay in comments."""
     feeder = result.scenario.feeder
     prefix = "generator.dispatch_"
     while prefix in feeder.script.lower():
         prefix += "_"
-    ports = (*_devices(result), *_units(result.scenario, operation))
+    ports = (*_devices(result), *(_units(result.scenario, operation) if operation else ()))
     for number, (title, ((bus, node), (_, back)), settings, powers) in enumerate(ports, 1):
         yield 0, comment(title)
         yield (

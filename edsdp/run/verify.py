@@ -2,36 +2,49 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from edsdp.errors import InputError, PowerFlowError
 from edsdp.problem.build import Study
+from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.model import Extra
-from edsdp.problem.problem import TOLERANCE
+from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.certificate import Certificate, as_saved
-from edsdp.results.folder import load_result
-from edsdp.results.replay import operation_of
-from edsdp.results.result import Result
+from edsdp.results.folder import REPLAY, load_result
+from edsdp.results.replay import operation_of, replay_script, same_script
+from edsdp.results.result import COLUMNS, Result
 from edsdp.results.tables import point_tables
 from edsdp.run import report
 
-Check = tuple[bool, str, str]
-"""Whether it passed, what to say if so, and what to say if not."""
+Check = tuple[bool, str, str] | str
+"""Whether it passed, what to say if so, and what to say if not. A plain sentence names what is unchecked."""
 
 _AGREEMENT = 1e-7
+"""How far a figure may be from its recomputed value, for its size: the power flow's rounding lies below."""
+_KKT_ERROR = 1e-4
+"""The error up to which prices count as confirmed. Most solves leave less than a tenth of it."""
+_ROUGH_KKT_ERROR = 1e-2
+"""The error beyond which they count as wrong. A solve stops when the cost has settled, which leaves a slope
+of about the square root of that precision: up to 1e-3 with many devices and losses that curve steeply."""
+_RESCALINGS = (0.5, 0.8, 0.95, 1.05, 1.25, 2)
+"""The error is convex in the multipliers' scale, so a few factors show whether another scale fits better."""
+_SET_UP = re.compile(r"\A.*?^(?=! Device |! Slot 1, )", re.DOTALL | re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What :func:`verify` confirmed, and what it could not."""
+    """What :func:`verify` confirmed, what it found wrong, and what it took as it stands."""
 
     checks: tuple[str, ...]
     failures: tuple[str, ...]
+    unchecked: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -44,19 +57,25 @@ class Verdict:
 def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -> Verdict:
     """Confirm that a result, or a result folder, is feasible and that its bound holds for its own inputs.
 
-    The power flow, the limits, the tables and the bound are all computed again. A result that was solved
-    with `extras` needs the same ones here.
+    The power flow, the limits, the tables and the bound are all computed again, and so is a folder's replay
+    script. The verdict lists what is not. A result that was solved with `extras` needs the same ones here.
     """
+    folder = None if isinstance(result, Result) else Path(result).expanduser()
     result = result if isinstance(result, Result) else load_result(result)
     checks: list[Check] = []
     try:
         checks.extend(_checks(result, extras))
+        if folder and result.status in ("optimal", "feasible"):
+            checks.extend(_same_replay(result, folder / REPLAY))
     except InputError:
         raise
     except (ArithmeticError, LookupError, TypeError, ValueError, PowerFlowError) as error:
         checks.append((False, "", f"The certificate does not fit the result's inputs: {error}"))
+    made = [check for check in checks if not isinstance(check, str)]
     return Verdict(
-        tuple(text for ok, text, _ in checks if ok), tuple(text for ok, _, text in checks if not ok)
+        tuple(text for ok, text, _ in made if ok),
+        tuple(text for ok, _, text in made if not ok),
+        tuple(check for check in checks if isinstance(check, str)),
     )
 
 
@@ -67,7 +86,9 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         problem = study.problem()
         tables = point_tables(scenario, problem, problem.at(np.empty(0)))
         yield from _same_tables(result, tables)
-        yield from _same_details(result, report.power_flow_details(tables) | report.feeder_details(study))
+        details = report.power_flow_details(tables) | report.feeder_details(study)
+        yield from _same_details(result, details)
+        yield from _unchecked(result, {*tables, *details})
         if (result.lower_bound, result.gap) != (None, None):
             yield False, "", "A power flow has no bound and no gap."
         return
@@ -82,7 +103,8 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     certificate = Certificate.recomputed(saved, study)
     bound, dispatch = certificate.bound(study), certificate.dispatch
     problem = study.problem(dispatch.configurations if dispatch else 0)
-    yield from _same_details(result, report.feeder_details(study))
+    details = report.feeder_details(study)
+    yield from _same_details(result, details)
     stated = report.conditions(study, problem, certificate) if dispatch or certificate.cases else ()
     if tuple(result.conditions) != stated:
         yield False, "", "The stated conditions are not those of the certificate."
@@ -94,22 +116,32 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         )
         proved = result.status == "infeasible" and bare and (bound == np.inf or bool(problem.causes))
         yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
+        yield from _unchecked(result, {*details, "conditions"})
         return
 
     point = problem.at(dispatch.variables)
     violation = problem.violation(point)
     error = max(violation, abs(point.flow.mismatch).max())
     allowed = study.switches_by_slot or len(set(dispatch.configurations)) == 1
+    met = "the devices' constraints" if study.profile else "every constraint"
+    dropped = " A voltage profile is not held to the network's limits." if study.profile else ""
     yield (
         violation <= TOLERANCE and allowed and not problem.causes,
-        f"The dispatch meets the AC equations and every constraint, to {error:.0e}.",
+        f"The dispatch meets the AC equations and {met}, to {error:.0e}.{dropped}",
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
     tables = report.tables(study, problem, point, dispatch)
     yield from _same_tables(result, tables)
     if study.profile:
         value = float(report.objective(problem, point, study).sum())
-        yield from _same_details(result, report.profile_details(study, study.profile, tables, value))
+        figures = report.profile_details(study, study.profile, tables, value)
+        yield from _same_details(result, figures)
+        details = details | figures
+    else:
+        yield _prices(result, problem, point, dispatch.multipliers)
+    yield from _unchecked(
+        result, {*tables, *details, "conditions", *["objective_bound"] * bool(study.profile)}
+    )
     costs = problem.slot_costs(point)
     yield (
         result.cost is not None
@@ -125,7 +157,7 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
             proved_gap is not None
             and proved_gap <= gap + 1e-8
             and (study.profile is None or result.lower_bound is None),
-            f"No dispatch does better than {claimed:.10g}.",
+            f"No dispatch does better than {claimed:.10g}{' in the objective' * bool(study.profile)}.",
             f"The certificate gives the bound {bound:.10g}, not {claimed:.10g}.",
         )
     same_gap = result.gap is None if gap is None else result.gap is not None and abs(result.gap - gap) <= 1e-8
@@ -136,6 +168,67 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         if same_gap
         else "The gap does not follow from the cost and the bound.",
     )
+
+
+def _prices(result: Result, problem: Problem, point: Point, multipliers: Multipliers) -> Check:
+    """Prices are derivatives of the least cost only if their multipliers meet the KKT conditions."""
+    doubt = "Whether the nodal and shadow prices are marginal costs"
+    if any("its prices may be off" in note for note in result.notes):
+        return f"{doubt}: a note says that they may be off."
+    gain, rest = _kkt_errors(problem, point, multipliers)
+    error, limits, devices = gain + rest, multipliers.limits, multipliers.devices
+    if multipliers.objective == 1 and rest <= _KKT_ERROR < error <= _ROUGH_KKT_ERROR:
+        # An early stop leaves a slope that no rescaling of the multipliers removes.
+        rescaled = (Multipliers(1, k * limits, j * devices) for k in _RESCALINGS for j in (1, k))
+        if all(sum(_kkt_errors(problem, point, other)) > error - _KKT_ERROR for other in rescaled):
+            return f"{doubt}: their multipliers fit the dispatch only to {error:.0e} of its cost."
+    return (
+        multipliers.objective == 1 and error <= _KKT_ERROR,
+        f"The multipliers behind the prices fit the dispatch, to {error:.0e} of its cost.",
+        "The multipliers behind the prices are not those of the dispatch.",
+    )
+
+
+def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tuple[float, float]:
+    """The errors in stationarity, and in complementarity and signs, over the sum of absolute slot costs.
+
+    The first is what the linearised Lagrangian could gain within the variables' bounds. The second is each
+    multiplier times its row's slack, plus what lies outside the multipliers' cones.
+    """
+    devices, y, pairs = problem.devices, point.variables, problem.exclusive
+    valid = devices.valid(multipliers.devices)
+    slope = Lagrangian(problem, point, multipliers).gradient - devices.rows.linear.T @ valid
+    gains = np.maximum(slope * (y - problem.low), slope * (y - problem.high)).clip(min=0)
+    # One variable of each exclusive pair may have been held at zero, whatever it would have gained.
+    held = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
+    slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
+    slack += abs(valid @ point.value(devices.rows))
+    signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
+    size = max(abs(problem.objective(point)).sum(), 1e-3)  # the same floor as the gap's
+    return (gains.sum() - held.sum()) / size, (slack + signs) / size
+
+
+def _same_replay(result: Result, file: Path) -> Iterator[Check]:
+    try:
+        script = file.read_bytes().decode(errors="replace")
+    except OSError as error:
+        yield False, "", f"{REPLAY} cannot be read: {error.strerror}."
+        return
+    same, what = same_script(script, replay_script(result)), REPLAY
+    if not same and result.scenario.feeder.format == 1:
+        # Format 1 set the feeder up with other commands, and left the script's own units running.
+        same = same_script(*(_SET_UP.sub("", text) for text in (script, replay_script(result, units=False))))
+        what = f"The part of {REPLAY} with the devices and the slots"
+        yield f"The part of {REPLAY} that sets up the feeder, which format 1 wrote in another way."
+    yield same, f"{what} follows from the result.", f"{what} does not follow from the result."
+
+
+def _unchecked(result: Result, checked: set[str]) -> Iterator[Check]:
+    """Name all that the result holds, besides its status, cost and bound, and that is not `checked`."""
+    texts = ("method", "solver", "conditions", "notes", "easings", "times")
+    held = [name for name in (*texts, *COLUMNS) if len(getattr(result, name))] + list(result.details)
+    held += ["eigenvalue_ratio"] * bool(result.slots.eigenvalue_ratio.notna().any())
+    yield f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
 
 
 def _same_details(result: Result, details: dict[str, float]) -> Iterator[Check]:
