@@ -1,6 +1,7 @@
 """The benchmarks' own logic. Nothing here depends on how long anything takes."""
 
 import json
+import operator
 import subprocess
 import sys
 
@@ -21,16 +22,31 @@ def benchmarks(*words):
 
 @pytest.mark.parametrize(
     ("value", "relation", "met"),
-    [(1, "at most", True), (3, "at most", False), (1, "at least", False), (None, "at most", False)],
+    [
+        *[(1, "at most", True), (2, "at most", True), (3, "at most", False), (None, "at most", False)],
+        *[(3, "at least", True), (2, "at least", True), (1, "at least", False), (None, "at least", False)],
+        *[(float("nan"), "at most", False), (float("nan"), "at least", False), (0, "at most", True)],
+    ],
 )
 def test_a_measure_is_judged_against_its_target(value, relation, met):
     assert Measure("x", value, relation, 2, "{}").row()["met"] is met
 
 
-def test_the_committed_verdicts_follow_from_their_figures():
+@pytest.mark.parametrize(("aim", "aim_met"), [(None, None), (1, True), (0.5, False), (0, False)])
+def test_an_aim_is_judged_apart_from_the_target(aim, aim_met):
+    row = Measure("x", 1, "at most", 2, "{}", aim).row()
+    assert row["met"] is True and row["aim_met"] is aim_met
+
+
+def test_the_committed_figures_meet_their_targets_and_say_so():
+    """The figures are judged here, and not by the code that wrote their verdicts."""
     assert list(RESULTS) == list(PARTS)
-    for row in (row for part in RESULTS.values() for row in part["measures"]):
-        assert Measure(**{key: value for key, value in row.items() if not key.endswith("met")}).row() == row
+    for name, part in RESULTS.items():
+        assert part["measures"], name
+        for row in part["measures"]:
+            meets = {"at most": operator.le, "at least": operator.ge}[row["relation"]]
+            assert meets(row["value"], row["target"]) and row["met"] is True, row
+            assert row["aim_met"] is (None if row["aim"] is None else meets(row["value"], row["aim"])), row
 
 
 def test_a_process_that_fails_is_not_timed():

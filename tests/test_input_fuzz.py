@@ -1,9 +1,9 @@
-"""Damage good inputs at random. A reader may accept the result or raise InputError, and nothing else."""
+"""Damage good inputs at random. A reader gives a sound scenario or raises InputError, and nothing else."""
 
-import contextlib
 import os
 import random
 import re
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -56,20 +56,87 @@ def feeder():
 
 
 def use(path, overrides):
-    """What is accepted must also be usable."""
-    with contextlib.suppress(InputError):
+    """The scenario, which must be usable and load back as it is, or None if it is refused with a reason."""
+    try:
         scenario = load_scenario(path, overrides)
-        assert np.isfinite(scenario.prices).all() and np.isfinite(scenario.load_factors()).all()
-        assert len(scenario.slot_labels) == len(scenario.window("18:00", "06:00")) == scenario.slot_count
-        dump_scenario(scenario, "feeder.dss").encode()
+    except InputError as error:
+        assert error.problems and all(len(problem.split()) > 3 for problem in error.problems)
+        return None
+    assert np.isfinite(scenario.prices).all() and np.isfinite(scenario.load_factors()).all()
+    assert len(scenario.slot_labels) == len(scenario.window("18:00", "06:00")) == scenario.slot_count
+    dumped = dump_scenario(scenario, "feeder.dss")
+    (copy := path.with_name("copy.yaml")).write_bytes(dumped.encode())
+    again = load_scenario(copy, {"feeder": scenario.feeder})
+    assert dump_scenario(again, "feeder.dss") == dumped
+    assert again.prices == scenario.prices and again.devices == scenario.devices
+    return scenario
+
+
+def assert_both_happen(scenarios):
+    """A reader that refuses everything, or nothing, would otherwise pass."""
+    counts = Counter(scenario is None for scenario in scenarios)
+    assert min(counts[True], counts[False]) >= len(scenarios) / 50, counts
+
+
+NO_NUMBERS = [
+    "nan",
+    ".nan",
+    ".inf",
+    "1e999",
+    "9" * 5000,
+    "true",
+    "low",
+    "5x",
+    "[[1]]",
+    "{a: b}",
+    "1,5,x",
+    "-",
+]
+
+
+@pytest.mark.parametrize(
+    "place",
+    ["1e2", "export_prices: -1", "7.5", "1.01", "0.25", "p_max_kw: 90", "cost_per_mwh: 30", "1000", "0.97"],
+)
+def test_no_scrap_passes_for_a_number(tmp_path, feeder, place):
+    folder, key = Folder(tmp_path), place[: place.rfind(" ") + 1]
+    assert EVERYTHING.count(place) == 1 and use(folder.write("case.yaml", EVERYTHING), {"feeder": feeder})
+    for scrap in NO_NUMBERS:
+        path = folder.write("case.yaml", EVERYTHING.replace(place, key + scrap))
+        assert use(path, {"feeder": feeder}) is None, scrap
+
+
+def test_a_damaged_key_is_never_ignored(tmp_path, feeder):
+    for key in re.finditer(r"\w+(?=: [^#])", EVERYTHING):
+        path = Folder(tmp_path).write("case.yaml", f"{EVERYTHING[: key.end()]}x{EVERYTHING[key.end() :]}")
+        assert use(path, {"feeder": feeder}) is None, key
+
+
+def test_a_repeated_key_or_a_misplaced_override_is_never_ignored(tmp_path, feeder):
+    folder = Folder(tmp_path)
+    for line in re.findall(r"^\w+: .+\n", EVERYTHING, re.MULTILINE):
+        assert use(folder.write("case.yaml", EVERYTHING + line), {"feeder": feeder}) is None, line
+    for key in ("prices.3", "generators.nobody.p_max_kw", "slot_minutes.0"):
+        assert use(folder.write("case.yaml", EVERYTHING), {"feeder": feeder, key: 1}) is None, key
+
+
+def test_a_damaged_price_is_never_guessed(tmp_path, feeder):
+    folder = Folder(tmp_path)
+    path = folder.write("case.yaml", "loads: {}")
+    for cell in ["7", "", *NO_NUMBERS]:
+        file = folder.write("x.csv", f'time,price\n0:00,5\n1:00,"{cell}"\n2:00,6')
+        scenario = use(path, {"feeder": feeder, "prices": {"file": file}})
+        assert (scenario and scenario.prices) == ((5, 7, 6) if cell == "7" else None), cell
 
 
 def test_scenarios(tmp_path, feeder):
     folder, chance = Folder(tmp_path), random.Random(1)
+    read = []
     for _ in range(ROUNDS):
         text = damage(EVERYTHING, chance).encode()
         path = folder.write("case.yaml", damage_bytes(text, chance) if chance.random() < 0.1 else text)
-        use(path, {"feeder": feeder})
+        read.append(use(path, {"feeder": feeder}))
+    assert_both_happen(read)
 
 
 def test_overrides(tmp_path, feeder):
@@ -84,12 +151,18 @@ def test_overrides(tmp_path, feeder):
         ],
         *["neutral_matrices.spur.0", "solar.0.available.daily", "limits.load_voltage_pu.low", "frequency_hz"],
     ]
+    read = []
     for _ in range(ROUNDS):
         steps = chance.choice(keys).split(".")
         key = ".".join(steps[: chance.randint(1, len(steps))])
-        with contextlib.suppress(InputError):
+        try:
             value = parse_value(chance.choice(SCRAPS))
+        except InputError:
+            continue
+        read.append(
             use(path, {"feeder": feeder, damage(key, chance) if chance.random() < 0.3 else key: value})
+        )
+    assert_both_happen(read)
 
 
 def test_series(tmp_path, feeder):
@@ -103,8 +176,10 @@ def test_series(tmp_path, feeder):
         samples.append((text, parse_value(f"{{{keys}}}")))
     samples += [(text, keys) for text in [*SAVED.values(), *dated] for keys in ({}, {"column": "price"})]
     path = folder.write("case.yaml", "loads: {}")
+    read = []
     for _ in range(3 * ROUNDS):
         sample, keys = chance.choice(samples)
         file = folder.write("x.csv", (damage if isinstance(sample, str) else damage_bytes)(sample, chance))
         source = {"file": file, **keys}
-        use(path, {"feeder": feeder, "prices": source, "export_prices": source})
+        read.append(use(path, {"feeder": feeder, "prices": source, "export_prices": source}))
+    assert_both_happen(read)
