@@ -81,7 +81,7 @@ def test_a_state_for_each_slot_of_the_study(method):
     result = edsdp.solve(study(NO_PF_LIMIT | changes, list(scales)), method)
     assert_is_least(result, sum(min(slot.values()) for slot in costs))
     assert chosen(result, BANKS) == best
-    assert result.gap < 1e-3
+    assert result.gap <= 1e-6
 
 
 @pytest.mark.parametrize("method", METHODS)

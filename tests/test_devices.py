@@ -32,7 +32,7 @@ def battery(**keys):
     return unit(**{"p_max_kw": 100, "capacity_kwh": 60, "initial_kwh": 0, "efficiency": 0.9} | keys)
 
 
-def solved(scenario, method, gap=1e-5):
+def solved(scenario, method, gap=1e-6):
     """A result that OpenDSS confirms, and that the oracle finds feasible and cannot beat."""
     result, oracle = edsdp.solve(scenario, method), Oracle(scenario)
     assert_replays(result)
@@ -98,7 +98,7 @@ def test_solar_runs_at_what_the_sun_offers_and_is_curtailed_at_a_negative_price(
 def test_solar_gives_up_real_power_within_its_rating_to_hold_the_voltage(method):
     free = two_buses(1 + 1j, prices=[40], solar=unit(kva=900, available=1))
     assert solved(free, method).voltages.vm_pu.max() > 1.05
-    result = solved(free.replace({"limits.voltage_pu.1": 1.03}), method, gap=1e-2)
+    result = solved(free.replace({"limits.voltage_pu.1": 1.03}), method)
     p, q = output(result).item(), output(result, "q_kvar").item()
     assert p < 899 and q < -50 and np.hypot(p, q) == pytest.approx(900, rel=1e-6)
     assert replay_voltages(result).vm_pu.max() == pytest.approx(1.03, abs=1e-6)
@@ -152,7 +152,7 @@ def test_an_unbalance_limit_calls_on_a_dear_generator(method):
     free = two_buses(phases="abc", prices=[20], generators=unit(p_max_kw=300, cost_per_mwh=50))
     before = solved(free, method)
     after = solved(
-        free.replace({"limits.unbalance_percent": 0.8}), method, gap=1e-5 if method == "auto" else 1
+        free.replace({"limits.unbalance_percent": 0.8}), method, gap=1e-6 if method == "auto" else 1
     )
     assert unbalance_in_opendss(before) > 1 and abs(output(before)).max() < 1e-3
     assert unbalance_in_opendss(after) == pytest.approx(0.8, abs=1e-4) and output(after).item() > 50
