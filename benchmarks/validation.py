@@ -1,4 +1,5 @@
-"""Compare the power flow with OpenDSS and the IEEE's solutions on the public circuits, for the book.
+"""Compare the power flow with OpenDSS and the IEEE's solutions on the public circuits, and our optima with
+published ones, for the book.
 
 Run ``python benchmarks/validation.py``. The circuits are read from EDSDP_SHARED (default ../shared).
 """
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+from ruamel.yaml import YAML
 
 import edsdp
 from edsdp.readers.opendss import read_script
@@ -21,6 +23,33 @@ PUBLISHED_TAPS = {
         {"reg1a": 7, "reg2a": -1, "reg3a": 0, "reg3c": -1, "reg4a": 8, "reg4b": 1, "reg4c": 5},
     ),
 }
+PUBLISHED_OPTIMA = [
+    f"{wires}-wire/network_{network}_feeder_{feeder}"
+    for wires, more in (("three", [(9, 5)]), ("four", []))
+    for network, feeder in sorted([(8, 2), (9, 4), (13, 4), (18, 9), *more])
+]
+
+
+def published_optimum(case: Path) -> tuple[edsdp.Result, float]:
+    """Our result for a case, and the optimum that FormulationLab.jl published, at the scenario's prices."""
+    (expected,) = YAML(typ="safe").load(case / "expected.yaml")
+    return edsdp.solve(edsdp.load_scenario(case / "scenario.yaml")), expected["cost"]
+
+
+def against_optimum(case: Path) -> dict[str, object]:
+    result, published = published_optimum(case)
+    return {
+        "feeder": case.name.replace("_feeder", ", feeder").replace("_", " "),
+        "model": case.parent.name,
+        "generators": len(result.scenario.generators),
+        "published cost": f"{published:.7g}",
+        "our cost": "none" if result.cost is None else f"{result.cost:.7g}",
+        "relative difference": ""
+        if result.cost is None
+        else f"{(result.cost - published) / abs(published):.0e}",
+        "status": result.status,
+        "proved gap": "none" if result.gap is None else f"{result.gap:.0e}",
+    }
 
 
 def against_published(script: Path, taps: dict[str, int], solution: Path) -> dict[str, object]:
@@ -71,6 +100,8 @@ def main() -> None:
         solution = folder.parent / "ieee" / size / "voltages.csv"
         rows.append({"circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)})
     write(rows, "validation-published.csv")
+    rows = [against_optimum(folder.parent / "published" / name) for name in PUBLISHED_OPTIMA]
+    write(rows, "validation-optima.csv")
 
 
 if __name__ == "__main__":

@@ -7,11 +7,16 @@ import pandas as pd
 import pytest
 
 import edsdp
+from benchmarks.validation import PUBLISHED_OPTIMA, published_optimum
 from tests.opendss_oracle import assert_replays, replay_voltages, voltage_error
 
 EXACT = ["base", "no_pf", "variable_pf"]
 PLAIN_SHORTFALL = {"undervoltage": (0.002, 0.01), "negative_prices": (0.15, 0.35)}
 FEEDERS = ["ieee13", "ieee34", "ieee123", "european_lv", "epri_ckt5", "ieee8500"]
+SEVEN_DIGITS = 1e-6
+"""The three-wire optima are published to seven digits, which is also about the gap that we prove."""
+SIX_DECIMALS = 0.5e-6 * 131
+"""The four-wire optima are published to six decimals, at prices up to 131 times below the scenarios'."""
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +74,7 @@ def test_an_inexact_relaxation_gives_a_real_dispatch_and_an_honest_gap(study, ex
 @pytest.mark.parametrize("name", [*PLAIN_SHORTFALL, "ampacity"])
 def test_auto_closes_the_gap(study, expected, name):
     result = study(name, "auto")
-    assert result.cost == pytest.approx(expected[name], rel=1e-5) and result.gap <= 1e-3
+    assert result.cost == pytest.approx(expected[name], rel=1e-5) and result.gap <= 1e-6
     assert edsdp.verify(result)
     assert_opendss_confirms(result)
 
@@ -86,8 +91,17 @@ def test_a_public_feeder_costs_no_more_than_expected(shared, expected, name):
     result = edsdp.solve(edsdp.load_scenario(shared / "cases" / f"{name}.yaml"))
     assert result.cost <= expected[name] * (1 + 1e-5)
     assert result.lower_bound <= expected[name] * (1 + 1e-6)
-    assert result.gap <= (1e-2 if name == "ieee8500" else 1e-3)
+    assert result.gap <= 1e-6
     assert_opendss_confirms(result)
     energy = -result.dispatch.query("kind == 'elastic_load'").groupby("device").p_kw.sum()
     loads = result.scenario.elastic_loads
     assert np.allclose([energy[load.name] for load in loads], [load.energy_kwh for load in loads])
+
+
+@pytest.mark.parametrize("name", PUBLISHED_OPTIMA)
+def test_the_optimum_that_others_published_is_found_and_proved(shared, name):
+    result, published = published_optimum(shared / "published" / name)
+    rounding = SIX_DECIMALS if name.startswith("four") else SEVEN_DIGITS * abs(published)
+    assert result.cost == pytest.approx(published, abs=rounding)
+    assert edsdp.verify(result)
+    assert result.status == "optimal" and result.gap <= 1e-6
