@@ -289,14 +289,20 @@ class Problem:
     def no_multipliers(self, objective: float) -> Multipliers:
         return Multipliers(objective, np.zeros(len(self.limits)), np.zeros(len(self.devices.rows)))
 
-    def decoupled(self, multipliers: np.ndarray) -> Problem:
-        """The relaxation in which device rows that span slots are priced by `multipliers`, not enforced."""
+    def decoupled(self, multipliers: np.ndarray, origin: np.ndarray | None = None) -> Problem:
+        """The relaxation in which device rows that span slots are priced by `multipliers`, not enforced.
+
+        A row's value at the variables `origin`, or else at zero, counts in its own slot. Its change from there
+        counts in the slots of its variables.
+        """
         devices, plain = self.devices, self.objective.plain
         prices = np.where(devices.coupling, devices.valid(multipliers), 0)
         slopes = sparse.csr_array(
             (devices.rows.linear.T @ prices, (self.slot_of, np.arange(len(self.low)))), plain.linear.shape
         )
-        offsets = np.bincount(devices.rows.slot, prices * devices.rows.constant, minlength=len(plain))
+        origin = 0 * self.low if origin is None else origin
+        rows = devices.rows.constant + devices.rows.linear @ origin
+        offsets = np.bincount(devices.rows.slot, prices * rows, minlength=len(plain)) - slopes @ origin
         plain = replace(plain, linear=plain.linear - slopes, constant=plain.constant - offsets)
         own = devices.take(np.flatnonzero(~devices.coupling))
         return replace(self, objective=replace(self.objective, plain=plain), devices=own)

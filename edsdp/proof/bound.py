@@ -60,6 +60,10 @@ class Proof:
     assumed: tuple[float, float]
     pieces: Mapping[str, Sequence[Piece]]
 
+    def decoupled(self, problem: Problem) -> Problem:
+        """The problem whose slots, each alone, have the bounds of this proof."""
+        return problem.decoupled(self.multipliers.devices, self.variables)
+
 
 def check(problem: Problem, proof: Proof) -> np.ndarray:
     """The bound that `proof` gives for each slot, with no search."""

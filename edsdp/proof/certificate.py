@@ -183,7 +183,7 @@ def _read_case(data: Mapping[str, Any], configuration: int, problem: Problem, pr
     bounds = Case.of(configuration, problem, proof, check(problem, proof)).bounds
     for entry in data.get("trees", ()):
         t = range(len(bounds)).index(entry["slot"])
-        own = problem.decoupled(proof.multipliers.devices).in_slot(t)
+        own = proof.decoupled(problem).in_slot(t)
         trees[t] = Tree(float(_finite(entry["strength"])), _read_region(entry["root"], own))
         bounds[t] = max(bounds[t], trees[t].bound(own, proof.assumed) * problem.unit)
     return Case(configuration, proof, bounds, trees, is_near)

@@ -119,7 +119,7 @@ def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None
     point = problem.at(case.proof.variables)
     tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() * problem.unit / 2
     if case.proof.multipliers.objective:
-        aims = problem.decoupled(case.proof.multipliers.devices).objective(point) * problem.unit
+        aims = case.proof.decoupled(problem).objective(point) * problem.unit
         aims -= max(0, aims.sum() - rival) / len(aims)
     else:
         broken = problem.limits.slot[point.value(problem.limits) > TOLERANCE]

@@ -40,7 +40,7 @@ def branched(
     """
     if problem.has_many_devices:
         return case, None
-    proof, decoupled = case.proof, case.covered(problem).decoupled(case.proof.multipliers.devices)
+    proof, decoupled = case.proof, case.proof.decoupled(case.covered(problem))
     bounds, guess = case.bounds.copy(), proof.variables.copy()
     share = max(tolerance / len(aims) / problem.unit, 1e-9)
     size = abs(problem.objective(problem.at(guess))).sum() * problem.unit

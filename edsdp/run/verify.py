@@ -192,19 +192,19 @@ def _prices(result: Result, problem: Problem, point: Point, multipliers: Multipl
 def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tuple[float, float]:
     """The errors in stationarity, and in complementarity and signs, over the sum of absolute slot costs.
 
-    The first is what the linearised Lagrangian could gain within the variables' bounds. The second is each
-    multiplier times its row's slack, plus what lies outside the multipliers' cones.
+    The first is what the linearised Lagrangian could gain in a step of the variables' own size. The second
+    is each multiplier times its row's slack, plus what lies outside the multipliers' cones.
     """
     devices, y, pairs = problem.devices, point.variables, problem.exclusive
     valid = devices.valid(multipliers.devices)
     slope = Lagrangian(problem, point, multipliers).gradient - devices.rows.linear.T @ valid
-    gains = np.maximum(slope * (y - problem.low), slope * (y - problem.high)).clip(min=0)
+    gains = (slope * (y - np.stack([problem.low, problem.high])).clip(-2, 2)).max(axis=0).clip(min=0)
     # One variable of each exclusive pair may have been held at zero, whatever it would have gained.
     held = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
     slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
     slack += abs(valid @ point.value(devices.rows))
     signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
-    size = max(abs(problem.objective(point)).sum(), 1e-3)  # the same floor as the gap's
+    size = max(abs(problem.objective(point)).sum(), report.least_size(problem, point) / problem.unit)
     return (gains.sum() - held.sum()) / size, (slack + signs) / size
 
 
