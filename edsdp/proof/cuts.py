@@ -17,6 +17,8 @@ from edsdp.problem.problem import Point, Problem
 
 _LEAST_GAIN, _LEAST_SHARE = 1e-9, 1e-3
 """The gain is no less than the first, nor than this share of a and b. A cut's weight goes by its inverse."""
+NEAR = 0.5
+"""The reach, over the voltage, within which a cut about the whole linearisation is the better one."""
 _MOST_PORTS = 3000
 _PASSES = 25
 _CUSHION = 1e-4
@@ -57,7 +59,7 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
         (1 + m) z + m w + (phi - m) (z + w),     phi = (r^2m - 1) / (1 - r^-2).
 
     phi is monotone in r and equals m at 1, so the ends of the range bound the last term. What devices supply
-    counts as a load with m = -1. Where |z| < 1 is known, w is conj(z) to within ``|z|^2 / r``. Elsewhere only
+    counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``. Elsewhere only
     ``|w| = |z| / r`` is used.
     """
     circuit, u = problem.circuit, point.flow.voltage
@@ -72,7 +74,8 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
     p, q = problem.constant_power_range()
     middle = p.mean(axis=0) + 1j * q.mean(axis=0) - circuit.by_port(drawn * m * (m != -1))
     corner = (p[1] - p[0] + 1j * (q[1] - q[0])) / 2
-    is_near, shift = ranges.reach < here, np.minimum(ranges.reach / here, 1)
+    shift = np.minimum(ranges.reach / here, 1)
+    is_near = shift < NEAR
     on_w = np.where(
         is_near, abs(corner) + abs(middle) * shift, abs(abs(middle.real) + 1j * abs(middle.imag) + corner)
     )

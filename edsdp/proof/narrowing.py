@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from edsdp.problem.problem import Multipliers, Point, Problem
-from edsdp.proof.cuts import Ranges, tightened
+from edsdp.proof.cuts import NEAR, Ranges, tightened
 from edsdp.proof.envelope import Quadratic
 from edsdp.proof.regions import SIDES, Box, Narrowing, Region, Slot
 from edsdp.proof.shor import best_weights
@@ -16,7 +17,7 @@ from edsdp.proof.slots import Slots
 
 _STRENGTHS = np.array([0.1, 0.4, 1.2, 4, 15])
 _LARGE = 500
-"""With more states than this, the later quadratics of a region take the first one's strength untried."""
+"""With more states than this, the later quadratics of a region start from the first one's strength."""
 _MOST_LIMITS = 8
 """So many binding limits get a slab along their gradient, and quadratics at 0 and 2 times their multiplier."""
 _PARALLEL = 0.999
@@ -44,7 +45,7 @@ def spread_strength(
 ) -> float:
     """The least strength that gives a `Slot` an envelope, or 0 if the impedances confine its voltages alone."""
     ranges = Ranges(*problem.port_range(assumed))
-    if (tightened(problem, point, ranges).reach < abs(point.flow.voltage)).all():
+    if (tightened(problem, point, ranges).reach < NEAR * abs(point.flow.voltage)).all():
         return 0
     slots = Slots(problem, point, multipliers, ranges)
     return next((each for each in _STRENGTHS if any(slots.quadratics(np.arange(1), np.full(1, each)))), 0)
@@ -115,16 +116,18 @@ def _by_limits(
 
 def _choose_quadratics(box: Box, is_large: bool) -> None:
     """Give each tilt the strength at which its quadratic curves up most, and drop those that have none."""
-    region, best = box.region, dict[int, Quadratic]()
-    width, count = box.slabs.width[: len(region.variables)], len(region.tilts)
-    for some in (np.arange(1), np.arange(1, count)) if is_large else (np.arange(count),):
-        strengths = (
-            region.strengths[:1] if is_large and best else _STRENGTHS[[2] if some[:1].any() else slice(None)]
-        )
-        tilts, strengths = some.repeat(len(strengths)), np.tile(strengths, len(some))
-        found = box.candidates(region.tilts[tilts], strengths)
-        for k in sorted(found, key=lambda k, found=found: found[k].curvature.diagonal() @ width**2):  # type: ignore[misc]
-            best[tilts[k]], region.strengths[tilts[k]] = found[k], strengths[k]
+    region, best, count = box.region, dict[int, Quadratic](), len(box.region.tilts)
+    width = box.slabs.width[: len(region.variables)]
+
+    def attempt(tilts: Sequence[int], strengths: np.ndarray) -> None:
+        rows, strengths = np.repeat(tilts, len(strengths)).astype(int), np.tile(strengths, len(tilts))
+        found = box.candidates(region.tilts[rows], strengths)
+        for k in sorted(found, key=lambda k: found[k].curvature.diagonal() @ width**2):
+            best[rows[k]], region.strengths[rows[k]] = found[k], strengths[k]
+
+    attempt(range(1 if is_large else count), _STRENGTHS)
+    for factor in (1, 4) if is_large else ():
+        attempt([k for k in range(1, count) if k not in best], np.full(1, factor * (region.strengths[0] or 1)))
     kept = sorted(best)
     box.quadratics, region.tilts, region.strengths = (
         [best[k] for k in kept],

@@ -15,10 +15,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from edsdp.network.threads import threaded
 from edsdp.proof.envelope import Quadratic
 from edsdp.proof.slabs import Slabs
 
 _ITERATIONS = 40
+_WORTH_THREADS = 500
+"""Variables times objectives."""
 _THINNEST = 1e-9
 _TO_BOUNDARY = 0.9
 """The share of the way to the edge of its cone that an iterate may go in one step."""
@@ -46,7 +49,9 @@ def best_weights(
     goals, limits = np.split(matrices / norms[:, None, None], [len(objectives)])
     of_goals, of_limits = np.split(norms, [len(objectives)])
     edges = np.column_stack([slabs.normals, -middle]) @ frame / half[:, None]
-    weights = _ascend(goals, edges, limits, (enough - offsets) / of_goals, tolerance / of_goals)
+    enough, tolerance = (enough - offsets) / of_goals, tolerance / of_goals
+    parts = np.array_split(np.arange(len(goals)), 2 if count * len(goals) > _WORTH_THREADS else 1)
+    weights = np.vstack(threaded(lambda k: _ascend(goals[k], edges, limits, enough[k], tolerance[k]), parts))
     return weights * of_goals[:, None] / np.append(half**2, of_limits)
 
 

@@ -19,7 +19,7 @@ from edsdp.proof.slabs import Slabs
 from edsdp.run.report import OPTIMAL_GAP
 from edsdp.watch import Watch
 
-_MOST_WORK = (20, 200)
+_MOST_WORK = (20, 300)
 """Roughly in seconds, but counted so that a result does not depend on the machine: the most work once the
 status is settled, and until then."""
 _PATIENCE = 16
