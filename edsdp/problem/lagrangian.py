@@ -81,7 +81,7 @@ class Lagrangian:
     def load_curvature(
         self, low: np.ndarray, high: np.ndarray, reach: np.ndarray | float = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each port, b and c such that its loads' part is above its tangent by ``b |du|^2 + Re(c conj(du)^2)``.
+        """For each port, b and c that put its loads' part ``b |du|^2 + Re(c conj(du)^2)`` above its tangent.
 
         That holds for any move of at most `reach` that ends with r = |u| in [low, high]. A term ``a r^n``
         curves by ``a n r^(n-2)`` round the circle and by ``a n (n-1) r^(n-2)`` along the radius, and any move

@@ -292,8 +292,8 @@ class Problem:
     def decoupled(self, multipliers: np.ndarray, origin: np.ndarray | None = None) -> Problem:
         """The relaxation in which device rows that span slots are priced by `multipliers`, not enforced.
 
-        A row's value at the variables `origin`, or else at zero, counts in its own slot. Its change from there
-        counts in the slots of its variables.
+        A row's value at the variables `origin`, or else at zero, counts in its own slot. Its change from
+        there counts in the slots of its variables.
         """
         devices, plain = self.devices, self.objective.plain
         prices = np.where(devices.coupling, devices.valid(multipliers), 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -88,7 +89,9 @@ class Rows:
             return self
         below = replace(other, row=other.row + len(self))
         names = ("constant", "slot", "row", "weight", "left", "right")
-        arrays = {name: np.append(getattr(self, name), getattr(below, name)) for name in names}
+        arrays: dict[str, Any] = {
+            name: np.append(getattr(self, name), getattr(below, name)) for name in names
+        }
         return replace(self, linear=sparse.vstack([self.linear, other.linear], format="csr"), **arrays)
 
     def in_slot(self, slot: int, variables: np.ndarray, signal_count: int) -> Rows:

@@ -19,8 +19,8 @@ from edsdp.proof.regions import Narrowing, Region, Tree
 class Case:
     """A proof for one configuration of the switched capacitors, with its bound in each slot.
 
-    Some slots have `trees` as well, which are of the problem decoupled at the proof's multipliers. A case that
-    `is_near` covers only the variables near the proof's own.
+    Some slots have `trees` as well, which are of the problem decoupled at the proof's multipliers. A case
+    that `is_near` covers only the variables near the proof's own.
     """
 
     configuration: int

@@ -36,9 +36,8 @@ class Ranges:
     def within(self, point: Point, reach: np.ndarray) -> Ranges:
         """Given a new `reach`. The point may lie outside the limits, and a range must not turn inside out."""
         here = abs(point.flow.voltage)
-        return Ranges(
-            *np.clip([here - reach, here + reach], self.low, self.high), np.minimum(self.reach, reach)
-        )
+        low, high = np.clip([here - reach, here + reach], self.low, self.high)
+        return Ranges(low, high, np.minimum(self.reach, reach))
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,8 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
         (1 + m) z + m w + (phi - m) (z + w),     phi = (r^2m - 1) / (1 - r^-2).
 
     phi is monotone in r and equals m at 1, so the ends of the range bound the last term. What devices supply
-    counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``. Elsewhere only
-    ``|w| = |z| / r`` is used.
+    counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``.
+    Elsewhere only ``|w| = |z| / r`` is used.
     """
     circuit, u = problem.circuit, point.flow.voltage
     if circuit.network.feeder.format == 1:

@@ -16,13 +16,15 @@ from edsdp.proof.slabs import Slabs
 from edsdp.proof.slots import Slots
 
 _STRENGTHS = np.array([0.1, 0.4, 1.2, 4, 15])
+"""The strengths of cut that a region tries."""
 _LARGE = 500
 """With more states than this, the later quadratics of a region start from the first one's strength."""
 _MOST_LIMITS = 8
-"""So many binding limits get a slab along their gradient, and quadratics at 0 and 2 times their multiplier."""
+"""So many binding limits get a slab along their gradient, and quadratics at 0 and 2 times their weight."""
 _PARALLEL = 0.999
 """The cosine beyond which a gradient gets no slab, since an earlier one serves."""
 _PASSES, _MOST_ENDS = 6, 30
+"""The most narrowings of one region, and the most ends that one tries: each end costs a small SDP."""
 _ROOM = 1e-5
 """What a narrowed end gives back, beside that share of its slab, so that it holds on another machine too."""
 _GOOD_PASS, _GOOD_REGION = 1, 3
@@ -43,7 +45,7 @@ class Leaf:
 def spread_strength(
     problem: Problem, point: Point, multipliers: Multipliers, assumed: tuple[float, float]
 ) -> float:
-    """The least strength that gives a `Slot` an envelope, or 0 if the impedances confine its voltages alone."""
+    """The least strength that gives a `Slot` an envelope, or 0 if the impedances alone confine it."""
     ranges = Ranges(*problem.port_range(assumed))
     if (tightened(problem, point, ranges).reach < NEAR * abs(point.flow.voltage)).all():
         return 0
@@ -105,7 +107,7 @@ def narrowed(
 def _by_limits(
     gradients: np.ndarray, multipliers: np.ndarray, known: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The normals of new slabs beside those that are `known`, and the tilts, for the limits that press most."""
+    """For the limits that press most, the normals of slabs that are not `known` yet, and the tilts."""
     lengths, one = np.linalg.norm(gradients, axis=1), np.ones((1, len(multipliers)))
     forces = lengths * multipliers
     chosen = np.argsort(-forces)[: min(_MOST_LIMITS, (forces > 1e-4 * forces.max(initial=0)).sum())]
@@ -127,7 +129,9 @@ def _choose_quadratics(box: Box, is_large: bool) -> None:
 
     attempt(range(1 if is_large else count), _STRENGTHS)
     for factor in (1, 4) if is_large else ():
-        attempt([k for k in range(1, count) if k not in best], np.full(1, factor * (region.strengths[0] or 1)))
+        attempt(
+            [k for k in range(1, count) if k not in best], np.full(1, factor * (region.strengths[0] or 1))
+        )
     kept = sorted(best)
     box.quadratics, region.tilts, region.strengths = (
         [best[k] for k in kept],

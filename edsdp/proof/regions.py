@@ -149,7 +149,7 @@ class Box:
             return {}
         rows = np.flatnonzero(own.limits)
         problem, order = _repeated(self._problem, rows, count)
-        flow = Flow(problem.circuit, *(part.repeat(count, 0) for part in (flow.supplied, flow.state)))
+        flow = Flow(problem.circuit, flow.supplied.repeat(count, 0), flow.state.repeat(count, 0))
         multipliers = Multipliers(
             own.objective, (own.limits[rows] * tilts).ravel(), np.tile(own.devices, count)[order]
         )

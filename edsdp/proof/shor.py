@@ -3,7 +3,7 @@
 With y = (d, 1), a quadratic is ``y' A y`` and a slab is ``(c' y)^2 <= 1``. Under slabs c_i and constraints
 ``y' A_k y <= 0``, any weights w that are not negative bound the objective ``y' A y`` by ``t - sum of w_i`` if
 
-    S = A + sum of w_i c_i c_i' + sum of w_k A_k - t e e'     is positive semidefinite,     e = (0, ..., 0, 1).
+    S = A + sum of w_i c_i c_i' + sum of w_k A_k - t e e'   is positive semidefinite,   e = (0, ..., 0, 1).
 
 An interior-point method seeks the best bound. Its weights need not be exact, since `Slabs` computes it anew.
 """
@@ -23,6 +23,7 @@ _ITERATIONS = 40
 _WORTH_THREADS = 500
 """Variables times objectives."""
 _THINNEST = 1e-9
+"""The least half-width of a slab, so that one of no width can still be scaled to [-1, 1]."""
 _TO_BOUNDARY = 0.9
 """The share of the way to the edge of its cone that an iterate may go in one step."""
 

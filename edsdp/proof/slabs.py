@@ -43,7 +43,7 @@ class Slabs:
         """With further slabs along `normals`, and each slab no wider than the variables' bounds make it."""
         normals, count = np.vstack([self.normals, normals]), self.normals.shape[1]
         ends = np.sort(normals * np.stack([self.low, self.high])[:, None, :count], axis=0).sum(axis=2)
-        known, ends = len(self.low), ends + [[-_TOUCHING], [_TOUCHING]]
+        known, ends = len(self.low), ends + _TOUCHING * np.array([[-1], [1]])
         ends[:, :known] = np.maximum(ends[0, :known], self.low), np.minimum(ends[1, :known], self.high)
         return Slabs(normals, *ends)
 

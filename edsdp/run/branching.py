@@ -127,7 +127,7 @@ class _Search:
             self._halved = self.work, short
 
     def _reference(self, slabs: Slabs, leaf: Leaf) -> tuple[Point, Multipliers]:
-        """The point and the multipliers of the `leaf` above, or of a local solve if it lies outside `slabs`."""
+        """The point and multipliers of the `leaf` above, or of a local solve if it lies outside `slabs`."""
         problem, variables = self._slot.within(slabs), leaf.point.variables
         goal = Goal.by_slot(problem, 0, 1) if self._is_refuting else Goal.by_slot(problem, 1, PENALTY)
         if ((variables < problem.low) | (variables > problem.high)).any():
