@@ -71,7 +71,7 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
     varying = circuit.by_port(abs(drawn) * np.maximum(*(abs(phi - m) for phi in phis)))
 
     p, q = problem.constant_power_range()
-    middle = p.mean(axis=0) + 1j * q.mean(axis=0) - circuit.by_port(drawn * m * (m != -1))
+    middle = p.mean(axis=0) + 1j * q.mean(axis=0) + circuit.by_port(drawn * m * (m != -1))
     corner = (p[1] - p[0] + 1j * (q[1] - q[0])) / 2
     shift = np.minimum(ranges.reach / here, 1)
     is_near = shift < NEAR
