@@ -32,7 +32,8 @@ class Study:
     """All that defines a problem but the states of the switched capacitors.
 
     It is (P1), or (P4) where there is a `profile`. `shrunk` has a factor on the size of each variable, which
-    changes the scale of the problem and nothing else.
+    changes the scale of the problem and nothing else. A study that `sheds` has the same dispatches too, but
+    states the full load as a limit.
     """
 
     scenario: Scenario
@@ -40,6 +41,7 @@ class Study:
     extras: Sequence[Extra] = ()
     profile: Profile | None = None
     shrunk: np.ndarray | None = None
+    sheds: bool = False
 
     def problem(self, configurations: np.ndarray | int = 0) -> Problem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
@@ -49,6 +51,8 @@ class Study:
         for extra in self.extras:
             extra.add_to(model)
         add_grid(model)
+        if self.sheds:
+            model.limit_shedding()
         if self.profile is None:
             add_limits(model)
             return model.finish()

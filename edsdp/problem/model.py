@@ -22,6 +22,8 @@ from edsdp.scenario.operation import Operation
 
 Value = Expression | ArrayLike
 
+SHEDDING = "shedding"
+"""The key of the limit that `Model.limit_shedding` adds."""
 _LARGEST = 10
 """Over the power base, the most that counts as a variable's size. A rating beyond it is a far bound."""
 
@@ -59,6 +61,7 @@ class Model(Meters):
         self._stores: dict[str, Expression] = {}
         self._causes: list[Cause] = []
         self._ranges: list[tuple[Sequence[Port], np.ndarray]] = []
+        self._shed: Expression | None = None
 
     def variable(self, low: ArrayLike, high: ArrayLike, columns: int = 1) -> Expression:
         """New variables, one for each slot and column, between finite bounds that may be series."""
@@ -211,6 +214,14 @@ class Model(Meters):
         self._limits[-1] = replace(self._limits[-1], squared=squared, is_adjustable=is_adjustable)
         return self._limits[-1]
 
+    def limit_shedding(self) -> None:
+        """Let a share of all load be shed in each slot, and limit that share to zero.
+
+        A feeder that collapses under its load then has power flows, at which that conflict can be proved.
+        """
+        shed = self._shed = 1 - self.variable(0, 1)
+        self.limit(SHEDDING, 0, lambda most: shed - most, "of the load", scale=1)
+
     def know_voltage_range(self, ports: Sequence[Port], low: np.ndarray, high: np.ndarray) -> None:
         """Tell the bound that limits keep the voltages of these ports within a range, slots by ports."""
         self._ranges.append((ports, np.stack([low, high])))
@@ -326,9 +337,13 @@ class Model(Meters):
     def _supply(self) -> sparse.csr_array:
         count, slots, constant = len(self.ports.ends), self.scenario.slot_count, len(self._slot_of)
         parts = [(np.empty(0, complex), np.empty(0, int), np.empty(0, int))]
-        for injection in self._injections:
-            row = (np.arange(slots)[:, None] * count + injection.ports).ravel()
-            for power, factor in ((injection.p_kw, 1), (injection.q_kvar, 1j)):
+        supplied = [(each.ports, each.p_kw, each.q_kvar) for each in self._injections]
+        if self._shed is not None:
+            kva = self.demand.power * self.base_kva
+            supplied.append((self.demand.port.tolist(), self._shed * kva.real, self._shed * kva.imag))
+        for ports, p_kw, q_kvar in supplied:
+            row = (np.arange(slots)[:, None] * count + ports).ravel()
+            for power, factor in ((p_kw, 1), (q_kvar, 1j)):
                 parts.append(
                     (factor * power.linear["weight"], row[power.linear["cell"]], power.linear["variable"])
                 )

@@ -20,7 +20,7 @@ class Case:
     """A proof for one configuration of the switched capacitors, with its bound in each slot.
 
     Some slots have `trees` as well, which are of the problem decoupled at the proof's multipliers. A case
-    that `is_near` covers only the variables near the proof's own.
+    that `is_near` covers far bounds only as far as `near` draws them in.
     """
 
     configuration: int
@@ -115,6 +115,7 @@ class Certificate:
         return {
             "profile": study.profile and vars(study.profile),
             "extras": len(study.extras),
+            "sheds": study.sheds,
             "shrunk": None if study.shrunk is None else study.shrunk.tolist(),
             "dispatch": dispatch,
             "cases": cases,
@@ -158,11 +159,14 @@ class Certificate:
 
 
 def as_saved(study: Study, data: Mapping[str, Any]) -> Study:
-    """The study with the objective and the scale of a saved certificate."""
+    """The study in the form that a saved certificate is about."""
     shrunk = None if data.get("shrunk") is None else _finite(data["shrunk"])
     if shrunk is not None and not ((shrunk > 0) & (shrunk <= 1)).all():
         raise ValueError("it enlarges variables, and with them the tolerance on their constraints")
-    return replace(study, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk)
+    sheds = bool(data.get("sheds"))
+    if sheds and (data["dispatch"] or data["profile"] or any(case["near"] for case in data["cases"])):
+        raise ValueError("it sheds load, which only a full proof that there is no dispatch may do")
+    return replace(study, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk, sheds=sheds)
 
 
 def _total(bounds: np.ndarray) -> float:
@@ -204,6 +208,8 @@ def _region_json(region: Region) -> dict[str, Any]:
 
 def _read_region(data: Mapping[str, Any], problem: Problem) -> Region:
     multipliers = _read_multipliers(data["multipliers"], problem)
+    if not all(strength > 0 for strength in data["strengths"]):
+        raise ValueError("it has a cut whose strength is not positive")
     return Region(
         _finite(data["variables"]),
         multipliers,

@@ -138,10 +138,11 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
 
 
 def near(problem: Problem, variables: np.ndarray) -> Problem:
-    """The problem with each far bound drawn in, to half its port's short-circuit power from `variables`.
+    """The problem with each far bound drawn in, to half its port's short-circuit power.
 
     A bound is far if it is beyond the whole of that power. Out there the AC equations have solutions with
     normal magnitudes and huge currents, on the lower branch of the nose curve, which no feeder can hold.
+    Both are counted from idle or from `variables`, whichever leaves more, so no `variables` can cover less.
     """
     circuit, ports = problem.circuit, problem.device_ports
     try:
@@ -150,15 +151,11 @@ def near(problem: Problem, variables: np.ndarray) -> Problem:
         return problem
     by_port = np.tile(np.bincount(ports, own, circuit.port_count), circuit.slot_count)
     share = (abs(problem.supply[:, :-1]) * by_port[:, None]).max(axis=0).toarray()
-    low, high = (
-        np.where(abs(end - variables) * share > 1, variables + side / 2 / share.clip(min=1e-100), end)
-        for side, end in ((-1, problem.low), (1, problem.high))
-    )
-    return (
-        problem
-        if (low == problem.low).all() and (high == problem.high).all()
-        else replace(problem, low=low, high=high)
-    )
+    start = np.sort(np.clip([0 * variables, variables], problem.low, problem.high), axis=0)
+    ends, outwards = np.stack([problem.low, problem.high]), np.array([[-1], [1]])
+    is_far = abs(ends - start) * share > 1
+    low, high = np.where(is_far, start + outwards / 2 / share.clip(min=1e-100), ends)
+    return replace(problem, low=low, high=high) if is_far.any() else problem
 
 
 def _impedance(circuit: Circuit, slot: int, ports: np.ndarray) -> np.ndarray:

@@ -50,9 +50,10 @@ class Slabs:
     def bound(self, quadratic: Quadratic, weights: np.ndarray) -> float:
         """The bound that `weights` give, or minus infinity if they leave the quadratic unbounded."""
         try:
-            return self._minimum(quadratic, weights)[0]
+            least = self._minimum(quadratic, weights)[0]
         except LinAlgError:
             return -np.inf
+        return least if np.isfinite(least) else -np.inf
 
     def quick_weights(self, quadratic: Quadratic, multipliers: np.ndarray) -> np.ndarray:
         """Weights that cancel the slope at a stationary point, raised evenly until the sum is convex.

@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 
 _RESTARTS = 4
 _NODE_SLOTS_FOR_FALLBACKS = 2000
-"""Restarts are tried only up to this many nodes times slots."""
+"""Random restarts are tried only up to this many nodes times slots."""
+_VARIABLES_FOR_FALLBACKS = 40
+"""Nor with more variables in a slot: a random corner is then no better a guess than the two extreme ones."""
+_WORTH_BRANCHING = 0.01
+"""The share of the gap that a better dispatch must close for the branching to start afresh from it."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,8 @@ def attempt(
         guess = _relax(found, options)
     _improve(found, options, guess, certify)
     small = problem.circuit.network.size * problem.circuit.slot_count <= _NODE_SLOTS_FOR_FALLBACKS
-    if certify and small:
+    is_crowded = max(map(len, problem.variables_by_slot)) > _VARIABLES_FOR_FALLBACKS
+    if certify and small and not (is_crowded and found.dispatch):
         random = np.random.default_rng(0)
         for restart in range(_RESTARTS):
             if _settled(found, options):
@@ -92,7 +97,7 @@ def attempt(
             shares = random.random(len(problem.low))
             shares = shares if restart == 0 else shares.round()  # where losses earn money, corners are best
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
-    elif problem.has_many_devices and found.dispatch and any(case.total > -np.inf for case in found.cases):
+    elif is_crowded and found.dispatch and any(case.total > -np.inf for case in found.cases):
         # Where losses earn money, local optima differ most in which way the reactive power flows.
         for corner in (problem.low, problem.high):
             if not _settled(found, options):
@@ -101,10 +106,11 @@ def attempt(
                     found, options, np.where(abs(problem.supply.imag).sum(axis=0)[:-1], corner, 0), certify
                 )
     for _ in range(_RESTARTS if found.cases else 0):
-        before = found.local
-        if (guess := _branch(found, options, rival)) is not None:
-            _improve(found, options, guess, certify)
-        if found.local is before:
+        before, value = found.local, found.value
+        with suppress(PowerFlowError):  # close to collapse, a point may not be found again from a cold start
+            if (guess := _branch(found, options, rival)) is not None:
+                _improve(found, options, guess, certify)
+        if found.local is before or value - found.value < _WORTH_BRANCHING * (value - found.cases[0].total):
             break
     if not (found.dispatch or found.refuted):
         _fall_back_on_idle(found, options.watch.expired)

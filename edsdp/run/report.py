@@ -101,7 +101,7 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
         )
     if any(case.is_near for case in certificate.cases):
         said.append(
-            "A device that is rated beyond the short-circuit power of its bus stays within half of that "
-            "power from its output here. Much further out lie states that no feeder can hold."
+            "A device that is rated beyond the short-circuit power of its bus runs at half of that power at "
+            "most. Much further out lie states that no feeder can hold."
         )
     return tuple(said)

@@ -23,6 +23,7 @@ from edsdp.run import report
 from edsdp.run.attempt import Options, attempt
 from edsdp.run.notes import against_opendss
 from edsdp.run.outcome import dispatched, plain_cause, refused
+from edsdp.run.overload import overloaded
 from edsdp.run.switching import search
 from edsdp.scenario import Feeder, Loads, Scenario
 from edsdp.scenario.operation import Operation
@@ -168,5 +169,8 @@ def _searched(blank: Result, study: Study, problem: Problem, options: Options) -
     found, watch = search(study, problem, options), options.watch
     notes = (*found.best.notes, *["The time limit was reached."] * watch.expired)
     blank = replace(blank, notes=notes, solver=options.solver if found.best.relaxed else blank.solver)
+    has_no_flow = not (found.best.local or found.best.dispatch or study.profile or watch.expired)
+    if has_no_flow and (result := overloaded(blank, study, options)):
+        return result
     with watch.stage("report"):
         return dispatched(blank, study, found) if found.best.dispatch else refused(blank, study, found, watch)
