@@ -17,6 +17,7 @@ parts:
       - file: book/beyond/thermal
       - file: book/beyond/capacitors
       - file: book/beyond/nodal-prices
+      - file: book/beyond/hosting
       - file: book/beyond/infeasibility
       - file: book/beyond/errata
       - file: book/beyond/own-feeder

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
+import math
 import os
 import re
 import tempfile
@@ -56,6 +57,8 @@ ROOFS = {  # The master script that OpenDSS runs, or None for Ipopt, and the tar
     "roofs_epri_ckt5": ("EPRITestCircuits/ckt5/Master_ckt5.dss", 100, 30),
     "roofs_ieee8500": ("IEEETestCases/8500-Node/Master-unbal.dss", 150, 40),
 }
+NEGATIVE = {"roofs_ieee123_negative": 0.005, "roofs_european_lv_negative": 0.1}
+"""The target for each gap."""
 _ADDRESS_KB = 4_000_000
 _SMALL, _TIMES, _MB, _COUNT = "{:.1e}", "{:,.2f}", "{:,.0f} MB", "{:,.0f}"
 
@@ -312,6 +315,23 @@ def fleet(size: Size) -> Outcome:
     return [Measure("Fleets: relative difference from Ipopt's cost", costs, "at most", 1e-5, _SMALL)], runs
 
 
+def negative(size: Size) -> Outcome:
+    """Two of the days with many devices, with negative prices at noon. Times are taken as above, once each.
+    The expected costs are the best that independent solvers found."""
+    expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
+    measures, runs = [], {}
+    for name, target in NEGATIVE.items():
+        if Path(name.removesuffix("_negative")).match(size.roofs):
+            row = runs[name] = _command(shared(f"studies/{name}.yaml"), verify=True)
+            row["expected_cost"] = float(expected[f"{name}.yaml"])
+            measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, "{:.2%}"))
+    excess = max((row["cost"] or math.inf) / row["expected_cost"] - 1 for row in runs.values())
+    return [
+        *measures,
+        Measure("Negative prices: excess over the expected cost", excess, "at most", 1e-6, _SMALL),
+    ], runs
+
+
 def growth(size: Size) -> Outcome:
     """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
     load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
@@ -375,12 +395,12 @@ def days(size: Size) -> Outcome:
         "unknown_seeds": [int(row["loads.noise.seed"]) for row in rows if row["status"] == "unknown"],
     }
     crashed = size.days - sum(row["status"] != "error" for row in rows)
-    silent = sum(row["status"] == "unknown" and not row["cause"] for row in rows)
+    undecided = sum(row["status"] not in ("optimal", "infeasible") for row in rows)
     one, serial = _noisy_days(size.days, 1)
     changed = sum(first != second for first, second in zip(serial, rows, strict=True))
     return [
         Measure(f"{size.days:,} noisy days: crashed", crashed, "at most", 0, _COUNT),
-        Measure(f"{size.days:,} noisy days: unknown with no cause", silent, "at most", 0, _COUNT),
+        Measure(f"{size.days:,} noisy days: neither optimal nor infeasible", undecided, "at most", 0, _COUNT),
         Measure("Sweep: time on one process over two", _ratio(one, two, "seconds"), "at least", 1.6, _TIMES),
         Measure("Sweep: rows that differ between them", changed, "at most", 0, _COUNT),
     ], {"one process": one, "two processes": two}
@@ -401,9 +421,14 @@ def scripts(size: Size) -> Outcome:
         rows = pool.map(lambda path: job("script", path=path), paths.values())
         runs = {name.split("/", name in MASTERS)[-1]: row for name, row in zip(paths, rows, strict=True)}
     without = sum(row["cost"] is None for row in runs.values())
-    return [Measure(f"{len(runs)} public scripts: no dispatch", without, "at most", 0, _COUNT)], runs
+    unproved = sum(row["status"] != "optimal" for row in runs.values())
+    return [
+        Measure(f"{len(runs)} public scripts: no dispatch", without, "at most", 0, _COUNT),
+        Measure(f"{len(runs)} public scripts: not optimal", unproved, "at most", 0, _COUNT),
+    ], runs
 
 
 PARTS: dict[str, Callable[[Size], Outcome]] = {
-    part.__name__: part for part in (gaps, methods, distopf, opendss, devices, fleet, growth, days, scripts)
+    part.__name__: part
+    for part in (gaps, methods, distopf, opendss, devices, fleet, negative, growth, days, scripts)
 }
