@@ -30,10 +30,11 @@ PUBLISHED_OPTIMA = [
 ]
 
 
-def published_optimum(case: Path) -> tuple[edsdp.Result, float]:
+def published_optimum(case: Path, gap_tolerance: float = 1e-6) -> tuple[edsdp.Result, float]:
     """Our result for a case, and the optimum that FormulationLab.jl published, at the scenario's prices."""
     (expected,) = YAML(typ="safe").load(case / "expected.yaml")
-    return edsdp.solve(edsdp.load_scenario(case / "scenario.yaml")), expected["cost"]
+    scenario = edsdp.load_scenario(case / "scenario.yaml")
+    return edsdp.solve(scenario, gap_tolerance=gap_tolerance), expected["cost"]
 
 
 def against_optimum(case: Path) -> dict[str, object]:

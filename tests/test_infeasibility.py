@@ -1,5 +1,7 @@
 """When there is no dispatch: the cause is named, and each easing is both enough and close to the least."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hand_case import METHODS, per_unit, scenario
@@ -145,6 +147,32 @@ def test_a_load_that_no_voltage_can_carry_has_a_stated_cause():
     result = edsdp.solve(scenario({"loads.scale": 30}))
     assert result.cost is None
     assert any("power flow" in note for note in result.notes)
+
+
+def one_line(kw, **keys):
+    """One ohm carries at most V^2 / 4 R = 1,442 kW, and 519 kW at 0.9 pu."""
+    feeder = edsdp.build_feeder(
+        4.16,
+        lines=[{"from_bus": "source", "to_bus": "end", "ohms": 1.0, "phases": "a"}],
+        loads=[{"bus": "end", "phases": "a", "kw": kw}],
+    )
+    return edsdp.Scenario(feeder=feeder, prices=[20, 20], limits={"voltage_pu": (0.9, 1.1)}, **keys)
+
+
+def test_a_load_with_no_power_flow_is_proved_too_large(tmp_path):
+    result = edsdp.solve(one_line(2000, loads={"profile": [0.2, 1]}))
+    assert_no_dispatch(result)
+    assert f"its load in slot 2. Up to {1 - 519 / 2000:.0%} of it" in " ".join(result.notes)
+    result.save(tmp_path / "none")
+    assert edsdp.verify(tmp_path / "none")
+    light = one_line(2000, loads={"profile": [0.2, 0.25]})
+    assert not edsdp.verify(replace(result, scenario=light))
+
+
+def test_a_dispatch_that_sheds_load_does_not_verify():
+    result = edsdp.solve(one_line(500, loads={"profile": 1}))
+    forged = edsdp.verify(replace(result, certificate=result.certificate | {"sheds": True}))
+    assert edsdp.verify(result) and "sheds load" in forged.failures[0]
 
 
 def test_the_infeasible_case_from_the_command_line(shared, tmp_path, capsys):

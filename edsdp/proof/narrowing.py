@@ -117,14 +117,16 @@ def _by_limits(
 
 
 def _choose_quadratics(box: Box, is_large: bool) -> None:
-    """Give each tilt the strength at which its quadratic curves up most, and drop those that have none."""
+    """Give each tilt the strength at which its quadratic curves down least, and drop those that have none."""
     region, best, count = box.region, dict[int, Quadratic](), len(box.region.tilts)
     width = box.slabs.width[: len(region.variables)]
 
     def attempt(tilts: Sequence[int], strengths: np.ndarray) -> None:
         rows, strengths = np.repeat(tilts, len(strengths)).astype(int), np.tile(strengths, len(tilts))
         found = box.candidates(region.tilts[rows], strengths)
-        for k in sorted(found, key=lambda k: found[k].curvature.diagonal() @ width**2):
+        for k in sorted(
+            found, key=lambda k: np.linalg.eigvalsh(found[k].curvature * np.outer(width, width))[0]
+        ):
             best[rows[k]], region.strengths[rows[k]] = found[k], strengths[k]
 
     attempt(range(1 if is_large else count), _STRENGTHS)
