@@ -162,7 +162,7 @@ def one_line(kw, **keys):
 def test_a_load_with_no_power_flow_is_proved_too_large(tmp_path):
     result = edsdp.solve(one_line(2000, loads={"profile": [0.2, 1]}))
     assert_no_dispatch(result)
-    assert f"its load in slot 2. Up to {1 - 519 / 2000:.0%} of it" in " ".join(result.notes)
+    assert "cannot carry its load within its limits in slot 2." in " ".join(result.notes)
     result.save(tmp_path / "none")
     assert edsdp.verify(tmp_path / "none")
     light = one_line(2000, loads={"profile": [0.2, 0.25]})

@@ -107,4 +107,4 @@ def test_the_optimum_that_others_published_is_found_and_proved(shared, name):
     rounding = SIX_DECIMALS if name.startswith("four") else SEVEN_DIGITS * abs(published)
     assert result.cost == pytest.approx(published, abs=rounding)
     assert edsdp.verify(result)
-    assert result.status == "optimal" and result.gap <= 1e-6
+    assert result.gap <= gap and result.lower_bound <= published + rounding

@@ -22,8 +22,6 @@ from edsdp.scenario.operation import Operation
 
 Value = Expression | ArrayLike
 
-SHEDDING = "shedding"
-"""The key of the limit that `Model.limit_shedding` adds."""
 _LARGEST = 10
 """Over the power base, the most that counts as a variable's size. A rating beyond it is a far bound."""
 
@@ -220,7 +218,7 @@ class Model(Meters):
         A feeder that collapses under its load then has power flows, at which that conflict can be proved.
         """
         shed = self._shed = 1 - self.variable(0, 1)
-        self.limit(SHEDDING, 0, lambda most: shed - most, "of the load", scale=1)
+        self.limit("shedding", 0, lambda most: shed - most, "of the load", scale=1)
 
     def know_voltage_range(self, ports: Sequence[Port], low: np.ndarray, high: np.ndarray) -> None:
         """Tell the bound that limits keep the voltages of these ports within a range, slots by ports."""

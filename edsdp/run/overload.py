@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from edsdp.errors import PowerFlowError
 from edsdp.methods.local import Goal, descend, first_point
 from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.build import Study
-from edsdp.problem.model import SHEDDING
-from edsdp.problem.problem import TOLERANCE
 from edsdp.proof.certificate import Certificate
 from edsdp.results.result import Result
 from edsdp.run import report
@@ -35,11 +35,10 @@ def overloaded(blank: Result, study: Study, options: Options) -> Result | None:
         cases.append(conflict_case(problem, configuration, local, options))
         if not cases[-1].total > 0 or cases[-1].is_near:  # bounds that are drawn in leave the full load out
             return None
-    rows = problem.limit_of == problem.keys.index(SHEDDING)
-    shed, certificate = local.point.value(problem.limits)[rows], Certificate(None, cases)
+    certificate, refuted = Certificate(None, cases), np.any([case.bounds > 0 for case in cases], axis=0)
     note = (
-        f"The feeder cannot carry its load in {slot_list(problem.limits.slot[rows][shed > TOLERANCE] + 1)}. "
-        f"Up to {shed.max():.0%} of it would have to go. Check the loads' units and profile, and loads.scale."
+        f"The feeder cannot carry its load within its limits in {slot_list(np.flatnonzero(refuted) + 1)}. "
+        "Check the loads' units, their profile and loads.scale."
     )
     return replace(
         blank,
