@@ -138,24 +138,26 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
 
 
 def near(problem: Problem, variables: np.ndarray) -> Problem:
-    """The problem with each far bound drawn in, to half its port's short-circuit power.
+    """The problem with each bound drawn in that lies beyond half the short-circuit power of its bus.
 
-    A bound is far if it is beyond the whole of that power. Out there the AC equations have solutions with
-    normal magnitudes and huge currents, on the lower branch of the nose curve, which no feeder can hold.
-    Both are counted from idle or from `variables`, whichever leaves more, so no `variables` can cover less.
+    That power is the least for any pattern of currents on the phases. Beyond it the AC equations may have
+    solutions with normal magnitudes and huge currents, which no feeder can hold and no cut rules out.
+    It is counted from idle or from `variables`, whichever leaves more.
     """
     circuit, ports = problem.circuit, problem.device_ports
     try:
-        own = _impedance(circuit, 0, ports).diagonal() / circuit.nominal_voltage[ports] ** 2
+        impedance = _impedance(circuit, 0, ports) / circuit.nominal_voltage[ports] ** 2
     except (RuntimeError, ValueError):  # some node is held by loads alone, or there is no device
         return problem
+    buses = np.array([circuit.network.nodes[k][0] for k in circuit.ends[ports].min(axis=1)])
+    own = (impedance * (buses == buses[:, None])).sum(axis=1)
     by_port = np.tile(np.bincount(ports, own, circuit.port_count), circuit.slot_count)
     share = (abs(problem.supply[:, :-1]) * by_port[:, None]).max(axis=0).toarray()
+    reach = 1 / 2 / share.clip(min=1e-100)
     start = np.sort(np.clip([0 * variables, variables], problem.low, problem.high), axis=0)
-    ends, outwards = np.stack([problem.low, problem.high]), np.array([[-1], [1]])
-    is_far = abs(ends - start) * share > 1
-    low, high = np.where(is_far, start + outwards / 2 / share.clip(min=1e-100), ends)
-    return replace(problem, low=low, high=high) if is_far.any() else problem
+    low, high = np.clip([start[0] - reach, start[1] + reach], problem.low, problem.high)
+    is_same = (low == problem.low).all() and (high == problem.high).all()
+    return problem if is_same else replace(problem, low=low, high=high)
 
 
 def _impedance(circuit: Circuit, slot: int, ports: np.ndarray) -> np.ndarray:

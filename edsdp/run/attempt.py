@@ -86,6 +86,13 @@ def attempt(
     if options.method != "auto":
         guess = _relax(found, options)
     _improve(found, options, guess, certify)
+    if found.dispatch and found.cases and found.cases[0].is_near:
+        # A voltage that rises with export may fall again further out, where the bound does not look.
+        here, part = found.dispatch.point.variables, found.cases[0].covered(problem)
+        edge = np.where(here < 0, part.low, part.high)
+        for factor in (1, 2, 3):
+            beyond = np.where((edge > problem.low) & (edge < problem.high), factor * edge, here)
+            _improve(found, options, beyond, certify)
     small = problem.circuit.network.size * problem.circuit.slot_count <= _NODE_SLOTS_FOR_FALLBACKS
     is_crowded = max(map(len, problem.variables_by_slot)) > _VARIABLES_FOR_FALLBACKS
     if certify and small and not (is_crowded and found.dispatch):
@@ -270,6 +277,7 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
         return
     if certify and local.feasible:
         case = bound_case(problem, configuration, local.point, local.multipliers, options)
-        found.cases = [max([case, *found.cases], key=lambda case: case.total)]
+        earlier = [old for old in found.cases if not old.is_near]  # those may leave out the better point
+        found.cases = [max([case, *earlier], key=lambda case: case.total)]
     elif certify:
         found.cases = [conflict_case(problem, configuration, local, options)]

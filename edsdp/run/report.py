@@ -99,9 +99,26 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
             f"Each load or device that no voltage limit confines, such as one between two phases, sees from "
             f"{low:g} to {high:g} of its bus's base voltage, line to line where it sits between phases."
         )
-    if any(case.is_near for case in certificate.cases):
+    if covered := _covered_powers(study, certificate):
         said.append(
-            "A device that is rated beyond the short-circuit power of its bus runs at half of that power at "
-            "most. Much further out lie states that no feeder can hold."
+            "Ratings near the short-circuit power of a bus are covered only in part. On each phase, in kW or "
+            f"kvar: {', '.join(f'{name} up to {most:,.10g}' for name, most in covered.items())}."
         )
     return tuple(said)
+
+
+def _covered_powers(study: Study, certificate: Certificate) -> dict[str, float]:
+    """For each device with a bound that some case draws in, the least such bound, cut to two digits."""
+    least: dict[str, float] = {}
+    for case in (case for case in certificate.cases if case.is_near):
+        whole = study.problem(case.configuration)
+        part = case.covered(whole)
+        ends = np.stack([part.low, part.high])
+        drawn = np.where(ends != [whole.low, whole.high], abs(ends), np.inf).min(axis=0)
+        for device in whole.injections:
+            terms = np.append(device.p_kw.linear, device.q_kvar.linear)
+            terms = terms[terms["weight"] != 0]
+            most = (abs(terms["weight"]) * drawn[terms["variable"]]).min(initial=np.inf)
+            least[device.name] = min(most, least.get(device.name, np.inf))
+    steps = {name: 10 ** (np.floor(np.log10(most)) - 1) for name, most in least.items() if most < np.inf}
+    return {name: least[name] // step * step for name, step in steps.items()}

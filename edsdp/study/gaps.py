@@ -44,7 +44,6 @@ def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
     ):
         _, bounds = prove(problem, local.point, local.multipliers, 0, Watch(), using=list(STAGES)[:count])
         gaps[name] = (costs.sum() - bounds.sum()) / abs(costs).sum() if local.feasible else None
-    gaps["and narrowing and branching"] = edsdp.solve(scenario, gap_tolerance=_FLOOR).gap
     return pd.Series(gaps, dtype=float)
 
 
