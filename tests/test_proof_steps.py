@@ -1,25 +1,35 @@
-"""Each inequality of the proof on random samples, and Lemma 1."""
+"""Each inequality of the proof on random samples, and Lemma 1.
+
+An inequality with room to spare would hide an error, so the samples must also come near to each.
+"""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.linalg import null_space
+from scipy.optimize import minimize
 
 import edsdp
 from edsdp.errors import PowerFlowError
-from edsdp.network.sparse import factorise
+from edsdp.network.sparse import as_real
 from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.meters import Meters
 from edsdp.problem.problem import Multipliers
 from edsdp.problem.rows import Rows
-from edsdp.proof import envelope
-from edsdp.proof.cuts import gains, tightened
+from edsdp.proof import envelope, shor
+from edsdp.proof.cuts import NEAR, Ranges, cuts, tightened
 from edsdp.proof.envelope import Envelope, Quadratic
+from edsdp.proof.narrowing import narrowed, spread_strength
+from edsdp.proof.regions import Slot
 from edsdp.proof.slabs import Slabs
 from edsdp.readers.opendss import operate
+from edsdp.readers.opendss.reader import in_format
 from tests import hand_case
 from tests.dispatch_oracle import Oracle
 from tests.random_cases import random_scenario
@@ -28,117 +38,248 @@ SEEDS = range(25)
 
 
 @cache
-def lagrangian_of(seed):
+def lagrangian_of(seed, saved_format=2):
     """At a random point, with a few random multipliers."""
     scenario, random = random_scenario(seed), np.random.default_rng(seed)
+    if saved_format != scenario.feeder.format:
+        scenario = scenario.replace({"feeder": in_format(scenario.feeder, saved_format)})
     problem = Study(scenario, operate(scenario)).problem()
     point = problem.at(random.uniform(problem.low, problem.high) / 2)
     limits = random.exponential(0.3, len(problem.limits)) * (random.random(len(problem.limits)) < 0.2)
     return Lagrangian(problem, point, Multipliers(1, limits, np.zeros(len(problem.devices.rows))))
 
 
-def moves(lagrangian, random):
-    """A range of voltage for each port, which may leave out the reference, and samples from within it."""
+@cache
+def first_slot_of(seed):
+    whole = lagrangian_of(seed)
+    problem = whole.problem.decoupled(whole.multipliers.devices).in_slot(0)
+    point = problem.at(whole.point.variables[whole.problem.variables_by_slot[0]])
+    return Lagrangian(problem, point, whole.multipliers.in_slot(whole.problem, 0))
+
+
+def corner(problem, random):
+    return np.where(random.random(len(problem.low)) < 0.5, problem.low, problem.high)
+
+
+def in_box(problem, *variables):
+    """The problem with the narrowest bounds that hold all of `variables`."""
+    return replace(problem, low=np.min(variables, axis=0), high=np.max(variables, axis=0))
+
+
+def flows(lagrangian, random):
+    """Power flows at a corner of the bounds, and at points from far off to close by."""
+    problem, origin = lagrangian.problem, lagrangian.point
+    ends = [corner(problem, random), *(random.uniform(problem.low, problem.high) for _ in range(3))]
+    for share, end in zip((1, 1, 0.3, 0.01), ends, strict=True):
+        with suppress(PowerFlowError):
+            yield problem.at(origin.variables + share * (end - origin.variables), origin)
+
+
+def moves(lagrangian, random, has_reach):
+    """Ranges for each port, which may leave out the reference, and voltages within them, many on an edge."""
     u = lagrangian.point.flow.voltage
-    low = abs(u) * random.uniform(0.5, 1.1, u.shape)
-    high = low * random.uniform(1, 1.8, u.shape)
-    shares = random.uniform(-0.3, 1.3, (200, *u.shape)).clip(0, 1)
-    angles = random.uniform(-np.pi, np.pi, shares.shape) * 10 ** random.uniform(-4, 0, shares.shape)
-    return low, high, (low + shares * (high - low)) * u / abs(u) * np.exp(1j * angles)
+    size = 10 ** random.uniform(-2.5, -0.05, u.shape) if has_reach else 0.9
+    low = 1 + size * random.uniform(-0.99, 0.2, u.shape)
+    high = low + (1 + size - low) * random.uniform(0, 0.99, u.shape)
+    radii = low + (high - low) * random.uniform(-0.3, 1.3, (200, *u.shape)).clip(0, 1)
+    widest = np.arccos((1 + radii**2 - size**2) / (2 * radii)) if has_reach else np.pi
+    shares = random.choice([-1, 1], radii.shape) * (10 ** random.uniform(-3, 1, radii.shape)).clip(max=1)
+    ranges = Ranges(low * abs(u), high * abs(u), size * abs(u) if has_reach else np.inf)
+    return ranges, u * radii * np.exp(1j * widest * shares)
 
 
-def test_a_ports_current_moves_by_at_most_its_gain():
-    ratios = []
-    for seed in SEEDS:
-        lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
+def ports_with(circuit, is_chosen):
+    """Where a port has a load whose exponent `is_chosen`."""
+    return circuit.by_port(abs(circuit.demand.power) * is_chosen(circuit.demand.exponent)) > 0
+
+
+@pytest.mark.parametrize(("saved_format", "has_reach"), [(1, False), (2, False), (2, True)])
+def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
+    ratios = {"constant power": [], "exponential": [], "device": []}
+    for seed, is_narrow in product(SEEDS, (False, True)):
+        lagrangian, random = lagrangian_of(seed, saved_format), np.random.default_rng([seed, is_narrow])
         problem, flow = lagrangian.problem, lagrangian.point.flow
-        low, high, samples = moves(lagrangian, random)
-        gain = gains(problem, lagrangian.point, low, high)
-        for u in samples:
-            supplied = problem.supplied(
-                np.where(random.random(len(problem.low)) < 0.5, problem.low, problem.high)
-            )
-            current = ((supplied - problem.circuit.drawn(abs(u))[0]) / u).conj()
-            error = current - flow.current - ((supplied - flow.supplied) / flow.voltage).conj()
-            ratios.append((abs(error) / abs(u - flow.voltage) / gain).max())
-    assert 0.99 < max(ratios) < 1 + 1e-8
+        if is_narrow:  # as after branching, when the reference may lie outside the bounds
+            problem = in_box(problem, *random.uniform(problem.low, problem.high, (2, len(problem.low))))
+        ranges, u = moves(lagrangian, random, has_reach)
+        cut, du = cuts(problem, lagrangian.point, ranges), u - flow.voltage
+        supplied = np.array([problem.supplied(corner(problem, random)) for _ in u])
+        current = ((supplied - [problem.circuit.drawn(each)[0] for each in abs(u)]) / u).conj()
+        error = current - flow.current - ((supplied - flow.supplied) / flow.voltage).conj()
+        ratio = (abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.gain).max(axis=0)
+        assert ratio.max() < 1 + 1e-8, seed
+        counts = ranges.reach < NEAR * abs(flow.voltage) if has_reach else True
+        is_device = np.isin(np.arange(problem.circuit.port_count), problem.device_ports)
+        is_exponential = ports_with(problem.circuit, lambda n: (n != 0) & (n != 2))
+        kinds = ~is_device & ~is_exponential, ~is_device & is_exponential, is_device
+        for found, is_kind in zip(ratios.values(), kinds, strict=True):
+            found.extend(ratio[np.broadcast_to(is_kind & counts, ratio.shape)])
+    assert {kind: max(found) for kind, found in ratios.items()} == pytest.approx(
+        dict.fromkeys(ratios, 1), abs=0.05
+    )
 
 
-def test_a_loads_priced_power_lies_above_its_tangent_and_curvature():
-    least = []
-    for seed in SEEDS:
-        lagrangian = lagrangian_of(seed)
-        low, high, samples = moves(lagrangian, np.random.default_rng(seed))
-        here, curvature = lagrangian.point.flow.voltage, lagrangian.load_curvature(low, high)
+@pytest.mark.parametrize("has_reach", [False, True])
+def test_a_loads_priced_power_lies_above_its_tangent_and_curvature(has_reach):
+    spare = []
+    for seed, sign in product(SEEDS, (1, -1)):
+        first = lagrangian_of(seed)
+        multipliers = replace(first.multipliers, objective=sign, limits=sign * first.multipliers.limits)
+        lagrangian, here = Lagrangian(first.problem, first.point, multipliers), first.point.flow.voltage
+        ranges, samples = moves(lagrangian, np.random.default_rng([seed, sign + 1]), has_reach)
+        b, c = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
+        circuit, prices, du = lagrangian.problem.circuit, lagrangian.prices.conj(), samples - here
 
-        def priced(u, lagrangian=lagrangian):
-            return (lagrangian.prices.conj() * lagrangian.problem.circuit.drawn(abs(u))[0]).real
+        def priced(voltages, circuit=circuit, prices=prices):
+            return (prices * [circuit.drawn(each)[0] for each in abs(voltages)]).real
 
-        for u in samples:
-            du = u - here
-            tangent = (priced(here + 1e-5 * du) - priced(here - 1e-5 * du)) / 2e-5
-            above = priced(u) - priced(here) - tangent - curvature * abs(du) ** 2
-            least.append((above / (abs(lagrangian.prices) + 1)).min())
-    assert min(least) > -1e-9
+        # Fourth-order differences, in steps of one length, keep rounding far below the shortest move's terms.
+        ends = [priced(here + k * 1e-3 * du / abs(du)) for k in (-2, -1, 1, 2)]
+        tangent = np.tensordot([1, -8, 8, -1], ends, 1) / 12e-3 * abs(du)
+        above = priced(samples) - priced(here[None]) - tangent - b * abs(du) ** 2 - (c * du.conj() ** 2).real
+        size = abs(prices) * circuit.by_port(abs(circuit.demand.power))
+        assert (above >= -1e-10 * size).all(), seed
+        counts = ports_with(circuit, lambda n: (n != 0) & (n != 2)) & (b != 0) & ((c != 0) == has_reach)
+        spare.extend((above / abs(du) ** 2).min(axis=0)[counts] / (abs(b) + abs(c))[counts])
+    assert len(spare) > 30 and np.quantile(spare, 0.2) < 0.01
 
 
-def worst_overshoot(seed):
-    """How far an envelope rises above the Lagrangian at power flows whose voltages just fit its range."""
+def rise(lagrangian, point):
+    """What each slot's objective and priced limits gain from the reference to the power flow `point`."""
+    problem, limits = lagrangian.problem, lagrangian.problem.limits
+
+    def value(at):
+        priced = lagrangian.multipliers.limits * at.value(limits)
+        return problem.objective(at) + np.bincount(limits.slot, priced, problem.circuit.slot_count)
+
+    return value(point) - value(lagrangian.point)
+
+
+def value_of(quadratic, d):
+    return quadratic.constant + d @ quadratic.slope + (d @ quadratic.curvature * d).sum(axis=-1)
+
+
+def overshoots(seed, has_reach):
+    """How far each envelope is above the Lagrangian at a power flow that just fits its ranges and bounds.
+
+    Each comes with the size of the Lagrangian's own departure from its tangent.
+    """
     lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
     problem, origin, count = lagrangian.problem, lagrangian.point, lagrangian.problem.circuit.slot_count
-
-    def value(point):
-        limits = lagrangian.multipliers.limits * point.value(problem.limits)
-        return problem.objective(point) + np.bincount(problem.limits.slot, limits, minlength=count)
-
-    worst = -np.inf
-    for reach in (1, 0.3, 0.01):
-        step = reach * (random.uniform(problem.low, problem.high) - origin.variables)
-        try:
-            point = problem.at(origin.variables + step, origin)
-        except PowerFlowError:
-            continue
-        rise, magnitude = value(point) - value(origin), abs(point.flow.voltage)
-        lower = Envelope(lagrangian, magnitude, magnitude)
+    for point in flows(lagrangian, random):
+        step, magnitude = point.variables - origin.variables, abs(point.flow.voltage)
+        reach = abs(point.flow.voltage - origin.flow.voltage) if has_reach else np.inf
+        boxed = Lagrangian(in_box(problem, point.variables), origin, lagrangian.multipliers)
+        lower, risen = Envelope(boxed, Ranges(magnitude, magnitude, reach)), rise(lagrangian, point)
+        assert np.iscomplexobj(lower.bordered(np.arange(count), np.ones(count))[0]) != has_reach
         for strength in (0.05, 1, 10 ** random.uniform(-14, 14)):
             for t, quadratic in lower.quadratics(np.arange(count), np.full(count, strength)):
-                d = step[problem.variables_by_slot[t]]
-                below = quadratic.constant + quadratic.slope @ d + d @ quadratic.curvature @ d
-                worst = max(worst, below - rise[t])
-    return worst
+                own = problem.variables_by_slot[t]
+                bend = abs(risen[t] - lagrangian.gradient[own] @ step[own])
+                yield value_of(quadratic, step[own]) - risen[t], bend
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_envelope_lies_below_the_lagrangian(seed):
-    assert worst_overshoot(seed) < 1e-9
+@pytest.mark.parametrize("has_reach", [False, True], ids=["hermitian form", "real form"])
+def test_the_envelope_lies_below_the_lagrangian(has_reach):
+    found = [list(overshoots(seed, has_reach)) for seed in SEEDS]
+    assert sum(map(bool, found)) > 0.9 * len(SEEDS)
+    overshoot, bend = np.concatenate([each for each in found if each]).T
+    assert overshoot.max() < 1e-9
+    assert ((bend > 1e-6) & (overshoot > -bend / (100 if has_reach else 10))).sum() > len(SEEDS)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(seed):
-    lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
-    problem, origin = lagrangian.problem, lagrangian.point
-    for _ in range(4):
-        corner = np.where(random.random(len(problem.low)) < 0.5, problem.low, problem.high)
-        with suppress(PowerFlowError):
-            magnitude = abs(problem.at(corner, origin).flow.voltage)
-            low, high = tightened(problem, origin, 0.9 * magnitude, 1.5 * magnitude)
-            assert (low <= magnitude).all() and (magnitude <= high).all()
+def test_the_voltages_lie_within_their_spread_of_the_envelopes_minimiser():
+    ratios = []
+    for seed in SEEDS:
+        lagrangian, random = first_slot_of(seed), np.random.default_rng(seed)
+        for point, strength in product(flows(lagrangian, random), (0.1, 1.2)):
+            magnitude, d = abs(point.flow.voltage), point.variables - lagrangian.point.variables
+            lower = Envelope(lagrangian, Ranges(magnitude, magnitude))
+            for _, quadratic in lower.quadratics(np.arange(1), np.full(1, strength)):
+                response, spread = lower.spread(strength)
+                room = rise(lagrangian, point)[0] - value_of(quadratic, d)
+                away = abs(point.flow.voltage - lagrangian.point.flow.voltage - response @ np.append(d, 1))
+                ratios.append((away / (spread * np.sqrt(room + 1e-12) + 1e-12)).max())
+    assert len(ratios) > 4 * len(SEEDS)
+    assert 0.7 < max(ratios) <= 1
 
 
-def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(monkeypatch):
+@pytest.mark.parametrize("has_reach", [False, True])
+def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(has_reach):
+    shares = []
+    for seed in SEEDS:
+        lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
+        problem, origin = lagrangian.problem, lagrangian.point
+        for point in flows(lagrangian, random):
+            magnitude, moved = abs(point.flow.voltage), abs(point.flow.voltage - origin.flow.voltage)
+            given = Ranges(0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf)
+            for bounded in (problem, in_box(problem, point.variables)):
+                ranges = tightened(bounded, origin, given)
+                assert (given.low <= ranges.low).all() and (ranges.low <= magnitude + 1e-15).all()
+                assert (given.high >= ranges.high).all() and (ranges.high >= magnitude - 1e-15).all()
+                assert (moved <= ranges.reach).all() and (ranges.reach <= given.reach).all()
+                shares.append((moved / (ranges.reach + 1e-15)).max())
+    assert len(shares) > 6 * len(SEEDS) and max(shares) > 0.95
+
+
+def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
+    """The cutoff is the value of a sample, so that narrowed ends come right up to some of them."""
+    spreads, kept, nearest = 0, [], []
+    for seed in SEEDS:
+        lagrangian, random = first_slot_of(seed), np.random.default_rng(seed)
+        problem, points = lagrangian.problem.with_limits(()), []
+        for shares in random.uniform(-0.3, 1.3, (40, len(problem.low))).clip(0, 1):
+            with suppress(PowerFlowError):
+                points.append(problem.at(problem.low + shares * (problem.high - problem.low)))
+        low, high = problem.port_range((0.7, 1.3))
+        points = [
+            point
+            for point in sorted(points, key=lambda point: problem.objective(point)[0])
+            if max(problem.devices.violation(point.variables), *point.value(problem.limits), 0) == 0
+            and ((low <= abs(point.flow.voltage)) & (abs(point.flow.voltage) <= high)).all()
+        ][:5]
+        if not (points and len(problem.low)):
+            continue
+        best, cutoff = points[0], problem.objective(points[-1])[0]
+        multipliers, no_limits = problem.no_multipliers(1), np.empty((0, len(problem.low)))
+        for strength in {spread_strength(problem, best, multipliers, (0.7, 1.3)), 1.2}:
+            slot = Slot(problem, best, multipliers, (0.7, 1.3), strength)
+            leaf = narrowed(slot, slot.slabs, best, multipliers, no_limits, cutoff, -np.inf, 1e-9)
+            assert leaf.bound <= problem.objective(best)[0]
+            assert slot.bound(leaf.region, slot.slabs) == pytest.approx(leaf.bound, abs=1e-9)
+            ranges, slabs = slot.ranges(leaf.slabs, points[-1], cutoff), leaf.slabs
+            spreads += slot._spread is not None
+            for point in points:
+                along, u = slabs.normals @ point.variables, point.flow.voltage
+                room = np.stack([along - slabs.low, slabs.high - along])
+                assert room.min() > -1e-12, seed
+                assert (abs(u - points[-1].flow.voltage) <= ranges.reach).all(), seed
+                assert ((ranges.low <= abs(u) + 1e-15) & (abs(u) - 1e-15 <= ranges.high)).all(), seed
+                nearest.extend(
+                    room[
+                        np.stack([slabs.low > slot.slabs.low, slabs.high < slot.slabs.high])
+                        & (slabs.width < 0.99 * slot.slabs.width)
+                    ]
+                )
+            kept.append((slabs.width / slot.slabs.width).min())
+    assert spreads > 10 and (np.array(kept) < 0.7).sum() > 10 and min(nearest) < 0.01
+
+
+@pytest.mark.parametrize("reach", [np.inf, 0.2], ids=["hermitian form", "real form"])
+def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
     """The form, read back from the matrix that is factorised, on a basis of the flows that obey Kirchhoff."""
-    verdicts, matrices = [], []
-    monkeypatch.setattr(envelope, "factorise", lambda m, *rest: matrices.append(m) or factorise(m, *rest))
+    verdicts = []
     for seed in SEEDS:
         lagrangian = lagrangian_of(seed)
         circuit, first = lagrangian.problem.circuit, np.arange(1)
-        lower = Envelope(lagrangian, *lagrangian.problem.port_range((0.7, 1.3)))
-        flows = null_space(circuit.kirchhoff(first).toarray())
-        turn, owner = envelope._rotation(circuit.size, circuit.port_count, 1)
-        basis = turn[: len(flows)].conj().T @ flows
+        lower = Envelope(lagrangian, Ranges(*lagrangian.problem.port_range((0.7, 1.3)), reach))
+        allowed = null_space(circuit.kirchhoff(first).toarray())
+        turn = envelope._rotation(circuit.size, circuit.port_count, 1)[0]
+        basis = turn[: len(allowed)].conj().T @ allowed
+        basis = basis if reach == np.inf else as_real(sparse.csr_array(basis)).toarray()
         for strength in np.geomspace(1e-4, 1e3, 8):
-            accepted = bool(list(lower.quadratics(first, np.full(circuit.slot_count, strength))))
-            system = matrices.pop().toarray()[: len(owner), : len(owner)]
+            accepted = bool(list(lower.quadratics(first, np.full(1, strength))))
+            system = lower.bordered(first, np.full(1, strength))[0].toarray()[: len(basis), : len(basis)]
             verdicts.append((bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0), accepted))
     assert (False, True) not in verdicts
     assert min(verdicts.count((True, True)), verdicts.count((False, False))) > 20
@@ -162,6 +303,55 @@ def test_a_quadratic_over_slabs_is_never_below_its_bound(seed):
     assert -np.inf < slabs.bound(quadratic, quick) <= least
     assert -np.inf < slabs.bound(quadratic, best) <= least
     assert all(slabs.bound(quadratic, random.normal(2, 3, size + 1)) <= least for _ in range(30))
+
+
+def random_quadratic(random, size, is_convex):
+    half = random.normal(size=(size, size))
+    return Quadratic(random.normal(), random.normal(size=size), half @ half.T if is_convex else half + half.T)
+
+
+def least_by_search(objective, slabs, others, random):
+    """The least value at random points that meet the constraints, and after local solves from the best."""
+    size = len(objective.slope)
+
+    def margins(d):
+        along, rest = d @ slabs.normals.T, [-value_of(other, d)[..., None] for other in others]
+        return np.concatenate([along - slabs.low, slabs.high - along, *rest], axis=-1)
+
+    shares = random.uniform(-0.2, 1.2, (20_000, size)).clip(0, 1)
+    points = slabs.low[:size] + shares * slabs.width[:size]
+    points = points[margins(points).min(axis=1) >= 0]
+    inside = {"type": "ineq", "fun": lambda d: margins(d) - 1e-9}
+    for start in points[value_of(objective, points).argsort()[:3]]:
+        end = minimize(lambda d: value_of(objective, d), start, constraints=inside, tol=1e-12).x
+        points = np.vstack([points, end]) if margins(end).min() >= 0 else points
+    return value_of(objective, points).min()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_shors_weights_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(seed):
+    """It is exact for convex programs, and by the S-lemma on one interval. Units are anything but 1."""
+    random, size, is_convex = np.random.default_rng(seed), seed % 3 + 1, seed % 2 == 0
+    is_interval = size == 1 and seed < 12
+    normals = np.vstack([np.eye(size), random.normal(size=(0 if is_interval else 1, size))])
+    slabs = Slabs(normals, -random.uniform(0.1, 1, len(normals)), random.uniform(0.1, 1, len(normals)))
+    others = [random_quadratic(random, size, is_convex) for _ in range(0 if is_interval else seed % 4 + 1)]
+    others = [replace(other, constant=-random.uniform(0.05, 0.5)) for other in others]
+    objectives = [random_quadratic(random, size, is_convex) for _ in range(2)]
+    objectives.append(Quadratic(0.0, random.normal(size=size), np.zeros((size, size))))
+    least = np.array([least_by_search(objective, slabs, others, random) for objective in objectives])
+
+    units, others = 10 ** random.uniform(-4, 4, 3), [10 ** random.uniform(-4, 4) * other for other in others]
+    objectives = [unit * objective for unit, objective in zip(units, objectives, strict=True)]
+    found = shor.best_weights(objectives, slabs, others, np.full(3, np.inf), 1e-7 * units)
+    assert (found >= 0).all()
+    bounds = []
+    for objective, weights in zip(objectives, found, strict=True):
+        priced = (weight * other for weight, other in zip(weights[len(normals) :], others, strict=True))
+        bounds.append(slabs.bound(sum(priced, objective), weights[: len(normals)]))
+    assert np.isfinite(bounds).all() and (bounds / units <= least).all()
+    if is_convex or is_interval:
+        assert bounds / units == pytest.approx(least, abs=1e-5)
 
 
 class Smoothed:
