@@ -154,7 +154,7 @@ class Model(Meters):
 
     def require_exclusive(self, first: Expression, second: Expression) -> None:
         """Keep one of two variables, both with a lower bound of zero, at zero in each slot and column."""
-        low = self._bounds[0]
+        low, first, second = self._bounds[0], as_expression(first), as_expression(second)
         for part in (first, second):
             cells, linear = part.linear["cell"], part.linear
             is_plain = not (part.constant.any() or len(part.products)) and len(set(cells)) == len(cells)
@@ -163,6 +163,7 @@ class Model(Meters):
                     "require_exclusive takes variables as Model.variable returns them, each with a lower "
                     "bound of zero. Make a variable for any other value, and tie it with require_equal."
                 )
+        first, second = (self._in_slots("An exclusive pair", part) for part in (first, second))
         if first.shape != second.shape:
             raise InputError(
                 f"require_exclusive pairs its variables one to one, but they have {first.shape[1]} and "
