@@ -91,7 +91,7 @@ class Oracle:
         self.grid = next(iter(self.grids.values()))
         self.base = np.array([feeder.buses[bus].base_volts for bus, _ in self.grid.nodes])
         self.level = self.series(scenario.source.voltage_pu or feeder.sources[0].voltage_pu)
-        self.kva = sum(abs(load.nominal_kva) for load in feeder.loads) / 3
+        self.kva = abs(p).max(axis=0) @ [abs(load.nominal_kva) for load in scenario.fixed_loads] / 3
         self._lay_out()
 
     def _lay_out(self):

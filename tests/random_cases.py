@@ -1,5 +1,7 @@
 """Seeded random feeders and scenarios, small enough to search and meant to be awkward."""
 
+import re
+
 import numpy as np
 
 from edsdp import Scenario
@@ -27,12 +29,18 @@ class Dice:
         return "".join(sorted(self.random.permutation(list(phases))[: self.random.integers(len(phases)) + 1]))
 
 
-def random_scenario(seed, plain=False):
-    """A `plain` one is within reach of the paper's relaxation: radial, with wye loads of two kinds."""
+def random_scenario(seed, plain=False, hard=False):
+    """A `plain` one is within reach of the paper's relaxation: radial, with wye loads of two kinds.
+
+    A `hard` one is far from convex, so that its proof often branches: losses earn money in some slot, a large
+    inverter can cause them, and most loads are exponential. Half of those with several slots have a battery.
+    """
     dice = Dice(seed)
-    feeder = read_script(random_script(dice, plain))
+    feeder = read_script(random_script(dice, plain, hard))
     count = dice.pick(1, 1, 2, 3)
     prices = [dice.pick(0.0, dice.between(-60, 0), *dice.between(5, 80, 2)) for _ in range(count)]
+    if hard:
+        prices[dice.pick(*range(count))] = dice.between(-60, -5)
     keys = {
         "prices": prices,
         "slot_minutes": dice.pick(60, 60, 15, 120),
@@ -47,8 +55,13 @@ def random_scenario(seed, plain=False):
     if capacitors and dice.chance(0.6):
         by_slot = dice.chance(0.5) and len(capacitors) * count <= 4
         keys |= {"switched_capacitors": capacitors, "capacitor_switching": "slot" if by_slot else "horizon"}
-    for k in range(dice.pick(1, 2, 2, 3)):
-        kind, device = _device(dice, feeder, count, keys["slot_minutes"])
+    kinds = (
+        ["solar", dice.pick("storage", None) if count > 1 else None]
+        if hard
+        else [None] * dice.pick(1, 2, 2, 3)
+    )
+    for k, wanted in enumerate(kinds):
+        kind, device = _device(dice, feeder, count, keys["slot_minutes"], wanted)
         keys.setdefault(kind, []).append({"name": f"unit{k}", **device})
     lines = [element for element in feeder.elements if element.kind == "line"]
     keys["neutral_matrices"] = {
@@ -60,7 +73,58 @@ def random_scenario(seed, plain=False):
     return loose.replace(_tight_limits(dice, loose, [line.label for line in lines]))
 
 
-def random_script(dice, plain):
+def on_the_edge(seed):
+    """A case whose lower voltage limit is near the most that a search reaches: it may have no dispatch."""
+    dice, scenario = Dice([seed, 2]), random_scenario(seed)
+    oracle = Oracle(scenario)
+    unknowns, _ = oracle.flow(oracle.grid_points(100, dice.random), oracle.schedules()[-1])
+    magnitudes = abs(oracle.voltages(unknowns))[..., [number < 4 for _, number in oracle.grid.nodes]]
+    low = np.nan_to_num(magnitudes.min(axis=(1, 2)), nan=0.5).max() + dice.between(-0.004, 0.002)
+    return scenario.replace({"limits.voltage_pu": (low, 1.3)})
+
+
+def oddly_scaled(seed):
+    """An ordinary scenario, a badly scaled one, and the factor on the costs from the first to the second.
+
+    Every dispatch of the first is one of the second. That has some of these: its load in the profile, another
+    currency, generators that are rated for a city, and a very dear one.
+    """
+    dice, ordinary = Dice([seed, 1]), random_scenario(seed)
+    oddities = dice.some("lmrd")
+    money, changes = dice.pick(1e-6, 1e-3, 1e4, 1e7) if "m" in oddities else 1, {}
+    if "l" in oddities:
+        factor = dice.pick(1e-3, 300, 1e5)
+        script = re.sub(
+            r"(?m)^(new load.*) kw=(\S+) kvar=(\S+)",
+            lambda found: f"{found[1]} kw={float(found[2]) / factor!r} kvar={float(found[3]) / factor!r}",
+            random_script(Dice(seed), plain=False),
+        )
+        changes |= {"feeder": read_script(script), "loads.profile": factor * np.array(ordinary.loads.profile)}
+    odd = ordinary.replace(changes)
+    for unit in ordinary.generators if "r" in oddities else ():
+        odd = odd.replace({f"generators.{unit.name}.p_max_kw": unit.p_max_kw * dice.pick(30, 1e3, 1e5)})
+    if "d" in oddities:
+        bus = dice.pick(*ordinary.feeder.buses.values())
+        dear = {
+            "p_max_kw": dice.pick(10, 1e3, 1e6),
+            "cost_per_mwh": min(dice.pick(1e4, 1e6, 1e9), 1e11 / money),
+        }
+        dear |= {"name": "dear", "bus": bus.name, "phases": "abc"[bus.numbers[0] - 1]}
+        odd = odd.replace({"generators": [*odd.generators, dear]})
+    return ordinary, in_other_money(odd, money), money
+
+
+def in_other_money(scenario, factor):
+    values = {"prices": scenario.prices, "export_prices": scenario.export_prices}
+    for unit in scenario.generators:
+        for key in ("cost_per_mwh", "quadratic_cost_per_mw2h"):
+            values[f"generators.{unit.name}.{key}"] = getattr(unit, key)
+    return scenario.replace(
+        {key: factor * scenario.series(value) for key, value in values.items() if value is not None}
+    )
+
+
+def random_script(dice, plain, hard=False):
     neutral = not plain and dice.chance(0.2)
     strength = dice.pick(50, 2000, 1e9)
     script = [
@@ -88,7 +152,7 @@ def random_script(dice, plain):
     del buses["n0"]
     for bus, (phases, kv) in buses.items():
         for phase in dice.some(phases):
-            script.append(_load(dice, bus, phase, phases, kv, neutral, plain))
+            script.append(_load(dice, bus, phase, phases, kv, neutral, plain, hard))
         if neutral and dice.chance(0.5):
             script.append(
                 f"new reactor.earth{bus} phases=1 bus1={bus}.4 bus2={bus}.0 r={dice.between(1, 25)} x=0"
@@ -121,7 +185,7 @@ def _line(dice, name, tail, head, phases, kv, neutral):
     )
 
 
-def _load(dice, bus, phase, phases, kv, neutral, plain):
+def _load(dice, bus, phase, phases, kv, neutral, plain, hard):
     kw = dice.between(30, 300)
     models = ["1", "1", "1", "2"]
     if not plain:
@@ -130,6 +194,8 @@ def _load(dice, bus, phase, phases, kv, neutral, plain):
             f"4 cvrwatts={dice.between(0.3, 1.8)} cvrvars={dice.between(1.5, 4)}",
             "8 zipv=[0.5 -0.3 0.8 1.4 -0.9 0.5 0]",
         ]
+    if hard:
+        models[1:4] = [f"4 cvrwatts={dice.between(0.1, 2.5)} cvrvars={dice.between(0.5, 6)}"] * 3
     place = f"bus1={bus}.{phase}.{4 if neutral else 0} kv={kv / 3**0.5}"
     if not plain and len(phases) > 1 and dice.chance(0.3):
         place = f"bus1={bus}.{phase}.{dice.pick(*phases.replace(phase, ''))} conn=delta kv={kv}"
@@ -139,11 +205,13 @@ def _load(dice, bus, phase, phases, kv, neutral, plain):
     )
 
 
-def _device(dice, feeder, count, minutes):
+def _device(dice, feeder, count, minutes, wanted=None):
     bus = dice.pick(*list(feeder.buses.values())[1:])
     phases = dice.some(["abc"[k - 1] for k in bus.numbers if k < 4])
     size, hours = dice.pick(dice.between(20, 200), dice.between(200, 900)), count * minutes / 60
     kind = dice.pick("generators", "generators", "generators", "solar", "storage", "elastic_loads")
+    if wanted:
+        kind, size = wanted, dice.between(300, 1200)
     if kind == "elastic_loads":
         start = dice.pick(0, minutes // 3)
         return kind, {

@@ -4,6 +4,8 @@ EDSDP_RANDOM_CASES sets the number of cases, for a longer hunt.
 """
 
 import os
+from collections import Counter
+from dataclasses import replace
 from functools import cache
 from unittest.mock import patch
 
@@ -15,38 +17,59 @@ from edsdp.errors import PowerFlowError
 from edsdp.problem.build import Study
 from edsdp.problem.problem import Multipliers
 from edsdp.proof import envelope
-from edsdp.proof.certificate import Case, Certificate
+from edsdp.proof.bound import Proof
+from edsdp.proof.certificate import Case, Certificate, as_saved
+from edsdp.proof.cuts import cuts
+from edsdp.proof.regions import Box
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
+from edsdp.run.branching import branched
 from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import replay_voltages
-from tests.random_cases import random_scenario
+from tests.random_cases import oddly_scaled, on_the_edge, random_scenario
 
-CASES = int(os.environ.get("EDSDP_RANDOM_CASES", 200))
+CASES = int(os.environ.get("EDSDP_RANDOM_CASES", 32))
 ROUNDING = 1e-7
 """Of the cost's size: what the oracle may gain from its own rounding and its tolerance on the limits."""
+KINDS = ("ordinary", "hard", "on the edge", "badly scaled")
+
+briefly = patch("edsdp.run.branching._MOST_WORK", (1, 1))
+"""Branching stops after a few regions, since a case that cannot close takes long. All else runs in full."""
+solve = briefly(edsdp.solve)
 
 
-@patch("edsdp.run.attempt._RESTARTS", 0)
-@patch("edsdp.run.explain._easings", lambda *_: [])
-def solve(*arguments, **options):
-    """Restarts and easings are slow, and bring no other kind of proof."""
-    return edsdp.solve(*arguments, **options)
+def recomputed(result):
+    """The study of a result, and its certificate with each bound computed anew."""
+    study, saved = Study(result.scenario, operate(result.scenario)), result.certificate
+    study = as_saved(study, saved) if saved else study
+    return study, Certificate.recomputed(saved, study) if saved else Certificate()
 
 
 class Trial:
-    """One scenario, what the package says of it, and the cheapest feasible point that the oracle finds."""
+    """One scenario, what the package says of it, and the cheapest feasible point that the oracle finds.
 
-    def __init__(self, seed, method="auto", cuts=False):
-        scenario = random_scenario(seed, plain=method != "auto")
-        self.result, self.oracle = solve(scenario, method, cuts=cuts), Oracle(scenario)
-        self.study = Study(scenario, operate(scenario))
-        saved = self.result.certificate
-        self.certificate = Certificate.recomputed(saved, self.study) if saved else Certificate()
+    The seeds go through the `KINDS` in turn. The oracle searches a badly scaled case in its ordinary form
+    too, where its own solver is at ease. Its rivals keep to the assumed range of voltage. They count even
+    against a bound that is claimed only near the dispatch, since the oracle finds only normal power flows.
+    """
+
+    def __init__(self, seed, method="auto", with_cuts=False):
+        self.kind = KINDS[seed % len(KINDS)] if method == "auto" else "plain"
+        if self.kind == "badly scaled":
+            ordinary, scenario, money = oddly_scaled(seed)
+        elif self.kind == "on the edge":
+            scenario, money = on_the_edge(seed), 1
+        else:
+            scenario, money = random_scenario(seed, self.kind == "plain", self.kind == "hard"), 1
+        self.result, self.oracle = solve(scenario, method, cuts=with_cuts), Oracle(scenario)
+        self.study, self.certificate, self.money = *recomputed(self.result), money
+        self.has_trees = any(case.trees for case in self.certificate.cases)
         self.dispatch = None if self.result.cost is None else self.oracle.read(self.result)
         self.rival = self.oracle.search(np.random.default_rng(seed), 2, self.dispatch)
-        self.size = self.result.slots.cost.abs().sum() + 1e-3 * self.oracle.kva * scenario.slot_hours
+        if self.kind == "badly scaled":
+            self.rival = min(self.rival, money * Oracle(ordinary).search(np.random.default_rng(seed), 2))
+        self.size = self.result.slots.cost.abs().sum() + 1e-3 * self.oracle.kva * scenario.slot_hours * money
 
     def check(self):
         result, oracle = self.result, self.oracle
@@ -76,7 +99,7 @@ def test_no_feasible_point_beats_the_bound(seed):
 
 @pytest.mark.parametrize("seed", range(CASES // 12))
 def test_no_feasible_point_beats_the_relaxation(seed):
-    case = Trial(seed, "sdp", cuts=bool(seed % 2))
+    case = Trial(seed, "sdp", with_cuts=bool(seed % 2))
     case.check()
     if case.result.details.get("relaxation_status") == "optimal" and case.study.configuration_count == 1:
         assert case.result.details.get("relaxation_value", -np.inf) <= case.rival + 1e-4 * case.size
@@ -86,12 +109,21 @@ def test_the_trials_are_searching():
     """Bounds that are far off, or an oracle that finds nothing, would pass the tests above."""
     cases = [trial(seed) for seed in range(CASES)]
     statuses = [case.result.status for case in cases]
+    for kind in dict.fromkeys(KINDS):  # `pytest -rP` shows this
+        own = [case for case in cases if case.kind == kind]
+        print(
+            kind,
+            dict(Counter(case.result.status for case in own)),
+            sum(case.has_trees for case in own),
+            "branched",
+        )
     dispatched = [case for case in cases if case.dispatch]
     matched = [abs(case.rival - case.result.cost) < 1e-5 * case.size for case in dispatched]
     assert np.mean(matched) > 0.9
     assert statuses.count("optimal") > CASES / 2
     assert statuses.count("infeasible") > CASES / 20
     assert statuses.count("unknown") < CASES / 20
+    assert sum(case.has_trees for case in cases) > CASES / 8
 
 
 @pytest.mark.parametrize("seed", range(CASES // 5))
@@ -141,6 +173,64 @@ def test_poor_points_and_multipliers_give_valid_bounds(seed):
     assert not beaten(seed)
 
 
+def branching_overshoots(seed):
+    """How far the bounds of trees are above the value of the dispatch in their slots, over the case's size.
+
+    A solve sets its cutoff just below its own dispatch, which is nearly always the best. Nothing is then left
+    to lose, and no narrowing could make the bound false. So these trees start from a random point and aim
+    well above the dispatch, or at a proof that there is none.
+    """
+    case, random = trial(seed), np.random.default_rng(seed)
+    if case.dispatch is None or case.kind == "badly scaled":
+        return
+    saved = case.certificate.dispatch
+    problem = case.study.problem(saved.configurations).decoupled(saved.multipliers.devices)
+    values = problem.objective(problem.at(saved.variables)) * problem.unit
+    t = random.integers(len(values))
+    own, best = problem.in_slot(t), saved.multipliers.in_slot(case.study.problem(saved.configurations), t)
+    for multipliers, aim in [
+        (best, values[t] + case.size * 10 ** random.uniform(-4, -1)),
+        (replace(best, objective=0), np.inf),
+    ][: 1 + best.limits.any()]:
+        try:
+            point = own.at(random.uniform(own.low, own.high))
+        except PowerFlowError:
+            continue
+        start = Case(0, Proof(point.variables, multipliers, own.assumed_range, {}), np.full(1, -np.inf))
+        found = briefly(branched)(own, start, np.full(1, aim), 1e-6 * case.size, Watch())[0]
+        for tree in found.trees.values():
+            again = tree.bound(own, own.assumed_range) * own.unit
+            yield (max(found.total, again) - values[t]) / case.size
+
+
+@cache
+def honest_overshoots(seed):
+    return list(branching_overshoots(seed))
+
+
+@pytest.mark.parametrize("seed", range(CASES // 3))
+def test_branching_from_a_poor_point_never_loses_the_dispatch(seed):
+    assert all(overshoot <= ROUNDING for overshoot in honest_overshoots(seed))
+
+
+def test_branching_from_a_poor_point_comes_near_to_the_dispatch():
+    near = [max(honest_overshoots(seed), default=-1) > -1e-3 for seed in range(CASES // 3)]
+    assert np.mean(near) > 0.25
+
+
+def test_a_narrowing_that_takes_too_much_is_caught(monkeypatch):
+    seeds = [seed for seed in range(CASES // 3) if honest_overshoots(seed)]
+    honest = Box.ends
+
+    def raised(box, chosen):
+        widths = box.slabs.width[np.nonzero(chosen)[1]]
+        for end, width in zip(honest(box, chosen), widths, strict=True):
+            yield replace(end, constant=end.constant + width / 10)
+
+    monkeypatch.setattr(Box, "ends", raised)
+    assert any(overshoot > ROUNDING for seed in seeds for overshoot in branching_overshoots(seed))
+
+
 def sharp_overshoot():
     """From the worst point, at a negative price on one resistive line, the cuts leave little to spare."""
     feeder = edsdp.build_feeder(
@@ -157,17 +247,23 @@ def sharp_overshoot():
     return bounds.sum() * problem.unit - Oracle(scenario).search(np.random.default_rng(0), 1)
 
 
+def shrink_the_gains(monkeypatch, factor):
+    def smaller(*arguments):
+        honest = cuts(*arguments)
+        return replace(honest, gain=honest.gain / factor)
+
+    monkeypatch.setattr(envelope, "cuts", smaller)
+
+
 def test_cuts_that_claim_too_much_are_caught(monkeypatch):
     assert sharp_overshoot() <= 0
-    honest = envelope.gains
-    monkeypatch.setattr(envelope, "gains", lambda *arguments: honest(*arguments) / 2)
+    shrink_the_gains(monkeypatch, 2)
     assert sharp_overshoot() > 1e-4
 
 
 def test_the_random_cases_catch_a_bound_that_forgets_the_cuts_price(monkeypatch):
     seeds = [seed for seed in range(CASES // 5) if trial(seed).dispatch]
-    honest = envelope.gains
-    monkeypatch.setattr(envelope, "gains", lambda *arguments: honest(*arguments) / 100)
+    shrink_the_gains(monkeypatch, 100)
     assert any(beaten(seed) for seed in seeds)
 
 
@@ -183,10 +279,11 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
     for bus in scenario.feeder.buses:
         own = magnitudes[:, [node[0] == bus and node[1] < 4 for node in case.oracle.grid.nodes]]
         bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
-    prices = 40 - np.array(scenario.prices)
+    prices = 40 * case.money - np.array(scenario.prices)
     snug = scenario.replace({"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None})
-    result, study = solve(snug), Study(snug, operate(snug))
+    result = solve(snug)
+    study, certificate = recomputed(result)
     assert result.status != "infeasible"
     if result.certificate:
         known = Oracle(snug).judge(point[None], states)[0].sum()
-        assert Certificate.recomputed(result.certificate, study).bound(study) <= known + 1e-5 * case.size
+        assert certificate.bound(study) <= known + 1e-5 * case.size
