@@ -29,18 +29,37 @@ from edsdp.proof.narrowing import narrowed, spread_strength
 from edsdp.proof.regions import Slot
 from edsdp.proof.slabs import Slabs
 from edsdp.readers.opendss import operate
-from edsdp.readers.opendss.reader import in_format
+from edsdp.readers.opendss.reader import in_format, read_script
 from tests import hand_case
 from tests.dispatch_oracle import Oracle
 from tests.random_cases import random_scenario
 
-SEEDS = range(25)
+RANDOM = 25
+ONE_LINE = [
+    *(("r1=1 x1=0.01", f"kw=400 kvar=0 model=4 cvrwatts={n}", {}) for n in (0.5, 3, 4, 5)),
+    ("r1=1 x1=0.01", "kw=400 kvar=0", {}),
+    ("r1=0.01 x1=2", "kw=0 kvar=-500 model=2", {"p_max_kw": 0, "q_min_kvar": -20, "q_max_kvar": 20}),
+]
+"""A line, its load and its generator. With one term, and all in phase, nothing is lost in a triangle."""
+SEEDS = range(RANDOM + len(ONE_LINE))
+
+
+def one_line(ohms, load, generator):
+    feeder = read_script(
+        "new circuit.one basekv=4.16 bus1=source mvasc3=1e9 mvasc1=1e9\n"
+        f"new line.one phases=1 bus1=source.1 bus2=end.1 {ohms} {ohms.replace('1=', '0=')} c1=0 c0=0\n"
+        f"new load.one phases=1 bus1=end.1 kv=2.4 {load}\n"
+        "set voltagebases=[4.16]\ncalcvoltagebases"
+    )
+    unit = {"name": "unit", "bus": "end", "phases": "a", "p_max_kw": 100, "cost_per_mwh": 0} | generator
+    return edsdp.Scenario(feeder=feeder, prices=[-50, 50], generators=[unit])
 
 
 @cache
 def lagrangian_of(seed, saved_format=2):
     """At a random point, with a few random multipliers."""
-    scenario, random = random_scenario(seed), np.random.default_rng(seed)
+    scenario = random_scenario(seed) if seed < RANDOM else one_line(*ONE_LINE[seed - RANDOM])
+    random = np.random.default_rng(seed)
     if saved_format != scenario.feeder.format:
         scenario = scenario.replace({"feeder": in_format(scenario.feeder, saved_format)})
     problem = Study(scenario, operate(scenario)).problem()
@@ -172,7 +191,7 @@ def overshoots(seed, has_reach):
         boxed = Lagrangian(in_box(problem, point.variables), origin, lagrangian.multipliers)
         lower, risen = Envelope(boxed, Ranges(magnitude, magnitude, reach)), rise(lagrangian, point)
         assert np.iscomplexobj(lower.bordered(np.arange(count), np.ones(count))[0]) != has_reach
-        for strength in (0.05, 1, 10 ** random.uniform(-14, 14)):
+        for strength in (0.05, 1, 4, 10 ** random.uniform(-14, 14)):
             for t, quadratic in lower.quadratics(np.arange(count), np.full(count, strength)):
                 own = problem.variables_by_slot[t]
                 bend = abs(risen[t] - lagrangian.gradient[own] @ step[own])
@@ -276,7 +295,8 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
         allowed = null_space(circuit.kirchhoff(first).toarray())
         turn = envelope._rotation(circuit.size, circuit.port_count, 1)[0]
         basis = turn[: len(allowed)].conj().T @ allowed
-        basis = basis if reach == np.inf else as_real(sparse.csr_array(basis)).toarray()
+        is_hermitian = np.iscomplexobj(lower.bordered(first, np.ones(1))[0])
+        basis = basis if is_hermitian else as_real(sparse.csr_array(basis)).toarray()
         for strength in np.geomspace(1e-4, 1e3, 8):
             accepted = bool(list(lower.quadratics(first, np.full(1, strength))))
             system = lower.bordered(first, np.full(1, strength))[0].toarray()[: len(basis), : len(basis)]
