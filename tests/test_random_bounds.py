@@ -139,25 +139,30 @@ def test_the_oracle_agrees_with_opendss(seed):
 
 
 def poor_bounds(case, random):
-    """Bounds on the dispatch's own configuration, from random points with unsuitable multipliers."""
+    """Bounds on the dispatch's own configuration, from random points with unsuitable multipliers.
+
+    The first is over a small box round the dispatch, where no slack in the search can hide a false cut.
+    """
     saved = case.certificate.dispatch
     problem, best = case.study.problem(saved.configurations), saved.multipliers
 
     def shaken(values):
         return values * random.uniform(0, 2, len(values)) + random.normal(0, 0.01, len(values))
 
-    for multipliers in [
-        problem.no_multipliers(1),
-        best,
-        Multipliers(1, shaken(best.limits), shaken(best.devices)),
-        Multipliers(0, random.exponential(1, len(best.limits)) ** 4, shaken(best.devices)),
+    low, high = (saved.variables + (end - saved.variables) / 1e4 for end in (problem.low, problem.high))
+    for part, multipliers in [
+        (replace(problem, low=low, high=high), best),
+        (problem, problem.no_multipliers(1)),
+        (problem, best),
+        (problem, Multipliers(1, shaken(best.limits), shaken(best.devices))),
+        (problem, Multipliers(0, random.exponential(1, len(best.limits)) ** 4, shaken(best.devices))),
     ]:
         try:
             point = problem.at(random.uniform(problem.low, problem.high))
         except PowerFlowError:
             continue
-        tolerance = 1e-3 * case.size / problem.unit
-        yield Case.of(0, problem, *prove(problem, point, multipliers, tolerance, Watch())).total
+        tolerance = (1e-3 if part is problem else 1e-6) * case.size / problem.unit
+        yield Case.of(0, part, *prove(part, point, multipliers, tolerance, Watch())).total
 
 
 def beaten(seed):
