@@ -146,7 +146,7 @@ class Oracle:
         supplied = np.pad(1e3 * self.powers(points), [(0, 0), (0, 0), (self.load_count, 0)]).swapaxes(0, 1)
         volts, moving = open_volts, True
         with np.errstate(all="ignore"):
-            for _ in range(150):
+            for _ in range(150 if len(points) > 1 else 20_000):  # one given point may be near the nose
                 size = abs(volts)
                 drawn = sum(table[:, None] * size**exponent for exponent, table in self.demand.items())
                 amps = ((supplied - drawn) / volts).conj()
