@@ -14,7 +14,6 @@ from edsdp.proof.cuts import near
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
-from edsdp.run import report
 from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
@@ -213,20 +212,18 @@ def test_a_bound_that_holds_only_near_the_dispatch_cannot_pass_for_a_whole_one()
 
 
 @pytest.mark.parametrize("rating", [100, 1e6], ids=["outside the bounds", "within the bounds"])
-def test_a_bound_near_some_other_point_is_rejected(rating):
-    """Every step of this proof is sound, but its region is far from the dispatch, and dearer."""
+def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
+    """Every step of this proof is sound, but it is centred far from the dispatch, where all is dearer."""
     result = one_line(rating, 60)
     study = Study(result.scenario, operation_of(result))
     problem = study.problem()
     far = problem.high * 8000 / rating
     part = near(problem, far)
     case = Case.of(0, part, *prove(part, problem.at(far), problem.no_multipliers(1), 1e-8, Watch()))
-    assert case.total > 2 * result.cost
-    certificate = replace(
-        Certificate.recomputed(result.certificate, study), cases=[replace(case, is_near=True)]
-    )
-    conditions = report.conditions(study, problem, certificate)
-    assert not edsdp.verify(replace(result, certificate=certificate.to_json(study), conditions=conditions))
+    certificate = Certificate.recomputed(result.certificate, study)
+    certificate = replace(certificate, cases=[replace(case, is_near=True)])
+    assert np.isfinite(case.total)
+    assert bound_of(replace(result, certificate=certificate.to_json(study))) <= result.cost
 
 
 @pytest.mark.parametrize("factor", [-1, 0, 2, 1e9, float("nan")])
