@@ -166,7 +166,7 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
     assert ours == pytest.approx(dense, rel=1e-5, abs=1e-8)  # each gives up its own allowance for rounding
 
 
-@pytest.mark.parametrize("seed", range(CASES // 5))
+@pytest.mark.parametrize("seed", range(CASES // 2))
 def test_no_feasible_point_beats_the_bound_when_every_slot_counts_as_many(seed, monkeypatch):
     monkeypatch.setattr(problems, "MANY_VARIABLES", 0)
     monkeypatch.setattr("edsdp.proof.search._MOST_DENSE", -1)

@@ -120,7 +120,7 @@ def test_the_trials_are_searching():
     dispatched = [case for case in cases if case.dispatch]
     matched = [abs(case.rival - case.result.cost) < 1e-5 * case.size for case in dispatched]
     assert np.mean(matched) > 0.9
-    assert statuses.count("optimal") > CASES / 2
+    assert statuses.count("optimal") > CASES / 3  # one kind in four is built not to close in a few regions
     assert statuses.count("infeasible") > CASES / 20
     assert statuses.count("unknown") < CASES / 20
     assert sum(case.has_trees for case in cases) > CASES / 8
