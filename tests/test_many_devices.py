@@ -17,6 +17,7 @@ from edsdp.methods.hessian import Blocks
 from edsdp.network.threads import one_thread
 from edsdp.problem import problem as problems
 from edsdp.problem.lagrangian import Lagrangian
+from edsdp.proof.cuts import Ranges
 from edsdp.proof.slots import Slots
 from edsdp.proof.undivided import Undivided
 from edsdp.watch import Watch
@@ -154,7 +155,7 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
         multipliers = replace(
             lagrangian.multipliers, devices=random.normal(0, 0.1, len(problem.devices.rows))
         )
-        slots = Slots(problem, lagrangian.point, multipliers, problem.port_range((0.7, 1.3)))
+        slots = Slots(problem, lagrangian.point, multipliers, Ranges(*problem.port_range((0.7, 1.3))))
         for strength, size in 10 ** random.uniform([-2, -5], [1, 0], (4, 2)):
             strengths, dense = np.full(len(every), strength), np.full(len(every), -np.inf)
             weights = [random.exponential(size, len(slots.slabs_of(t))) for t in every]
