@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 import edsdp
+from edsdp import study
 from edsdp.problem.build import Study
 from edsdp.proof.certificate import Case, Certificate, as_saved
 from edsdp.proof.cuts import near
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
+from edsdp.study import gaps
 from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
@@ -241,3 +243,19 @@ def test_a_smaller_scale_gains_no_bound_above_the_dispatch(source, factor):
         certificate["shrunk"] = [factor] * len(certificate["dispatch"]["variables"])
 
     assert bound_of(forged(source(), shrink)) <= source().cost
+
+
+def test_a_rating_that_is_covered_in_part_says_how_far(tmp_path):
+    """With much reactance the whole rating defeats the proof. One that it covers gives the same export."""
+    hour = gaps.one_slot(study.scenario(noise=0, pf_limit=None), 12, price=0)
+    plant = {"name": "plant", "bus": "675", "phases": "abc", "balanced": True, "cost_per_mwh": -1000}
+    whole, part = (
+        edsdp.solve(hour.replace({"generators": [plant | {"p_max_kw": kw}]})) for kw in (1500, 5e4)
+    )
+    assert whole.status == part.status == "optimal" and part.cost == pytest.approx(whole.cost, rel=1e-6)
+    (condition,) = set(part.conditions) - set(whole.conditions)
+    covered_kw = float(condition.rpartition("plant up to ")[2].replace(",", "").rstrip("."))
+    assert -part.cost / 3 < covered_kw < 5e4
+    part.save(tmp_path / "part")
+    assert edsdp.verify(tmp_path / "part")
+    assert not edsdp.verify(replace(part, conditions=whole.conditions))

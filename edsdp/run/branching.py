@@ -123,7 +123,7 @@ class _Search:
         leaf.region.split = leaf.split
         for half in halves(leaf.slabs, leaf.split):
             leaf.region.parts.append(self._add(half, *self._reference(half, leaf), leaf.bound).region)
-        if (short := self.value - self.bound) < self._halved[1] / 2:
+        if self.bound < self.value and (short := self.value - self.bound) < self._halved[1] / 2:
             self._halved = self.work, short
 
     def _reference(self, slabs: Slabs, leaf: Leaf) -> tuple[Point, Multipliers]:
