@@ -292,3 +292,11 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
     if result.certificate:
         known = Oracle(snug).judge(point[None], states)[0].sum()
         assert certificate.bound(study) <= known + 1e-5 * case.size
+
+
+@pytest.mark.parametrize("seed", [283, 675, 743, 763, 933])
+def test_a_solution_beyond_voltage_collapse_is_not_a_dispatch(seed):
+    """In these cases the cheapest solution of the AC equations is one that the oracle's flow cannot reach."""
+    case = trial(seed)
+    case.check()
+    assert case.result.status == "feasible" and edsdp.verify(case.result)

@@ -18,6 +18,13 @@ MISMATCH = 1e-8
 
 _STEP = 1e-12
 _ITERATIONS = 60
+_HEAVY, _SAGGING = 2, 0.7
+"""Collapse is looked for only where devices supply over twice the load, or a voltage is below 0.7 pu."""
+_NOSE = 0.95
+"""The loop gain that counts as collapse. On one line, that is within 0.1% of the most power."""
+_POWER_ITERATIONS = 20
+_SAME_VOLTAGE = 1e-6
+"""In per unit: far above the power flow's rounding, and far below the distance between two solutions."""
 
 
 class Jacobian:
@@ -121,6 +128,29 @@ class Flow:
     @cached_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self.circuit, *self._slopes, self.earlier)
+
+    def is_beyond_collapse(self) -> bool:
+        """Whether this solves the AC equations on a lower branch of the nose curve, which no feeder can hold.
+
+        A change du of the voltages changes the currents by ``b conj(du)``, and those change the voltages
+        again. That loop has a gain of 0 with no load and 1 at the nose. Power iteration finds it. A flow
+        that a cold start does not find again is too close to the nose to tell, and counts as beyond it.
+        """
+        circuit, (direct, conjugate) = self.circuit, self._slopes
+        supplied, drawn = (abs(power).sum(axis=1).max() for power in (self.supplied, self.demand[0]))
+        if supplied <= _HEAVY * drawn and (abs(self.voltage) > _SAGGING * circuit.nominal_voltage).all():
+            return False
+        try:
+            network, cold = Jacobian(circuit, direct, 0 * conjugate), solve_flow(circuit, self.supplied)
+        except PowerFlowError:
+            return True
+        du, gains = np.exp(1j * np.arange(circuit.port_count)) * np.ones_like(direct), []
+        for _ in range(_POWER_ITERATIONS):
+            du = circuit.at_ports(network.solve(circuit.from_ports(conjugate * du.conj())))
+            gains.append(np.linalg.norm(du, axis=1))
+            du /= gains[-1][:, None].clip(min=1e-300)
+        is_same = np.allclose(cold.voltage, self.voltage, 0, _SAME_VOLTAGE)
+        return not is_same or bool((gains[-1] * gains[-2] > _NOSE**2).any())  # two steps, as du is conjugated
 
     def shared_jacobian(self, count: int) -> SharedJacobian:
         """With `count` representatives, each as far as can be from those before it in its voltages."""

@@ -112,12 +112,13 @@ def attempt(
                 _improve(
                     found, options, np.where(abs(problem.supply.imag).sum(axis=0)[:-1], corner, 0), certify
                 )
-    for _ in range(_RESTARTS if found.cases else 0):
+    for _ in range(_RESTARTS):
         before, value = found.local, found.value
         with suppress(PowerFlowError):  # close to collapse, a point may not be found again from a cold start
             if (guess := _branch(found, options, rival)) is not None:
                 _improve(found, options, guess, certify)
-        if found.local is before or value - found.value < _WORTH_BRANCHING * (value - found.cases[0].total):
+        bound = max((case.total for case in found.cases), default=-np.inf)
+        if found.local is before or value - found.value < _WORTH_BRANCHING * (value - bound):
             break
     if not (found.dispatch or found.refuted):
         _fall_back_on_idle(found, options.watch.expired)
@@ -126,9 +127,10 @@ def attempt(
 
 def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None:
     """Branch where the case is open. Return a guess at a better dispatch, if that comes across one."""
-    problem, (case,), local = found.problem, found.cases, found.local
-    if found.refuted or local is None:
+    problem, local = found.problem, found.local
+    if found.refuted or local is None or not found.cases:
         return None
+    (case,) = found.cases
     point = problem.at(case.proof.variables)
     tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() * problem.unit / 2
     if case.proof.multipliers.objective:
@@ -244,6 +246,22 @@ def _relax(found: Attempt, options: Options) -> np.ndarray | None:
     return relaxed.variables
 
 
+def _short_of_collapse(problem: Problem, watch: Watch) -> Local:
+    """A local solve with each device well within the short-circuit power of its bus."""
+    part = near(problem, np.zeros(len(problem.low)))
+    local = solve_local(part, first_point(part), watch)
+    if not local.feasible or local.point.flow.is_beyond_collapse():
+        raise PowerFlowError(
+            "A local solve ended beyond voltage collapse, in a state that no feeder can hold."
+        )
+    trouble = (
+        "The cheapest solution lay beyond voltage collapse, so large devices were held well short of that."
+    )
+    ends, whole = np.stack([part.low, part.high]), np.stack([problem.low, problem.high])
+    is_held = (abs(ends - local.point.variables) < TOLERANCE) & (ends != whole)
+    return replace(local, trouble=trouble) if is_held.any() else local
+
+
 def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify: bool) -> None:
     """Solve locally from `guess`, and keep the outcome if it is the best so far."""
     problem, watch = found.problem, options.watch
@@ -254,6 +272,8 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
     try:
         with watch.stage("local"):
             local = solve_local(problem, first_point(problem, guess), watch)
+            if local.feasible and local.point.flow.is_beyond_collapse():
+                local = _short_of_collapse(problem, watch)
     except (PowerFlowError, SubproblemError) as error:
         found.notes.append(str(error))
         return
@@ -279,5 +299,7 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
         case = bound_case(problem, configuration, local.point, local.multipliers, options)
         earlier = [old for old in found.cases if not old.is_near]  # those may leave out the better point
         found.cases = [max([case, *earlier], key=lambda case: case.total)]
+        if found.cases[0].is_near and local.trouble:  # the point is no optimum: better ones may lie far out
+            found.cases = []
     elif certify:
         found.cases = [conflict_case(problem, configuration, local, options)]

@@ -123,7 +123,8 @@ def _by_slot(study: Study, best: Attempt, options: Options) -> Search:
     cases = []
     for configuration, local in locals_.items():
         problem = study.problem(configuration).decoupled(coupling)
-        cases += _slot_cases(problem, configuration, local, least if best.dispatch else None, options)
+        with suppress(PowerFlowError):  # close to collapse: this configuration then has no bound
+            cases += _slot_cases(problem, configuration, local, least if best.dispatch else None, options)
     return Search(best, cases, coupling)
 
 

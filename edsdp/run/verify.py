@@ -258,7 +258,8 @@ def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
         else:
             values = column.to_numpy(float)
             size = abs(values[np.isfinite(values)]).max(initial=1)
-            loose = 100 if str(name).startswith("price_") else 1  # derivatives keep fewer digits
+            # Derivatives keep fewer digits, and so does a difference of large powers.
+            loose = 100 if str(name).startswith(("price_", "loss_")) else 1
             same = np.allclose(
                 given[name].to_numpy(float), values, 0, loose * _AGREEMENT * size, equal_nan=True
             )
