@@ -136,6 +136,9 @@ def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None
     if case.proof.multipliers.objective:
         aims = case.proof.decoupled(problem).objective(point) * problem.unit
         aims -= max(0, aims.sum() - rival) / len(aims)
+        if found.dispatch:  # No branching closes the part of the gap that is due to exclusive pairs.
+            lasting = found.value - problem.objective(local.point).sum() * problem.unit
+            tolerance = max(tolerance, lasting / 5)
     else:
         broken = problem.limits.slot[point.value(problem.limits) > TOLERANCE]
         aims = np.where(np.bincount(broken, minlength=len(case.bounds)) > 0, np.inf, -np.inf)
