@@ -196,10 +196,8 @@ def _power_base(scenario: Scenario, operation: Operation) -> float:
     That is the peak load or, if it is more, as much of the devices' ratings as the feeder could carry.
     """
     feeder = scenario.feeder
-    ratings = [(unit.p_max_kw, unit.phases) for unit in scenario.generators]
-    ratings += [(unit.p_max_kw, unit.phases) for unit in scenario.storage]
-    ratings += [(unit.kva, unit.phases) for unit in scenario.solar]
-    devices = sum(1e3 * abs(scenario.series(rating)).max() * len(phases) for rating, phases in ratings)
+    rated = scenario.devices if feeder.format > 1 else scenario.takers
+    devices = 1e3 * sum(device.rated_kw(scenario.slot_hours) for device in rated)
 
     def nominal(load: Load) -> float:
         return sum(len(load.ports) * abs(power) for _, power in load.terms)
@@ -209,7 +207,6 @@ def _power_base(scenario: Scenario, operation: Operation) -> float:
     sizes = [0 if load.name in operation.drawn else nominal(load) for load in scenario.fixed_loads]
     loads = np.maximum(*map(abs, scenario.load_factors())) @ sizes
     loads += sum(abs(drawn).sum(axis=1) for drawn in operation.drawn.values())
-    devices += sum(1e3 * load.energy_kwh for load in scenario.elastic_loads) / scenario.slot_hours
     short_circuit = sorted(
         abs(element.admittance[0, 0]) * feeder.buses[element.nodes[0][0]].base_volts ** 2
         for element in feeder.elements

@@ -20,6 +20,7 @@ from edsdp.plot.tables import rows_of
 from edsdp.results.result import Result
 from edsdp.results.voltages import judged_voltages
 from edsdp.scenario import Scenario
+from edsdp.scenario.devices import DEVICE_LISTS, Taker
 from edsdp.scenario.feeder import Feeder
 
 MOST_NAMED = 45
@@ -42,14 +43,10 @@ def _devices(network: Feeder, scenario: Scenario | None) -> dict[str, Counter[st
     """How many devices of each kind each bus has."""
     found = [(source.nodes[0][0], "substation") for source in network.sources]
     found += [(part.nodes[0][0], "capacitor") for part in network.elements if part.kind == "capacitor"]
-    kinds = {"generator": "generator", "pvsystem": "solar", "storage": "storage"}
+    kinds = {kind.script_kind: kind.kind for kind in DEVICE_LISTS.values() if issubclass(kind, Taker)}
     loads = scenario.fixed_loads if scenario else network.loads
     found += [(load.bus, kinds[load.kind]) for load in loads if load.kind in kinds]
-    if scenario:
-        found += [(unit.bus, "generator") for unit in scenario.generators]
-        found += [(unit.bus, "solar") for unit in scenario.solar]
-        found += [(unit.bus, "storage") for unit in scenario.storage]
-        found += [(unit.bus, "elastic load") for unit in scenario.elastic_loads]
+    found += [(unit.bus, unit.kind.replace("_", " ")) for unit in (scenario.devices if scenario else ())]
     devices: dict[str, Counter[str]] = defaultdict(Counter)
     for bus, kind in found:
         devices[bus][kind] += 1

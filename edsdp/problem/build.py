@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from edsdp.errors import PowerFlowError
-from edsdp.problem.devices import add_devices, add_grid
-from edsdp.problem.limits import add_limits
+from edsdp.problem.costs import costs_of
+from edsdp.problem.devices import DEVICES
+from edsdp.problem.limits import limits_of
 from edsdp.problem.model import Extra, Model
 from edsdp.problem.problem import Point, Problem
 from edsdp.problem.settings import no_worse
@@ -47,14 +48,14 @@ class Study:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
         controls = self._switched(np.broadcast_to(configurations, self.scenario.slot_count))
         model = Model(self.scenario, replace(self.operation, controls=controls), self.eased, self.shrunk)
-        add_devices(model)
-        for extra in self.extras:
-            extra.add_to(model)
-        add_grid(model)
+        devices = (DEVICES[device.kind](device) for device in self.scenario.devices)
+        for part in (*devices, *self.extras, *costs_of(self.scenario)):
+            part.add_to(model)
         if self.sheds:
             model.limit_shedding()
         if self.profile is None:
-            add_limits(model)
+            for limit in limits_of(self.scenario.limits):
+                limit.add_to(model)
             return model.finish()
         deviation = (
             model.judged_voltage(self.scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
@@ -66,7 +67,8 @@ class Study:
     def idle(self) -> tuple[Problem, Point] | None:
         """The feeder under its limits with no device at all, and its power flow. None if it has none."""
         model = Model(self.scenario, self.operation)
-        add_limits(model)
+        for limit in limits_of(self.scenario.limits):
+            limit.add_to(model)
         problem = model.finish()
         try:
             return problem, problem.at(np.empty(0))

@@ -1,38 +1,18 @@
-"""The grid connection and the devices of (P1), and those that the paper leaves to future work."""
+"""The devices of (P1), and those that the paper leaves to future work."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from edsdp.problem.algebra import Expression
-from edsdp.problem.model import Model, Value
+from edsdp.problem.model import Extra, Model, Value
 from edsdp.scenario import ElasticLoad, Generator, Solar, Storage
 
 _ROUNDING = 1e-9
-
-
-def add_devices(model: Model) -> None:
-    scenario = model.scenario
-    for generator in scenario.generators:
-        add_generator(model, generator)
-    for load in scenario.elastic_loads:
-        add_elastic_load(model, load)
-    for storage in scenario.storage:
-        add_storage(model, storage)
-    for solar in scenario.solar:
-        add_solar(model, solar)
-
-
-def add_grid(model: Model) -> None:
-    """Import is bought at the price. Net export, over all phases, earns the export price."""
-    scenario = model.scenario
-    megawatt_hours = model.substation_power()[0].sum() * scenario.slot_hours / 1e3
-    prices = scenario.series(scenario.prices)
-    model.add_cost(megawatt_hours * prices)
-    if scenario.export_prices is not None:
-        spread = prices - scenario.series(scenario.export_prices)
-        most = model.most_supplied_kw() * scenario.slot_hours / 1e3
-        model.add_surcharge(-megawatt_hours * spread, most * spread)
 
 
 def _columns(model: Model, unit: Generator | Storage | Solar) -> int:
@@ -40,23 +20,30 @@ def _columns(model: Model, unit: Generator | Storage | Solar) -> int:
     return 1 if unit.balanced else len(set(model.scenario.ports(unit)))
 
 
-def _inject(model: Model, unit: Generator | Storage | Solar, p: Expression, q: Value, kind: str) -> None:
-    model.inject(unit.name, unit.bus, unit.phases, p, q, kind, model.scenario.ports(unit))
+def _inject(model: Model, unit: Generator | Storage | Solar, p: Expression, q: Value) -> None:
+    model.inject(unit.name, unit.bus, unit.phases, p, q, unit.kind, model.scenario.ports(unit))
 
 
-def add_generator(model: Model, unit: Generator) -> None:
-    series, hours = model.scenario.series, model.scenario.slot_hours
-    columns = _columns(model, unit)
-    p = model.variable(series(unit.p_min_kw), series(unit.p_max_kw), columns)
-    _inject(model, unit, p, _reactive_power(model, unit, p), "generator")
-    megawatts = p.sum() * (len(unit.phases) / columns / 1e3)
-    model.add_cost(megawatts * series(unit.cost_per_mwh) * hours)
-    if series(unit.quadratic_cost_per_mw2h).any():
-        model.add_squared_cost(megawatts * np.sqrt(series(unit.quadratic_cost_per_mw2h) * hours))
-    if unit.ramp_kw_per_hour is not None:
-        rise = (p - p.previous()) * (np.arange(p.shape[0]) > 0)
-        for change in (rise, -rise):
-            model.require_at_most(unit.name, change, unit.ramp_kw_per_hour * hours)
+@dataclass(frozen=True)
+class Generation:
+    """Real power at a linear or quadratic cost, with reactive power and ramps within their limits."""
+
+    unit: Generator
+
+    def add_to(self, model: Model) -> None:
+        unit = self.unit
+        series, hours = model.scenario.series, model.scenario.slot_hours
+        columns = _columns(model, unit)
+        p = model.variable(series(unit.p_min_kw), series(unit.p_max_kw), columns)
+        _inject(model, unit, p, _reactive_power(model, unit, p))
+        megawatts = p.sum() * (len(unit.phases) / columns / 1e3)
+        model.add_cost(megawatts * series(unit.cost_per_mwh) * hours)
+        if series(unit.quadratic_cost_per_mw2h).any():
+            model.add_squared_cost(megawatts * np.sqrt(series(unit.quadratic_cost_per_mw2h) * hours))
+        if unit.ramp_kw_per_hour is not None:
+            rise = (p - p.previous()) * (np.arange(p.shape[0]) > 0)
+            for change in (rise, -rise):
+                model.require_at_most(unit.name, change, unit.ramp_kw_per_hour * hours)
 
 
 def _reactive_power(model: Model, unit: Generator, p: Expression) -> Expression:
@@ -90,67 +77,87 @@ def _reactive_power(model: Model, unit: Generator, p: Expression) -> Expression:
     return q
 
 
-def add_elastic_load(model: Model, load: ElasticLoad) -> None:
+@dataclass(frozen=True)
+class ElasticDemand:
     """Takes its energy within its window. The cap shrinks in a slot that the window covers in part."""
-    hours, key = model.scenario.slot_hours, f"elastic_loads.{load.name}"
-    drawn = Expression(np.zeros((model.scenario.slot_count, 1)))
-    for share in model.scenario.windows(load.start, load.end):
-        most = np.where(share > 0, load.energy_kwh / hours, 0)
-        if load.p_max_kw is not None:
-            most = np.minimum(most, load.p_max_kw * share)
-        room, span = most.sum() * hours, share.sum() * hours
-        if room < load.energy_kwh * (1 - _ROUNDING):
-            cures = [{f"{key}.p_max_kw": np.ceil(1e3 * load.energy_kwh / span) / 1e3}] if span else []
-            model.impossible(
-                f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit "
-                f"in the {span:g} hours of its window, {load.start} to {load.end}, within the horizon.",
-                *cures,
-                {f"{key}.energy_kwh": np.floor(1e3 * room) / 1e3},
-            )
-        p = model.variable(0, most)
-        model.require_equal(load.name, p.total() * hours, load.energy_kwh)
-        drawn += p
-    model.inject(load.name, load.bus, load.phase, -drawn, kind="elastic_load")
+
+    load: ElasticLoad
+
+    def add_to(self, model: Model) -> None:
+        load = self.load
+        hours, key = model.scenario.slot_hours, f"elastic_loads.{load.name}"
+        drawn = Expression(np.zeros((model.scenario.slot_count, 1)))
+        for share in model.scenario.windows(load.start, load.end):
+            most = np.where(share > 0, load.energy_kwh / hours, 0)
+            if load.p_max_kw is not None:
+                most = np.minimum(most, load.p_max_kw * share)
+            room, span = most.sum() * hours, share.sum() * hours
+            if room < load.energy_kwh * (1 - _ROUNDING):
+                cures = [{f"{key}.p_max_kw": np.ceil(1e3 * load.energy_kwh / span) / 1e3}] if span else []
+                model.impossible(
+                    f"Elastic load {load.name} needs {load.energy_kwh:g} kWh, but at most {room:g} kWh fit "
+                    f"in the {span:g} hours of its window, {load.start} to {load.end}, within the horizon.",
+                    *cures,
+                    {f"{key}.energy_kwh": np.floor(1e3 * room) / 1e3},
+                )
+            p = model.variable(0, most)
+            model.require_equal(load.name, p.total() * hours, load.energy_kwh)
+            drawn += p
+        model.inject(load.name, load.bus, load.phase, -drawn, kind=load.kind)
 
 
-def add_storage(model: Model, unit: Storage) -> None:
+@dataclass(frozen=True)
+class Battery:
     """One store of energy behind all its phases, which loses a share on the way in and on the way out."""
-    slots, hours = model.scenario.slot_count, model.scenario.slot_hours
-    most = model.scenario.series(unit.p_max_kw if unit.kva is None else min(unit.p_max_kw, unit.kva))
-    inward, outward, columns = (
-        unit.efficiency,
-        unit.discharge_efficiency or unit.efficiency,
-        _columns(model, unit),
-    )
-    final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
-    through = most.sum() * len(unit.phases) * hours
-    reachable = np.clip(final, unit.initial_kwh - through / outward, unit.initial_kwh + through * inward)
-    if abs(reachable - final) > _ROUNDING * unit.capacity_kwh:
-        model.impossible(
-            f"Storage {unit.name} cannot go from {unit.initial_kwh:g} to {final:g} kWh within the horizon: "
-            f"at p_max_kw it gets no further than {reachable:g} kWh.",
-            {f"storage.{unit.name}.final_kwh": reachable},
+
+    unit: Storage
+
+    def add_to(self, model: Model) -> None:
+        unit = self.unit
+        slots, hours = model.scenario.slot_count, model.scenario.slot_hours
+        most = model.scenario.series(unit.p_max_kw if unit.kva is None else min(unit.p_max_kw, unit.kva))
+        inward, outward, columns = (
+            unit.efficiency,
+            unit.discharge_efficiency or unit.efficiency,
+            _columns(model, unit),
         )
-    charge, discharge = (model.variable(0, most, columns) for _ in range(2))
-    model.require_exclusive(charge, discharge)
-    model.require_at_most(unit.name, charge + discharge, most)  # implied, and tightens the bound
-    first, last = np.arange(slots) == 0, np.arange(slots) == slots - 1
-    energy = model.variable(np.where(last, final, unit.min_kwh), np.where(last, final, unit.capacity_kwh))
-    gain = (charge * inward - discharge / outward).sum() * (hours * len(unit.phases) / columns)
-    model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + gain)
-    p = discharge - charge
-    _inject(model, unit, p, _within_inverter(model, unit, p), "storage")
-    model.report_energy(unit.name, energy)
+        final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
+        through = most.sum() * len(unit.phases) * hours
+        reachable = np.clip(final, unit.initial_kwh - through / outward, unit.initial_kwh + through * inward)
+        if abs(reachable - final) > _ROUNDING * unit.capacity_kwh:
+            model.impossible(
+                f"Storage {unit.name} cannot go from {unit.initial_kwh:g} to {final:g} kWh within the "
+                f"horizon: at p_max_kw it gets no further than {reachable:g} kWh.",
+                {f"storage.{unit.name}.final_kwh": reachable},
+            )
+        charge, discharge = (model.variable(0, most, columns) for _ in range(2))
+        model.require_exclusive(charge, discharge)
+        model.require_at_most(unit.name, charge + discharge, most)  # implied, and tightens the bound
+        first, last = np.arange(slots) == 0, np.arange(slots) == slots - 1
+        energy = model.variable(np.where(last, final, unit.min_kwh), np.where(last, final, unit.capacity_kwh))
+        gain = (charge * inward - discharge / outward).sum() * (hours * len(unit.phases) / columns)
+        model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + gain)
+        p = discharge - charge
+        _inject(model, unit, p, _within_inverter(model, unit, p))
+        model.report_energy(unit.name, energy)
+        delivered_mwh = discharge.sum() * (hours * len(unit.phases) / columns / 1e3)
+        model.add_cost(delivered_mwh * model.scenario.series(unit.wear_cost_per_mwh))
 
 
-def add_solar(model: Model, unit: Solar) -> None:
+@dataclass(frozen=True)
+class SolarPlant:
     """May be curtailed, and gives reactive power within the inverter's rating, by night too."""
-    if unit.available is None:
-        offered = model.operation.sunshine_kw[unit.name] / len(unit.phases)
-    else:
-        offered = model.scenario.series(unit.available) * unit.kva
-    p = model.variable(0, offered.clip(0, unit.kva), _columns(model, unit))
-    _inject(model, unit, p, _within_inverter(model, unit, p), "solar")
+
+    unit: Solar
+
+    def add_to(self, model: Model) -> None:
+        unit = self.unit
+        if unit.available is None:
+            offered = model.operation.sunshine_kw[unit.name] / len(unit.phases)
+        else:
+            offered = model.scenario.series(unit.available) * unit.kva
+        p = model.variable(0, offered.clip(0, unit.kva), _columns(model, unit))
+        _inject(model, unit, p, _within_inverter(model, unit, p))
 
 
 def _within_inverter(model: Model, unit: Storage | Solar, p: Expression) -> Value:
@@ -164,3 +171,12 @@ def _within_inverter(model: Model, unit: Storage | Solar, p: Expression) -> Valu
     q = model.variable(low, high, p.shape[1])
     model.require_in_circle(unit.name, p, q, unit.kva)
     return q
+
+
+DEVICES: dict[str, Callable[[Any], Extra]] = {
+    Generator.kind: Generation,
+    ElasticLoad.kind: ElasticDemand,
+    Storage.kind: Battery,
+    Solar.kind: SolarPlant,
+}
+"""What states each kind of device that a scenario describes."""

@@ -57,9 +57,7 @@ class Meters:
         ports = [((bus, first), (bus, second)) for bus in buses for first, second, _ in judged[bus]]
         nominal = np.array([size for bus in buses for _, _, size in judged[bus]])
         ends = np.array([self.network.index(port) for port in ports], dtype=int).reshape(-1, 2)
-        live = ends != self.network.ground
-        weights, width = live * [1, -1] / nominal[:, None], 1 + live[:, 1].any()
-        return self._phasor(np.where(live, ends, 0)[:, :width], weights[:, :width]), ports, nominal
+        return self._across(ends, nominal[:, None]), ports, nominal
 
     def squared_loading(self, terminals: np.ndarray) -> Expression:
         """The square of the amperes or kVA at some of the `terminals` that have a limit."""
@@ -103,6 +101,12 @@ class Meters:
         first = self.network.size + self.network.current.shape[0]
         return self._phasor(first + ports[:, None], np.ones((len(ports), 1)))
 
+    def loss_kw(self) -> Expression:
+        """What the sources and the ports so far put into the network, and so what it loses."""
+        ends = np.array(list(self.ports.ends), dtype=int).reshape(-1, 2)
+        injected, _ = self._across(ends, 1).times_conjugate(self.port_current(np.arange(len(ends))))
+        return injected.sum() * self.base_kva + self.substation_power()[0].sum()
+
     def port_power(self, node: Node) -> Power:
         """The kW and kvar that the ports on a phase node inject there."""
         p = q = Expression(np.zeros((self.scenario.slot_count, 1)))
@@ -131,6 +135,12 @@ class Meters:
                 current = self.voltage(element.nodes).combine(np.array(siemens)[:, None] * kilo)
                 total -= self.voltage([node]).times_conjugate(current)[1]
         return total
+
+    def _across(self, ends: np.ndarray, nominal: np.ndarray | float) -> Phasor:
+        """The voltage between each pair of numbered nodes, over its `nominal` value."""
+        live = ends != self.network.ground
+        weights, width = live * [1, -1] / nominal, 1 + live[:, 1].any()
+        return self._phasor(np.where(live, ends, 0)[:, :width], weights[:, :width])
 
     def _series(self, numbers: range) -> Phasor:
         return self._phasor(self.network.size + np.array(numbers)[:, None], np.ones((len(numbers), 1)))

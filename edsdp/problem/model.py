@@ -12,6 +12,7 @@ from scipy import sparse
 
 from edsdp.errors import InputError
 from edsdp.network.circuit import Circuit
+from edsdp.network.powerflow import rough_state
 from edsdp.problem.algebra import LINEAR, Expression, as_expression, side_by_side, table, terms
 from edsdp.problem.meters import Meters, Power
 from edsdp.problem.problem import Cause, Cones, Injection, Limit, Objective, Problem
@@ -27,7 +28,7 @@ _LARGEST = 10
 
 
 class Extra(Protocol):
-    """A device or a limit of one's own."""
+    """A device, a cost or a limit: one of the package's, or one's own."""
 
     def add_to(self, model: Model) -> None: ...
 
@@ -52,6 +53,9 @@ class Model(Meters):
         self._helper_cost = self._cost
         self._squares: list[Expression] = []
         self._surcharges: list[Expression] = []
+        self._peaks: list[Expression] = []
+        self._loss_price = np.zeros(scenario.slot_count)
+        self._assumptions: list[str] = []
         self._helper_rows: list[Expression] = []
         self._limits: list[Limit] = []
         self._cones: dict[str, list[tuple[str, Expression]]] = {"zero": [], "sign": [], "circle": []}
@@ -136,6 +140,26 @@ class Model(Meters):
         self._surcharges.append(cost)
         self._helper_cost += helper.sum()
         self._helper_rows.append((cost - helper) / _size(cost))
+
+    def add_peak_cost(self, cost: Expression, most: float) -> None:
+        """Add the largest `cost` of any slot, if that is positive, and keep it at or below `most`.
+
+        It is shared evenly among the slots. Each has a variable for it, and all those are equal.
+        """
+        cost, count = self._in_slots("A peak cost", cost).sum(), self.scenario.slot_count
+        peak = self._variable(0, most, 1, _size(cost).max())
+        self.require_equal("the peak", (peak - peak.previous()) * (np.arange(count) > 0), 0)
+        self._peaks.append(cost / count)
+        self._helper_cost += peak / count
+        self._helper_rows.append((cost - peak) / _size(cost))
+
+    def add_loss_cost(self, per_mwh: ArrayLike) -> None:
+        """Charge for the network's losses, which are all that the sources and the ports put into it."""
+        self._loss_price += table(per_mwh)[:, 0]
+
+    def assume(self, condition: str) -> None:
+        """State, as a sentence for the result, a condition under which the bound holds."""
+        self._assumptions.append(condition)
 
     def require_at_most(self, name: str, value: Value, most: Value) -> None:
         """A constraint on the variables of the device `name`. It may span slots."""
@@ -241,6 +265,14 @@ class Model(Meters):
             most += abs(power.constant[:, 0]) + self._reach(power)[:, 0]
         return most
 
+    def gross_kw(self) -> float:
+        """About the most that the devices so far, the loads and the idle network move in any slot."""
+        circuit = Circuit(self.network, self.ports, self.demand)
+        signals = circuit.signals(rough_state(circuit), np.zeros((circuit.slot_count, circuit.port_count)))
+        idle = Rows.stack([self.substation_power()[0].sum()], circuit, 0)(signals, np.empty(0))
+        loads = abs(self.demand.power).sum(axis=1) * self.base_kva
+        return float((abs(idle) + loads + self.most_supplied_kw()).max())
+
     def finish(self, cost_weight: float = 1.0, penalty: Expression | None = None) -> Problem:
         """The problem of minimising ``cost_weight * cost`` plus the squares of `penalty`."""
         supply = self._supply()
@@ -250,9 +282,12 @@ class Model(Meters):
         def rows(parts: Sequence[Expression]) -> Rows:
             return Rows.stack(parts, circuit, len(low))
 
-        plain = (self._cost + self._helper_cost) * cost_weight
-        on_grid, on_devices = (abs(part["weight"]) for part in (self._cost.products, self._cost.linear))
-        power = abs(supply).sum(axis=0)[self._cost.linear["variable"]]
+        cost = self._cost
+        if self._loss_price.any():
+            cost += self.loss_kw() * self._loss_price * self.scenario.slot_hours / 1e3
+        plain = (cost + self._helper_cost) * cost_weight
+        on_grid = np.concatenate([abs(part.products["weight"]) for part in (cost, *self._peaks)])
+        on_devices, power = abs(cost.linear["weight"]), abs(supply).sum(axis=0)[cost.linear["variable"]]
         by_power = on_devices / np.where(power > 0, power, 1)
         unit = float(np.append(on_grid, on_devices).max(initial=0)) * cost_weight
         base_cost = float(on_grid.max(initial=0) or by_power.min(initial=by_power.max(initial=0)))
@@ -287,8 +322,11 @@ class Model(Meters):
             exclusive=np.vstack(self._exclusive),
             voltage_range=self._voltage_range(),
             assumed_range=self.scenario.limits.load_voltage_pu,
-            cost=Objective(rows([self._cost]), rows(self._squares)),
+            cost=Objective(rows([cost]), rows(self._squares)),
             surcharges=rows(self._surcharges),
+            peaks=[rows([peak]) for peak in self._peaks],
+            loss_price=self._loss_price,
+            assumptions=self._assumptions,
             substation=Injection("pcc", "pcc", self.substation_nodes(), (), *self.substation_power()),
             injections=self._injections,
             stores=self._stores,

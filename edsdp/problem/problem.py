@@ -196,6 +196,12 @@ class Problem:
     cost: Objective
     surcharges: Rows
     """Each row adds its positive part to the cost of its slot."""
+    peaks: Sequence[Rows]
+    """Each has a row for each slot. The largest, if it is positive, is added to the cost of every slot."""
+    loss_price: np.ndarray
+    """What the cost charges for losses in each slot, per MWh, on top of the price."""
+    assumptions: Sequence[str]
+    """Conditions under which a bound holds, as sentences."""
     substation: Injection
     injections: Sequence[Injection]
     stores: Mapping[str, Expression]
@@ -217,7 +223,8 @@ class Problem:
 
     def slot_costs(self, point: Point) -> np.ndarray:
         extra = point.value(self.surcharges).clip(min=0)
-        return self.cost(point) + np.bincount(self.surcharges.slot, extra, minlength=self.circuit.slot_count)
+        costs = self.cost(point) + sum(point.value(rows).max(initial=0) for rows in self.peaks)
+        return costs + np.bincount(self.surcharges.slot, extra, minlength=self.circuit.slot_count)
 
     def violation(self, point: Point) -> float:
         """The worst violation of any constraint."""
@@ -330,4 +337,5 @@ class Problem:
             voltage_range=self.voltage_range[:, slot : slot + 1],
             cost=Objective(own(self.cost.plain), own(self.cost.squares)),
             surcharges=own(self.surcharges),
+            peaks=(),
         )

@@ -17,8 +17,9 @@ from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
 from edsdp.scenario import Feeder, Scenario
 from edsdp.scenario.clock import DAY
+from edsdp.scenario.devices import DEVICE_LISTS
 from edsdp.scenario.model import TOLD
-from edsdp.scenario.overrides import DEVICE_LISTS, override
+from edsdp.scenario.overrides import override
 from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, shown
 from edsdp.scenario.slips import slips
@@ -186,10 +187,11 @@ def dump_scenario(scenario: Scenario, feeder_file: str) -> str:
     data |= {key: value for key, value in plain(scenario).items() if key != "feeder"}
     for line, rows in scenario.neutral_matrices.items():
         data["neutral_matrices"][line] = [[str(entry).strip("()") for entry in row] for row in rows]
-    offers: dict[tuple[float, ...], list[float]] = {}
-    for unit in data.get("solar", ()):  # one list is written once, under an anchor
-        if isinstance(unit.get("available"), list):
-            unit["available"] = offers.setdefault(tuple(unit["available"]), unit["available"])
+    series: dict[tuple[float, ...], list[float]] = {}
+    for device in (device for name in DEVICE_LISTS for device in data.get(name, ())):
+        for key, value in device.items():  # a series that devices share is written once, under an anchor
+            if isinstance(value, list):
+                device[key] = series.setdefault(tuple(value), value)
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
     yaml.width = 110
     yaml.representer.sort_base_mapping_type_on_output = False

@@ -20,7 +20,7 @@ from edsdp.errors import InputError
 from edsdp.readers.opendss.reader import in_format
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
 from edsdp.results.replay import replay_script
-from edsdp.results.result import COLUMNS, Easing, Result, Status
+from edsdp.results.result import COLUMNS, PRICE_PARTS, Easing, Result, Status
 from edsdp.results.spreadsheet import csv_text, read_csv
 from edsdp.results.writing import check_folder, write_files
 
@@ -164,7 +164,7 @@ def _read_table(path: Path) -> pd.DataFrame:
         table = read_csv(path, _TEXT_COLUMNS)
     except (OSError, ValueError) as error:
         raise _damaged(path, str(error).strip()) from None
-    if lost := [name for name in COLUMNS[path.stem] if name not in table]:
+    if lost := [name for name in COLUMNS[path.stem] if name not in (*table, *PRICE_PARTS)]:
         raise _damaged(path, f"no column {', '.join(lost)}")
     return table
 

@@ -13,13 +13,16 @@ from edsdp.scenario import Scenario
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
+PRICE_PARTS = ("energy_per_mwh", "loss_per_mwh", "congestion_per_mwh")
+"""The columns that sum to a nodal price. A result of format 1 has none of them."""
+
 COLUMNS: dict[str, tuple[str, ...]] = {
     "slots": ("slot", "start", "price", "cost", "load_kw", "loss_kw", "eigenvalue_ratio"),
     "dispatch": ("slot", "device", "bus", "phase", "p_kw", "q_kvar", "kind"),
     "voltages": ("slot", "bus", "phase", "vm_pu", "vm_volts", "va_deg"),
     "lines": ("slot", "line", "phase", "current_a", "loss_kw"),
     "loads": ("slot", "phase", "p_kw", "q_kvar"),
-    "nodal_prices": ("slot", "bus", "phase", "price_per_mwh", "price_per_mvarh"),
+    "nodal_prices": ("slot", "bus", "phase", "price_per_mwh", "price_per_mvarh", *PRICE_PARTS),
     "shadow_prices": ("slot", "limit", "element", "phase", "setting", "unit", "price_per_unit"),
     "controls": ("slot", "element", "index", "value"),
     "storage": ("slot", "device", "energy_kwh"),
@@ -83,7 +86,7 @@ class Result:
     loads: pd.DataFrame = field(default_factory=_empty("loads"))
     """Power that the feeder's own loads draw from each phase, counted positive."""
     nodal_prices: pd.DataFrame = field(default_factory=_empty("nodal_prices"))
-    """What one more MWh or MVArh drawn at each node would cost."""
+    """What one more MWh or MVArh drawn at each node would cost, and the parts of the first."""
     shadow_prices: pd.DataFrame = field(default_factory=_empty("shadow_prices"))
     """What easing each binding limit by one of its units would save."""
     controls: pd.DataFrame = field(default_factory=_empty("controls"))

@@ -15,7 +15,7 @@ from edsdp.problem.build import Study
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.problem import TOLERANCE, Limit, Multipliers, Point, Problem
 from edsdp.problem.settings import needed, relief
-from edsdp.results.result import COLUMNS
+from edsdp.results.result import COLUMNS, PRICE_PARTS
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
 
@@ -86,10 +86,19 @@ def price_tables(
         grounded = np.pad(on_nodes, [(0, 0), (0, 1)])
         return grounded[:, first] - grounded[:, second]
 
-    multiplier = Lagrangian(problem, point, multipliers).node_multipliers()
-    with np.errstate(all="ignore"):  # a dead node has no price
-        prices = -(across(multiplier) / across(point.flow.signals[:, : network.size])).conj()
-    prices *= problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
+    def marginal(weights: Multipliers) -> np.ndarray:
+        """Per MWh and MVArh. A load adds to the substation's power, but only its losses bear their price."""
+        multiplier = Lagrangian(problem, point, weights).node_multipliers()
+        with np.errstate(all="ignore"):  # a dead node has no price
+            per_unit = -(across(multiplier) / across(point.flow.signals[:, : network.size])).conj()
+        per_mwh = per_unit * problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
+        return per_mwh - problem.loss_price[:, None]
+
+    prices, parts = marginal(multipliers), {}
+    if scenario.feeder.format > 1:
+        energy = np.broadcast_to(np.array(scenario.prices)[:, None], prices.shape)
+        unlimited = marginal(problem.no_multipliers(1)).real
+        parts = dict(zip(PRICE_PARTS, (energy, unlimited - energy, prices.real - unlimited), strict=True))
     binding = []
     for limit, values in problem.by_limit(multipliers.limits):
         if (values > BINDING).any():
@@ -97,7 +106,11 @@ def price_tables(
             binding.append(_limit_rows(limit, values > BINDING, price_per_unit=worth))
     return {
         "nodal_prices": _long(
-            scenario.slot_count, **_node_labels(nodes), price_per_mwh=prices.real, price_per_mvarh=prices.imag
+            scenario.slot_count,
+            **_node_labels(nodes),
+            price_per_mwh=prices.real,
+            price_per_mvarh=prices.imag,
+            **parts,
         ),
         "shadow_prices": _joined("shadow_prices", binding),
     }

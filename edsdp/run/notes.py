@@ -1,13 +1,16 @@
-"""What a run tells of the feeder itself: where it departs from OpenDSS, or is out of limits."""
+"""What a run tells of the feeder itself: where it departs from OpenDSS, wastes energy or breaks limits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from edsdp.errors import PowerFlowError
+from edsdp.network.powerflow import solve_flow
 from edsdp.problem.build import Study
-from edsdp.problem.problem import Point
+from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.readers.opendss.loads import BEYOND_RANGE
 from edsdp.results.tables import eased_table
 from edsdp.scenario.clock import slot_list
@@ -17,6 +20,8 @@ AGREEMENT = 1e-5
 """The share of the substation's power by which our power flow may differ from OpenDSS's without a note."""
 _NO_FLOW = 1e-3
 """The share of the power base that a smaller flow at the substation counts as."""
+_WASTE = 0.01
+"""The share by which losses must rise to count as waste."""
 
 
 def against_opendss(study: Study) -> Iterator[str]:
@@ -51,6 +56,34 @@ def beyond_their_models(study: Study, point: Point) -> Iterator[str]:
     beyond = np.flatnonzero((levels.min(axis=0) < low) | (levels.max(axis=0) > high))
     if len(beyond):
         yield f"{BEYOND_RANGE}: {listing(list(dict.fromkeys(ports[k][0].name for k in beyond)))}."
+
+
+def wasted(study: Study, problem: Problem, point: Point) -> Iterator[str]:
+    """Say what a dispatch burns where losses earn money: its losses beyond those of a plain way to run it.
+
+    That way has no reactive power, and each device's real power spread evenly over its phases.
+    """
+    scenario, flow = study.scenario, point.flow
+    is_paid = scenario.series(scenario.prices) + problem.loss_price < 0
+    if not is_paid.any():
+        return
+    plain, base_kva = np.zeros_like(flow.supplied), problem.circuit.network.base_va / 1e3
+    for device in problem.injections:
+        each = problem.evaluate(device.p_kw, point).mean(axis=1, keepdims=True) / base_kva
+        np.add.at(plain.T, list(device.ports), each.T)
+    with suppress(PowerFlowError):
+        other = Point(point.variables, solve_flow(flow.circuit, plain, flow))
+        ours, least = (
+            problem.evaluate(problem.substation.p_kw, each).sum(axis=1)
+            + (each.flow.supplied - each.flow.demand[0]).real.sum(axis=1) * base_kva
+            for each in (point, other)
+        )
+        if (is_wasteful := is_paid & (ours > (1 + _WASTE) * least + TOLERANCE * base_kva)).any():
+            yield (
+                f"At negative prices losses earn money, so this dispatch wastes "
+                f"{(ours - least)[is_wasteful].sum() * scenario.slot_hours:,.4g} kWh in the network, in "
+                f"{slot_list(np.flatnonzero(is_wasteful) + 1)}. To stop that, set loss_price_floor above 0."
+            )
 
 
 def out_of_limits(study: Study) -> Iterator[str]:

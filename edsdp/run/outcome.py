@@ -18,7 +18,7 @@ from edsdp.results.result import Easing, Result
 from edsdp.run import report
 from edsdp.run.attempt import Attempt, Options, attempt
 from edsdp.run.explain import explain
-from edsdp.run.notes import beyond_their_models, out_of_limits
+from edsdp.run.notes import beyond_their_models, out_of_limits, wasted
 from edsdp.run.switching import Search
 from edsdp.scenario.clock import slot_list
 from edsdp.watch import Watch
@@ -86,7 +86,7 @@ def dispatched(blank: Result, study: Study, found: Search) -> Result:
     if study.profile:
         details |= report.profile_details(study, study.profile, tables, value) | {"objective_bound": bound}
     gap = report.gap(problem, point, study, bound)
-    notes += beyond_their_models(study, point)
+    notes += [*wasted(study, problem, point), *beyond_their_models(study, point)]
     return replace(
         blank,
         status=report.status(gap),

@@ -99,6 +99,7 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
             f"Each load or device that no voltage limit confines, such as one between two phases, sees from "
             f"{low:g} to {high:g} of its bus's base voltage, line to line where it sits between phases."
         )
+    said += problem.assumptions
     if covered := _covered_powers(study, certificate):
         said.append(
             "Ratings near the short-circuit power of a bus are covered only in part. On each phase, in kW or "

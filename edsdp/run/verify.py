@@ -19,7 +19,7 @@ from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.certificate import Certificate, as_saved
 from edsdp.results.folder import REPLAY, load_result
 from edsdp.results.replay import operation_of, replay_script, same_script
-from edsdp.results.result import COLUMNS, Result
+from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
 from edsdp.results.tables import point_tables
 from edsdp.run import report
 
@@ -249,7 +249,8 @@ def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Ch
 def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
     if len(given) != len(computed):
         return False
-    for name, column in computed.drop(columns="eigenvalue_ratio", errors="ignore").items():
+    unchecked = ["eigenvalue_ratio", *(name for name in PRICE_PARTS if name not in given)]
+    for name, column in computed.drop(columns=unchecked, errors="ignore").items():
         if not pd.api.types.is_numeric_dtype(column):
             same = list(given[name]) == list(column)
         elif name == "va_deg":  # the angle of a node with next to no voltage means nothing
@@ -259,7 +260,7 @@ def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
             values = column.to_numpy(float)
             size = abs(values[np.isfinite(values)]).max(initial=1)
             # Derivatives keep fewer digits, and so does a difference of large powers.
-            loose = 100 if str(name).startswith(("price_", "loss_")) else 1
+            loose = 100 if str(name).startswith(("price_", "loss_", "congestion_")) else 1
             same = np.allclose(
                 given[name].to_numpy(float), values, 0, loose * _AGREEMENT * size, equal_nan=True
             )

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
 from edsdp.scenario.feeder import PHASES
@@ -62,18 +63,36 @@ Phases = Annotated[str, PlainValidator(_phases)]
 
 
 class Device(Part):
+    """What every device has. `kind` labels it in results, and `listed_under` is its key in a scenario."""
+
+    kind: ClassVar[str]
+    listed_under: ClassVar[str]
     name: Annotated[str, PlainValidator(_device_name)] = key("", "A name of its own, for the results.")
     bus: BusName = key("", "The bus that it sits at.")
 
+    def rated_kw(self, slot_hours: float) -> float:
+        """The most real power on all its phases together, in any slot."""
+        raise NotImplementedError
 
-class _Unit(Device):
+
+class Taker(Device):
     """A device that can take the keys that it lacks from the script's unit of its name.
 
     Those keys are left out of `model_fields_set`. Until it is part of a scenario, they are None.
     """
 
     script_kind: ClassVar[str]
+    rating: ClassVar[str] = "p_max_kw"
+    """The key that bounds its real power on a phase."""
     phases: Phases = key("", "Its phases, such as abc or b.")
+
+    def rated_kw(self, slot_hours: float) -> float:
+        return float(np.max(getattr(self, self.rating))) * len(self.phases)
+
+    @property
+    def needs_sunshine(self) -> bool:
+        """Whether the script's run must say what it can deliver in each slot."""
+        return False
 
     @property
     def is_by_name(self) -> bool:
@@ -112,7 +131,7 @@ class _Unit(Device):
 
     @model_validator(mode="wrap")
     @classmethod
-    def _complete(cls, data: Any, handler: Callable[[Any], _Unit], info: ValidationInfo) -> _Unit:
+    def _complete(cls, data: Any, handler: Callable[[Any], Taker], info: ValidationInfo) -> Taker:
         data = data.given() if isinstance(data, cls) else data
         if not isinstance(data, Mapping):
             return handler(data)
@@ -134,10 +153,10 @@ class _Unit(Device):
         return value
 
 
-class Generator(_Unit):
+class Generator(Taker):
     """A dispatchable generator. Each phase is dispatched alone unless it is `balanced`."""
 
-    script_kind = "generator"
+    kind, listed_under, script_kind = "generator", "generators", "generator"
     p_max_kw: AmountSeries = key("kW a phase", "The most real power.")
     cost_per_mwh: Series = key("per MWh", "The cost of its energy.")
     p_min_kw: AmountSeries = key("kW a phase", "The least real power.", default=0.0)
@@ -166,17 +185,21 @@ class Generator(_Unit):
 class ElasticLoad(Device):
     """A load that must take a given energy inside a daily window, at times of the dispatcher's choosing."""
 
+    kind, listed_under = "elastic_load", "elastic_loads"
     phase: Phases = key("", "Its phase: a, b or c.")
     energy_kwh: Amount = key("kWh", "The energy that it takes in each day's window.")
     start: ClockTime = key("HH:MM", "When the window opens, by the local clock.")
     end: ClockTime = key("HH:MM", "When it closes. It may wrap midnight; equal times mean all day.")
     p_max_kw: Amount | None = key("kW", "The most power that it draws.", default=None)
 
+    def rated_kw(self, slot_hours: float) -> float:
+        return self.energy_kwh / slot_hours
 
-class Storage(_Unit):
+
+class Storage(Taker):
     """A battery whose phases share one store of energy."""
 
-    script_kind = "storage"
+    kind, listed_under, script_kind = "storage", "storage", "storage"
     p_max_kw: Amount = key("kW a phase", "The most power, charging or discharging.")
     capacity_kwh: Amount = key("kWh", "The most energy that it holds.")
     initial_kwh: Amount = key("kWh", "The energy that it holds at the start.")
@@ -194,6 +217,7 @@ class Storage(_Unit):
     q_min_kvar: Series | None = key("kvar a phase", "The least reactive power, within kva.", default=None)
     q_max_kvar: Series | None = key("kvar a phase", "The most reactive power, within kva.", default=None)
     balanced: bool = key("", "Whether every phase gives the same output.", default=False)
+    wear_cost_per_mwh: AmountSeries = key("per MWh", "A cost on the energy that it delivers.", default=0.0)
 
     @field_validator("min_kwh")
     @classmethod
@@ -209,12 +233,22 @@ class Storage(_Unit):
         return value
 
 
-class Solar(_Unit):
+class Solar(Taker):
     """Solar panels that may be curtailed, behind an inverter that gives reactive power within its rating."""
 
-    script_kind = "pvsystem"
+    kind, listed_under, script_kind, rating = "solar", "solar", "pvsystem", "kva"
     kva: Amount = key("kVA a phase", "The inverter's rating.")
     available: AmountSeries | None = key("share of kva", "The real power that the sun offers.")
     q_min_kvar: Series | None = key("kvar a phase", "The least reactive power, within kva.", default=None)
     q_max_kvar: Series | None = key("kvar a phase", "The most reactive power, within kva.", default=None)
     balanced: bool = key("", "Whether every phase gives the same output.", default=False)
+
+    @property
+    def needs_sunshine(self) -> bool:
+        return self.available is None
+
+
+DEVICE_LISTS: dict[str, type[Device]] = {
+    kind.listed_under: kind for kind in (Generator, ElasticLoad, Storage, Solar)
+}
+"""The keys of a scenario that list devices, in the order in which those enter the model."""

@@ -114,7 +114,7 @@ class LineLimits(Part):
 
 
 class Limits(Part):
-    """The limits on voltages, power factors, lines and transformers."""
+    """The limits on voltages, the substation, power factors, lines and transformers."""
 
     voltage_pu: Band = key("pu", "The low and high voltage at every phase node.", default=DEFAULT_BAND)
     voltage_pu_by_bus: ByName[dict[BusName, Band]] = key(
@@ -134,6 +134,12 @@ class Limits(Part):
     )
     pcc_pf_min: Annotated[Values, PlainValidator(_PCC_PF.series)] | None = key(
         "", "The lowest power factor on each phase at the substation. Even 0 forbids export.", default=None
+    )
+    import_kw: AmountSeries | None = key(
+        "kW", "The most that the substation supplies, summed over the phases.", default=None
+    )
+    export_kw: AmountSeries | None = key(
+        "kW", "The most that it takes back, summed over the phases.", default=None
     )
     bus_pf_min: ByName[dict[BusName, FractionSeries]] = key(
         "", "Bus to the lowest power factor of its loads and capacitors together.", default={}

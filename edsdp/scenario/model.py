@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_vali
 
 from edsdp.scenario import takeover
 from edsdp.scenario.clock import DAY, Clock, clock_text
-from edsdp.scenario.devices import ElasticLoad, Generator, Solar, Storage
+from edsdp.scenario.devices import DEVICE_LISTS, Device, ElasticLoad, Generator, Solar, Storage
 from edsdp.scenario.feeder import Feeder, Load, Port, Unit
 from edsdp.scenario.limits import Limits
 from edsdp.scenario.loads import Loads
@@ -23,6 +23,7 @@ from edsdp.scenario.problems import Problem, ScenarioError, shown
 from edsdp.scenario.shapes import Followed, Shapes
 from edsdp.scenario.slips import slips
 from edsdp.scenario.values import (
+    Amount,
     AnyCase,
     ByName,
     CapacitorName,
@@ -122,6 +123,12 @@ class Scenario(Part):
     export_prices: Series | None = key(
         "per MWh", "What export earns, at most the price. Left out, it earns the price.", default=None
     )
+    loss_price_floor: Series | None = key(
+        "per MWh", "The least that the feeder's losses cost, whatever the price.", default=None
+    )
+    demand_charge_per_kw: Amount | None = key(
+        "per kW", "A cost on the largest import of any slot, summed over the phases.", default=None
+    )
     controls: AnyCase[Literal["follow", "frozen"]] = key(
         "",
         "With follow, taps and capacitors stand where the feeder's controls settle in each slot. "
@@ -160,14 +167,14 @@ class Scenario(Part):
             context.neutral_lines = {str(name).strip().lower().removeprefix("line.") for name in given}
         super()._fill(data, context)
         for device in list(takeover.from_script(self.from_script, self.feeder, self._taken(), context)):
-            self.__dict__["solar" if isinstance(device, Solar) else "storage"] += (device,)
+            self.__dict__[device.listed_under] += (device,)
         notes = (*self.notes, *context.remarks, *map(str, slips(self)))
         self.__dict__["notes"] = tuple(dict.fromkeys(notes))
 
     def given(self) -> dict[str, Any]:
         """Without what is only told of the input, and without the devices that `from_script` made."""
         data = {name: item for name, item in super().given().items() if name not in TOLD}
-        for name in {"solar", "storage"} & set(data):
+        for name in set(DEVICE_LISTS) & set(data):
             data[name] = [device for device in data[name] if device.model_fields_set]
         return {name: item for name, item in data.items() if item != []}
 
@@ -250,8 +257,8 @@ class Scenario(Part):
         return self.starts or tuple(map(clock_text, self.clock.begins))
 
     @property
-    def devices(self) -> tuple[Generator | ElasticLoad | Storage | Solar, ...]:
-        return (*self.generators, *self.elastic_loads, *self.storage, *self.solar)
+    def devices(self) -> tuple[Device, ...]:
+        return tuple(device for name in DEVICE_LISTS for device in getattr(self, name))
 
     @property
     def fixed_loads(self) -> tuple[Load, ...]:
@@ -271,7 +278,7 @@ class Scenario(Part):
         feeder, treated = self.feeder, []
         if feeder.format > 1:
             treated = [*self.followed.notes, *takeover.notes(feeder, self.takers, self.fixed_units)]
-            used = {part.bus for part in (*self.devices, *feeder.loads)}
+            used = {device.bus for device in self.devices} | {load.bus for load in feeder.loads}
             if bus := min(filter(feeder.is_three_wire, used), default=None):
                 treated.append(
                     f"Bus {bus} is in a three-wire part of the feeder. There voltages are judged between the "
@@ -301,17 +308,16 @@ class Scenario(Part):
     @property
     def takers(self) -> tuple[takeover.Taker, ...]:
         """The devices that can take over a unit of the script."""
-        return (*self.generators, *self.storage, *self.solar)
+        return tuple(device for device in self.devices if isinstance(device, takeover.Taker))
 
     def _taken(self) -> set[str]:
         return {unit.name for device in self.takers for unit in takeover.taken_by(device, self.feeder)}
 
     def sunlit_units(self) -> dict[str, Unit]:
         """For each solar device that takes its sunshine from the script, the script's unit."""
-        sunlit = [device for device in self.solar if device.available is None]
-        return {device.name: takeover.taken_by(device, self.feeder)[0] for device in sunlit}
+        return takeover.sunlit_units(self.takers, self.feeder)
 
-    def ports(self, device: Generator | Storage | Solar) -> list[Port]:
+    def ports(self, device: takeover.Taker) -> list[Port]:
         """The port of each phase. A device keeps its unit's wiring if it goes by name or spans two phases."""
         feeder = self.feeder
         for unit in takeover.taken_by(device, feeder) * (feeder.format > 1):

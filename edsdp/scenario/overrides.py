@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from edsdp.scenario.devices import DEVICE_LISTS
 from edsdp.scenario.limits import DEFAULT_BAND, DEFAULT_LOAD_BAND, SIDES, as_pair, with_plain_bands
 from edsdp.scenario.part import plain
 from edsdp.scenario.problems import KeyPath, Problem, advice, shown
 
-DEVICE_LISTS = ("generators", "elastic_loads", "storage", "solar")
 _MAX_STEPS = 20
 
 

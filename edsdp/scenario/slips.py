@@ -30,11 +30,13 @@ def _prices(scenario: Scenario) -> Iterator[Problem]:
     costs: dict[KeyPath, Values] = {
         ("generators", n, "cost_per_mwh"): unit.cost_per_mwh for n, unit in enumerate(scenario.generators)
     }
-    for path, values in {
-        ("prices",): scenario.prices,
-        ("export_prices",): scenario.export_prices,
-        **costs,
-    }.items():
+    wear: dict[KeyPath, Values] = {
+        ("storage", n, "wear_cost_per_mwh"): unit.wear_cost_per_mwh for n, unit in enumerate(scenario.storage)
+    }
+    grid: dict[KeyPath, Values] = {
+        (name,): getattr(scenario, name) for name in ("prices", "export_prices", "loss_price_floor")
+    }
+    for path, values in (grid | wear | costs).items():
         peak = _peak(values or 0.0)
         if 0 < peak < 1 and (path == ("prices",) or price >= 1):
             yield Problem(

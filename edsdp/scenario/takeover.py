@@ -7,14 +7,18 @@ from typing import Any
 
 from pydantic import ValidationInfo
 
-from edsdp.scenario.devices import Generator, Solar, Storage
+from edsdp.scenario.devices import DEVICE_LISTS, Storage, Taker
 from edsdp.scenario.feeder import Feeder, Unit
 from edsdp.scenario.part import Context
 from edsdp.scenario.problems import Problem, ScenarioError, advice, listing, shown
 from edsdp.scenario.values import context_of, to_name
 
-Taker = Generator | Storage | Solar
-_CLASSES: dict[str, type[Storage | Solar]] = {"storage": Storage, "pvsystem": Solar}
+_CLASSES = {
+    kind.script_kind: kind
+    for kind in DEVICE_LISTS.values()
+    if issubclass(kind, Taker) and "cost_per_mwh" not in kind.model_fields
+}
+"""The classes of device that need nothing but a unit of the script, by the kind of that unit."""
 _CONTROLLED = {"storagecontroller": {"storage"}, "gendispatcher": {"generator"}, "expcontrol": {"pvsystem"}}
 _CONTROLLED["invcontrol"] = _CONTROLLED["espvlcontrol"] = {"pvsystem", "storage"}
 """The kinds of unit that each control of the script can move."""
@@ -52,9 +56,14 @@ def taken_by(device: Taker, feeder: Feeder) -> list[Unit]:
     ]
 
 
+def sunlit_units(devices: Sequence[Taker], feeder: Feeder) -> dict[str, Unit]:
+    """The script's unit for each device that takes its sunshine from there, by the device's name."""
+    return {device.name: taken_by(device, feeder)[0] for device in devices if device.needs_sunshine}
+
+
 def from_script(
     wanted: str | Sequence[str], feeder: Feeder, taken: set[str], context: Context
-) -> Iterator[Storage | Solar]:
+) -> Iterator[Taker]:
     """A device for each `wanted` unit that is not `taken`. It has its class in its name if that is in use."""
     for unit in feeder.units.values():
         if unit.kind not in _CLASSES or unit.name in taken:
@@ -84,15 +93,10 @@ def held(feeder: Feeder, kept: Sequence[Unit]) -> list[str]:
 def notes(feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit]) -> Iterator[str]:
     """What the user should know of how the script's units and controls are treated."""
     by_name = [device for device in devices if device.is_by_name]
-    sunlit = [
-        taken_by(device, feeder)[0]
-        for device in devices
-        if isinstance(device, Solar) and device.available is None
-    ]
     lists = {
         "These have no shape in the script, so their sun shines day and night": [
             unit.name
-            for unit in (*sunlit, *kept)
+            for unit in (*sunlit_units(devices, feeder).values(), *kept)
             if unit.kind == "pvsystem" and unit.name not in feeder.shapes
         ],
         "These do what they do with the devices idle, and do not react to the dispatch": held(feeder, kept),
