@@ -30,7 +30,7 @@ class Blocks:
         problem, flow = self.problem, self.flow = lagrangian.problem, lagrangian.point.flow
         self.variables, self.count = problem.variables_by_slot, len(problem.low)
         self.form, self.loads = lagrangian.hermitian, lagrangian.load_hessian()
-        squares = problem.objective.squares
+        self.on_taps, squares = lagrangian.on_taps, problem.objective.squares
         self.squares = squares.take(np.arange(len(squares) if lagrangian.multipliers.objective else 0))
         self.roots = self.squares.jacobian(flow.signals) @ flow.circuit.observe_all
         self.supply = problem.supply[:, :-1]
@@ -38,15 +38,18 @@ class Blocks:
 
     def product(self, vector: np.ndarray) -> np.ndarray:
         """The Hessian times `vector`, by one solve with the power flow's Jacobian and one adjoint."""
-        moved = self.flow.response((self.supply @ vector).reshape(self.flow.supplied.shape), self.shared)
+        supplied = (self.supply @ vector).reshape(self.flow.supplied.shape)
+        moved = self.flow.response(supplied, self.shared)
         circuit, gradient, direct = self.flow.circuit, (self.form @ moved.ravel()).reshape(moved.shape), 0
         du = circuit.at_ports(moved[:, : circuit.size])
-        gradient[:, : circuit.size] += circuit.from_ports(self.loads[0] * du + self.loads[1] * du.conj())
+        on_voltage = self.loads[0] * du + self.loads[1] * du.conj() - self.on_taps * supplied / 2
+        gradient[:, : circuit.size] += circuit.from_ports(on_voltage)
         if len(self.squares):
             slopes = (self.roots @ moved.ravel()).real + self.squares.linear @ vector
             gradient += (slopes @ self.roots).conj().reshape(moved.shape)
             direct = slopes @ self.squares.linear
         prices, _ = self.flow.adjoint(gradient, self.shared)
+        prices += self.on_taps.conj() * du / 2
         return 2 * (direct - (self.supply.T @ prices.conj().ravel()).real)
 
     def low_rank(self) -> Hessian:

@@ -82,6 +82,10 @@ class Local:
     def feasible(self) -> bool:
         return self.violation <= 10 * FEASIBLE
 
+    def rank(self, problem: Problem) -> tuple[float, float]:
+        """The less, the better: the violation first, and then the objective."""
+        return 0 if self.feasible else self.violation, float(problem.objective(self.point).sum())
+
 
 def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
     """A point within the device constraints that has a power flow: near `guess`, idle, or supplying."""

@@ -3,6 +3,9 @@
 A port has a voltage u and injects a current i, with ``u conj(i)`` equal to what its devices supply less
 what its loads draw. Costs and limits are stated on *signals*: node voltages, then conductor currents, then
 port currents. All are linear in the state and the port currents.
+
+The first ports are the *tap ports* of `taps.py`, if there are any. Such a port injects ``i = d u``, where d
+counts as what is supplied, and u is the voltage of its partner.
 """
 
 from __future__ import annotations
@@ -26,7 +29,8 @@ class Ports:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self.ends: dict[tuple[int, int], int] = {}
+        inside = range(network.bus_node_count, network.size)
+        self.ends = {(node, network.ground): k for k, node in enumerate(inside)}
 
     def number(self, port: Port) -> int:
         first, second = sorted(self._network.index(port))
@@ -86,9 +90,13 @@ class Circuit:
         incidence = sparse.csr_array((signs, (rows, self.ends.ravel())), (count, network.size + 1))[:, :-1]
         equations = self.equations = Equations(network, self.ends[self.ends != network.ground])
         self.size = equations.size
-        self.port_voltage = Affine(
-            (incidence @ equations.voltage.matrix).real, incidence @ equations.voltage.offset
-        )
+        self.is_tap = np.arange(count) < network.size - network.bus_node_count
+        self.partner = np.arange(count) ^ self.is_tap
+        """Of each pair of tap ports, the other one. Any other port is its own partner."""
+        own = (incidence @ equations.voltage.matrix).real
+        self.port_voltage = Affine(own[self.partner], (incidence @ equations.voltage.offset)[self.partner])
+        self.injection = own
+        """Its transpose places the port currents in Kirchhoff's law. Without taps, it is `port_voltage`."""
         on_state = sparse.vstack([equations.voltage.matrix, equations.current.matrix])
         self.observe = sparse.csr_array(sparse.block_diag([on_state, sparse.eye_array(count)]))
         """The change of the signals for a change of the state and the port currents."""
@@ -109,16 +117,22 @@ class Circuit:
         return own
 
     @cached_property
-    def real_batches(self) -> list[tuple[np.ndarray, sparse.csc_array, sparse.csr_array]]:
-        """The slots that are factorised together, with their admittances and port voltages in real form."""
+    def real_batches(self) -> list[tuple[np.ndarray, sparse.csc_array, sparse.csr_array, sparse.csr_array]]:
+        """The slots that are factorised together, each group with its matrices `in_real_form`."""
         made, result = {}, []
         for slots in batches(np.arange(self.slot_count), self.size):
             key = tuple(self.network.controls[t] for t in slots)
             if key not in made:
-                ports = as_real(block_diagonal([self.port_voltage.matrix] * len(slots))).tocsr()
-                made[key] = as_real(self.equations.admittance(slots)), ports
+                made[key] = self.in_real_form(slots)
             result.append((slots, *made[key]))
         return result
+
+    def in_real_form(self, slots: np.ndarray) -> tuple[sparse.csc_array, sparse.csr_array, sparse.csr_array]:
+        """Y, `injection` and `port_voltage` of these slots, on real and imaginary parts in turn."""
+        into = across = as_real(block_diagonal([self.injection] * len(slots))).tocsr()
+        if self.is_tap.any():
+            across = as_real(block_diagonal([self.port_voltage.matrix] * len(slots))).tocsr()
+        return as_real(self.equations.admittance(slots)), into, across
 
     @cached_property
     def observe_all(self) -> sparse.csr_array:
@@ -133,9 +147,17 @@ class Circuit:
         """The change of the port voltages for a change of the state, in each slot."""
         return (self._incidence[0] @ state.ravel()).reshape(len(state), -1)
 
-    def from_ports(self, current: np.ndarray) -> np.ndarray:
+    def from_ports(self, gradient: np.ndarray) -> np.ndarray:
+        """The transpose of `at_ports`: a gradient by the port voltages, as one by the state."""
+        return (self._incidence[1] @ gradient.ravel()).reshape(len(gradient), -1)
+
+    def injected(self, current: np.ndarray) -> np.ndarray:
         """What port currents feed into the equation of each state, in each slot."""
-        return (self._incidence[1] @ current.ravel()).reshape(len(current), -1)
+        return self.from_ports(self.swapped(current))
+
+    def swapped(self, values: np.ndarray) -> np.ndarray:
+        """Values by slot and port, with each moved to its port's partner."""
+        return values[:, self.partner] if self.is_tap.any() else values
 
     @cached_property
     def _incidence(self) -> tuple[sparse.csr_array, sparse.csc_array]:
@@ -157,11 +179,11 @@ class Circuit:
 
     def mismatch(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The error in Kirchhoff's current law."""
-        return self.equations.outflow(state) - self.from_ports(current)
+        return self.equations.outflow(state) - self.injected(current)
 
     def kirchhoff(self, slots: np.ndarray) -> sparse.csr_array:
         """The derivative of `mismatch` by the state and port currents, for each of `slots` in turn."""
-        return self.equations.admittance(slots, beside=-self.port_voltage.matrix.T)
+        return self.equations.admittance(slots, beside=-self.injection.T)
 
     def signals(self, state: np.ndarray, current: np.ndarray) -> np.ndarray:
         equations, level = self.equations, self.network.level

@@ -51,6 +51,11 @@ class Equations:
         kept = np.setdiff1d(np.arange(network.size + 1), self._removed)
         expand = self._expansion(kept)
         order = elimination_order((common[kept[:-1]] @ expand)[:, :-1])
+        # Once the nodes inside a tapped transformer are gone, in their own order, it is an ordinary one.
+        order = np.append(
+            np.arange(len(order))[kept[:-1] >= network.bus_node_count],
+            order[kept[order] < network.bus_node_count],
+        )
         self._kept, self.size = kept[order], len(order)
 
         def affine(matrix: sparse.csr_array) -> Affine:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.network.sparse import scatter
+from edsdp.network.taps import with_ideal_ratio
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Element, Load, Node, Source
 from edsdp.scenario.operation import Operation
@@ -44,7 +45,8 @@ class Branch:
 class Network:
     """The network of a scenario, with taps and capacitors as `operation` has them in each slot.
 
-    Nodes are numbered as in `nodes`, and ground comes after them. `level` scales the sources in each slot.
+    Nodes are numbered as in `nodes`: those of the buses, those inside transformers with a free tap, and then
+    ground. `level` scales the sources in each slot.
     The matrices act on the state with that level appended. `voltage` and `current` give those of nodes and
     conductors. `common`, plus the entry of `changes` for a slot's controls, gives the currents that leave.
     """
@@ -58,11 +60,19 @@ class Network:
         self.nodes: list[Node] = [
             (bus.name, number) for bus in feeder.buses.values() for number in bus.numbers
         ]
-        self._index = {node: k for k, node in enumerate(self.nodes)}
-        self.ground = len(self.nodes)
-        self.base_volts = np.array([feeder.buses[bus].base_volts for bus, _ in self.nodes])
+        self.bus_node_count = len(self.nodes)
+        bases = [feeder.buses[bus].base_volts for bus, _ in self.nodes]
         self.base_va = _power_base(scenario, operation)
         self.elements = {element.name: element for element in feeder.elements}
+        for changer in operation.free_taps:
+            plain = self.elements[changer.transformer]
+            tapped = self.elements[plain.name] = with_ideal_ratio(plain, changer.winding)
+            bus, _ = plain.nodes[(changer.winding - 1) * len(plain.nodes) // len(plain.windings)]
+            volts = feeder.buses[bus].base_volts if bus in feeder.buses else 1.0
+            self.nodes += tapped.nodes[len(plain.nodes) :]
+            bases += [volts, self.base_va / volts] * ((len(self.nodes) - len(bases)) // 2)
+        self._index = {node: k for k, node in enumerate(self.nodes)}
+        self.ground, self.base_volts = len(self.nodes), np.array(bases)
         override = scenario.source.voltage_pu
         self.level = operation.levels
 
@@ -71,7 +81,7 @@ class Network:
         for source in feeder.sources:
             emf = _phasors(source, scenario.source.sequence) * (source.voltage_pu if override is None else 1)
             self._add_branch(source.name, source.returns + source.nodes, source.admittance, emf)
-        self.shunts = {element.name: self._split(element) for element in feeder.elements}
+        self.shunts = {element.name: self._split(element) for element in self.elements.values()}
         self._assemble()
         self.derived = sparse.csr_array((0, self.size + self.conductor_count))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import SuperLU
 
 from edsdp.errors import PowerFlowError
 from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import as_real, factorise, real_diagonal
+from edsdp.network.sparse import factorise, real_diagonal
 
 MISMATCH = 1e-8
 """The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
@@ -28,7 +29,7 @@ _SAME_VOLTAGE = 1e-6
 
 
 class Jacobian:
-    """Factors of ``dx -> Y dx - U' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot.
+    """Factors of ``dx -> Y dx - B' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot.
 
     It shares the factors of an `earlier` one where the slopes are the same, as in slots that have not moved.
     """
@@ -38,12 +39,12 @@ class Jacobian:
     ) -> None:
         self.parts: list[tuple[np.ndarray, SuperLU]] = []
         self._slopes = np.hstack([direct, conjugate])
-        for k, (slots, admittance, ports) in enumerate(circuit.real_batches):
+        for k, (slots, *matrices) in enumerate(circuit.real_batches):
             if earlier and np.array_equal(self._slopes[slots], earlier._slopes[slots]):
                 self.parts.append(earlier.parts[k])
                 continue
             try:
-                matrix = _linearised(admittance, ports, direct[slots], conjugate[slots])
+                matrix = _linearised(matrices, direct[slots], conjugate[slots])
                 self.parts.append((slots, factorise(matrix)))
             except RuntimeError as error:
                 raise PowerFlowError(
@@ -69,9 +70,9 @@ class SharedJacobian:
     def __init__(
         self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray, representative: np.ndarray
     ) -> None:
-        self._parts, ports = [], as_real(circuit.port_voltage.matrix).tocsr()
+        self._parts = []
         for t in np.unique(representative)[:, None]:
-            matrix = _linearised(as_real(circuit.equations.admittance(t)), ports, direct[t], conjugate[t])
+            matrix = _linearised(circuit.in_real_form(t), direct[t], conjugate[t])
             self._parts.append((representative == t, factorise(matrix), factorise(matrix.T)))
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -82,10 +83,11 @@ class SharedJacobian:
 
 
 def _linearised(
-    admittance: sparse.csc_array, ports: sparse.csr_array, direct: np.ndarray, conjugate: np.ndarray
+    matrices: Sequence[sparse.sparray], direct: np.ndarray, conjugate: np.ndarray
 ) -> sparse.sparray:
-    """The matrix of a `Jacobian`, from Y and U in real form."""
-    return admittance - ports.T @ (real_diagonal(direct, conjugate) @ ports)
+    """The matrix of a `Jacobian`, from Y, B and U in real form."""
+    admittance, into, across = matrices
+    return admittance - into.T @ (real_diagonal(direct, conjugate) @ across)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +100,19 @@ class Flow:
     earlier: Jacobian | None = None
 
     @cached_property
-    def voltage(self) -> np.ndarray:
-        """The voltage of each port."""
+    def sensed(self) -> np.ndarray:
+        """The voltage that each port's current depends on."""
         return self.circuit.port_voltage(self.state, self.circuit.network.level)
+
+    @cached_property
+    def voltage(self) -> np.ndarray:
+        """The voltage of each port. A tap port has no power to divide by it, and counts as at 1."""
+        return np.where(self.circuit.is_tap, 1, self.sensed)
+
+    @cached_property
+    def per_supply(self) -> np.ndarray:
+        """g in ``i = g conj(s)``: the current that each port injects for a unit of what is supplied."""
+        return np.where(self.circuit.is_tap, self.sensed, 1 / self.voltage.conj())
 
     @cached_property
     def demand(self) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +121,7 @@ class Flow:
     @cached_property
     def current(self) -> np.ndarray:
         """The current that each port injects."""
-        return ((self.supplied - self.demand[0]) / self.voltage).conj()
+        return (self.supplied - self.demand[0]).conj() * self.per_supply
 
     @cached_property
     def mismatch(self) -> np.ndarray:
@@ -123,7 +135,8 @@ class Flow:
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """a and b in ``di = a du + b conj(du)``."""
         u, half = self.voltage, self.demand[1].conj() / 2
-        return -half / abs(u) ** 2, -half / u.conj() ** 2 - self.current / u.conj()
+        is_tap, conjugate = self.circuit.is_tap, -half / u.conj() ** 2 - self.current / u.conj()
+        return np.where(is_tap, self.supplied, -half / abs(u) ** 2), conjugate * ~is_tap
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -146,7 +159,7 @@ class Flow:
             return True
         du, gains = np.exp(1j * np.arange(circuit.port_count)) * np.ones_like(direct), []
         for _ in range(_POWER_ITERATIONS):
-            du = circuit.at_ports(network.solve(circuit.from_ports(conjugate * du.conj())))
+            du = circuit.at_ports(network.solve(circuit.injected(conjugate * du.conj())))
             gains.append(np.linalg.norm(du, axis=1))
             du /= gains[-1][:, None].clip(min=1e-300)
         is_same = np.allclose(cold.voltage, self.voltage, 0, _SAME_VOLTAGE)
@@ -163,8 +176,8 @@ class Flow:
 
     def response(self, supplied: np.ndarray, shared: SharedJacobian | None = None) -> np.ndarray:
         """The change of the state and port currents, to first order, for a change of the power `supplied`."""
-        (direct, conjugate), pushed = self._slopes, (supplied / self.voltage).conj()
-        state = (shared or self.jacobian).solve(self.circuit.from_ports(pushed))
+        (direct, conjugate), pushed = self._slopes, supplied.conj() * self.per_supply
+        state = (shared or self.jacobian).solve(self.circuit.injected(pushed))
         du = self.circuit.at_ports(state)
         return np.hstack([state, direct * du + conjugate * du.conj() + pushed])
 
@@ -182,7 +195,9 @@ class Flow:
         multiplier = (shared or self.jacobian).solve(
             on_state + circuit.from_ports(through_ports), transposed=True
         )
-        return -((on_current + circuit.at_ports(multiplier)) / self.voltage).conj(), multiplier
+        return -(
+            on_current + circuit.swapped(circuit.at_ports(multiplier))
+        ).conj() * self.per_supply, multiplier
 
 
 def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None) -> Flow:

@@ -25,7 +25,7 @@ class Terminals:
 
     def __init__(self, network: Network, elements: Sequence[Element]) -> None:
         self.elements = elements
-        parts = [(element, network.shunts[element.name]) for element in elements]
+        parts = [(network.elements[element.name], network.shunts[element.name]) for element in elements]
         position = {element.name: k for k, element in enumerate(elements)}
         part_of = np.tile(np.arange(len(elements)), (len(network.controls), 1))
         for controls in dict.fromkeys(network.controls):
@@ -37,8 +37,8 @@ class Terminals:
 
         judged = [
             (k, *pair)
-            for k, (element, shunt) in enumerate(parts[: len(elements)])
-            for pair in _judged(element, shunt)
+            for k, element in enumerate(elements)
+            for pair in _judged(element, network.shunts[element.name])
         ]
         self.owner, self.conductor = (np.array([entry[k] for entry in judged], dtype=int) for k in range(2))
         buses = network.feeder.buses
@@ -55,7 +55,8 @@ class Terminals:
         self.matrix = sparse.csr_array(
             sparse.diags_array(1 / base_amps[used], shape=(len(used),) * 2) @ amps[used]
         )
-        self.size = base_amps[rows[0]] * [entry[2] for entry in judged]
+        self.base_amps = base_amps[rows[0]]
+        self.size = self.base_amps * [entry[2] for entry in judged]
 
     def loading(self, signals: np.ndarray) -> np.ndarray:
         """Slots by terminals, in the unit of the rating."""

@@ -153,6 +153,9 @@ class Phasor:
     signals: np.ndarray
     weights: np.ndarray
 
+    def __add__(self, other: Phasor) -> Phasor:
+        return Phasor(np.hstack([self.signals, other.signals]), np.dstack([self.weights, other.weights]))
+
     def combine(self, matrix: np.ndarray) -> Phasor:
         """Apply a complex matrix to the columns. It may have a leading axis of slots."""
         weights = np.asarray(matrix)[..., None] * self.weights[:, None]

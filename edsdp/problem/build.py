@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from edsdp.errors import PowerFlowError
+from edsdp.problem.controls import RESTING, Resting, Tap
 from edsdp.problem.costs import costs_of
 from edsdp.problem.devices import DEVICES
 from edsdp.problem.limits import limits_of
@@ -18,6 +19,9 @@ from edsdp.problem.settings import no_worse
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls
 from edsdp.scenario.operation import Operation
+
+_MOST_BANKS = 4
+"""The most capacitors whose every state is tried, to show that no state of them allows a dispatch."""
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,24 @@ class Profile:
 
 
 @dataclass(frozen=True)
+class Rest:
+    """Where taps and capacitors stand in each slot, and which of the feeder's thresholds hold them there.
+
+    `applies` is slots by thresholds. If it is empty, nothing holds them.
+    """
+
+    controls: Sequence[Controls]
+    applies: np.ndarray = field(default_factory=lambda: np.empty((0, 0), dtype=bool))
+
+
+@dataclass(frozen=True)
 class Study:
     """All that defines a problem but the states of the switched capacitors.
 
     It is (P1), or (P4) where there is a `profile`. `shrunk` has a factor on the size of each variable, which
     changes the scale of the problem and nothing else. A study that `sheds` has the same dispatches too, but
-    states the full load as a limit.
+    states the full load as a limit. Taps and capacitors stand as in the `operation`, unless a `rest` has them
+    elsewhere. A study that `is_loosened` has made decisions of all that the script's controls would move.
     """
 
     scenario: Scenario
@@ -43,25 +59,44 @@ class Study:
     profile: Profile | None = None
     shrunk: np.ndarray | None = None
     sheds: bool = False
+    rest: Rest | None = None
+    is_loosened: bool = False
 
     def problem(self, configurations: np.ndarray | int = 0) -> Problem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
-        controls = self._switched(np.broadcast_to(configurations, self.scenario.slot_count))
-        model = Model(self.scenario, replace(self.operation, controls=controls), self.eased, self.shrunk)
-        devices = (DEVICES[device.kind](device) for device in self.scenario.devices)
-        for part in (*devices, *self.extras, *costs_of(self.scenario)):
+        scenario, rest = self.scenario, self.rest
+        controls = self._switched(np.broadcast_to(configurations, scenario.slot_count))
+        operation = replace(self.operation, controls=controls, free_taps=scenario.free_taps)
+        resting = [Resting(scenario.feeder.thresholds, rest.applies)] if rest and rest.applies.any() else []
+        watched = {name for each in resting for name in each.watched}
+        model = Model(scenario, operation, self.eased, self.shrunk, watched)
+        devices = (DEVICES[device.kind](device) for device in scenario.devices)
+        taps = (Tap(changer, scenario.tap_move_cost) for changer in scenario.free_taps)
+        for part in (*devices, *self.extras, *taps, *costs_of(scenario)):
             part.add_to(model)
         if self.sheds:
             model.limit_shedding()
+        for limit in (*(() if self.profile else limits_of(scenario.limits)), *resting):
+            limit.add_to(model)
         if self.profile is None:
-            for limit in limits_of(self.scenario.limits):
-                limit.add_to(model)
             return model.finish()
-        deviation = (
-            model.judged_voltage(self.scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
-        )
+        deviation = model.judged_voltage(scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
         problem = model.finish(self.profile.weight, deviation * np.sqrt(1 - self.profile.weight))
-        return problem.with_limits(())  # (P4) has no limit on the network, an extra's included
+        # (P4) has no limit on the network, an extra's included. Controls must rest all the same.
+        return problem.with_limits([limit for limit in problem.named_limits if limit.key == RESTING])
+
+    def loosened(self) -> Study | None:
+        """The study that holds every dispatch under any state of the script's controls, if there is one."""
+        scenario, feeder = self.scenario, self.scenario.feeder
+        single = [name for name, steps in feeder.controls.capacitors.items() if len(steps) == 1]
+        banks = [name.partition(".")[2] for name in single if name in scenario.automatic]
+        changes: dict[str, object] = {"controls": "dispatch"} if scenario.automatic - set(single) else {}
+        if banks:
+            banks = [*scenario.switched_capacitors, *banks]
+            changes |= {"switched_capacitors": banks, "capacitor_switching": "slot"}
+        if len(banks) > _MOST_BANKS or (scenario := scenario.replace(changes)).automatic:
+            return None
+        return replace(self, scenario=scenario, shrunk=None, rest=None, is_loosened=True)
 
     @cached_property
     def idle(self) -> tuple[Problem, Point] | None:
@@ -93,9 +128,11 @@ class Study:
         return self.configuration_count > 1 and self.scenario.capacitor_switching == "slot"
 
     def _switched(self, configurations: np.ndarray) -> list[Controls]:
-        pairs = list(zip(self.operation.controls, map(int, configurations), strict=True))
-        made = {pair: self._switch(*pair) for pair in set(pairs)}
-        return [made[pair] for pair in pairs]
+        """The controls of each slot, in which equal states are the same object."""
+        pairs = list(zip((self.rest or self.operation).controls, map(int, configurations), strict=True))
+        made = {pair: self._switch(*pair) for pair in dict.fromkeys(pairs)}
+        distinct = {each.positions(): each for each in made.values()}
+        return [distinct[made[pair].positions()] for pair in pairs]
 
     def _switch(self, controls: Controls, configuration: int) -> Controls:
         states, admittances = dict(controls.capacitors), dict(controls.admittances)
@@ -105,4 +142,8 @@ class Study:
             siemens = self.scenario.feeder.capacitors_on[name]
             # As in OpenDSS, a trace of admittance holds the star point of an open bank.
             admittances[name] = siemens if on else 1e-12 * np.eye(len(siemens))
-        return replace(controls, capacitors=states, admittances=admittances)
+        taps = dict(controls.taps)
+        for changer in self.scenario.free_taps:
+            taps[changer.key] = self.scenario.feeder.controls.taps[changer.key]
+            admittances.pop(changer.transformer, None)
+        return Controls(taps, states, admittances)

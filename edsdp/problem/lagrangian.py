@@ -31,9 +31,15 @@ class Lagrangian:
         ]
         self._phi = sum(rows.hermitian(weights) for rows, weights in weighted)
         self._signal_gradient = 2 * (self._phi @ signals.ravel()).reshape(signals.shape)
-        self.prices, self.kirchhoff = point.flow.adjoint(problem.circuit.pull_back(self._signal_gradient))
+        circuit = problem.circuit
+        pulled = circuit.pull_back(self._signal_gradient)
+        prices, self.kirchhoff = point.flow.adjoint(pulled)
+        self.prices = prices * ~circuit.is_tap
+        on_currents = pulled[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
+        self.on_taps = -on_currents * circuit.is_tap
+        """The multiplier n of each tap port's law, which adds ``Re(conj(n) (i - d u))``."""
         direct = sum(rows.linear.T @ weights for rows, weights in weighted)
-        self.gradient = direct - (self.prices.conj().ravel() @ problem.supply).real[:-1]
+        self.gradient = direct - (prices.conj().ravel() @ problem.supply).real[:-1]
         """The derivative by the variables, with the power flow kept solved."""
 
     @cached_property
@@ -64,8 +70,8 @@ class Lagrangian:
         u, size = flow.voltage, circuit.size
         on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
         total = circuit.pull_back(self._signal_gradient)
-        total[:, :size] += on_voltage @ circuit.port_voltage.matrix
-        total[:, size:] += prices.conj() * u
+        total[:, :size] += (on_voltage - self.on_taps * flow.supplied) @ circuit.port_voltage.matrix
+        total[:, size:] += prices.conj() * u + self.on_taps
         priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()
         return total - priced.reshape(total.shape)
 

@@ -24,12 +24,19 @@ Power = tuple[Expression, Expression]
 class Meters:
     """Voltages, currents and powers of a scenario's network, in every slot."""
 
-    def __init__(self, scenario: Scenario, operation: Operation | Sequence[Controls]) -> None:
+    def __init__(
+        self, scenario: Scenario, operation: Operation | Sequence[Controls], watched: Collection[str] = ()
+    ) -> None:
+        """Currents can be measured at the terminals of the elements that have a limit or are `watched`."""
         if not isinstance(operation, Operation):
             operation = replace(Operation.of_snapshot(scenario), controls=operation)
         self.scenario, self.operation = scenario, operation
         self.network = Network(scenario, operation)
-        self.terminals = Terminals(self.network, scenario.limits.limited(scenario.feeder))
+        metered = {
+            *scenario.limits.limited(scenario.feeder),
+            *(e for e in scenario.feeder.elements if e.name in watched),
+        }
+        self.terminals = Terminals(self.network, [e for e in scenario.feeder.elements if e in metered])
         self.network.derive_currents(self.terminals.matrix)
         self.ports = Ports(self.network)
         self.demand = Demand(scenario, operation, self.network, self.ports)
@@ -69,6 +76,17 @@ class Meters:
             np.zeros(cells.shape), products=terms(PRODUCT, cells, weights, signals, signals, slots)
         )
 
+    def terminal_current(self, element: str, conductor: int) -> Phasor:
+        """The amperes into one conductor of an element that is metered."""
+        terminals, network = self.terminals, self.network
+        own = np.flatnonzero(terminals.owner == [each.name for each in terminals.elements].index(element))
+        # A line with no charging is metered at its first end alone.
+        sign = 1 if conductor in terminals.conductor[own] else -1
+        (k,) = own[terminals.conductor[own] == (conductor if sign > 0 else conductor - len(own))]
+        rows = np.unique(terminals.row[:, k])
+        weights = (terminals.row[:, k, None, None] == rows) * (sign * terminals.base_amps[k] + 0j)
+        return Phasor(network.size + network.conductor_count + rows[None], weights)
+
     def idle_voltages(self) -> np.ndarray:
         """Roughly, the voltage of each node in the first slot with every device idle."""
         circuit = Circuit(self.network, self.ports, self.demand)
@@ -104,7 +122,8 @@ class Meters:
     def loss_kw(self) -> Expression:
         """What the sources and the ports so far put into the network, and so what it loses."""
         ends = np.array(list(self.ports.ends), dtype=int).reshape(-1, 2)
-        injected, _ = self._across(ends, 1).times_conjugate(self.port_current(np.arange(len(ends))))
+        ports = np.flatnonzero(ends[:, 0] < self.network.bus_node_count)
+        injected, _ = self._across(ends[ports], 1).times_conjugate(self.port_current(ports))
         return injected.sum() * self.base_kva + self.substation_power()[0].sum()
 
     def port_power(self, node: Node) -> Power:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -42,9 +42,10 @@ class Model(Meters):
         operation: Operation | Sequence[Controls],
         eased: Mapping[str, np.ndarray] | None = None,
         shrunk: np.ndarray | None = None,
+        watched: Collection[str] = (),
     ) -> None:
         """`shrunk` has a factor on the size of each variable."""
-        super().__init__(scenario, operation)
+        super().__init__(scenario, operation, watched)
         self._eased, self._shrunk = eased or {}, shrunk
         self._bounds = np.empty((2, 0))
         self._slot_of = np.empty(0, dtype=np.int32)
@@ -60,6 +61,8 @@ class Model(Meters):
         self._limits: list[Limit] = []
         self._cones: dict[str, list[tuple[str, Expression]]] = {"zero": [], "sign": [], "circle": []}
         self._exclusive = [np.empty((0, 2), dtype=int)]
+        self._whole = np.empty(0, LINEAR)
+        self._taps: dict[tuple[str, int], Expression] = {}
         self._stores: dict[str, Expression] = {}
         self._causes: list[Cause] = []
         self._ranges: list[tuple[Sequence[Port], np.ndarray]] = []
@@ -83,6 +86,16 @@ class Model(Meters):
         self._bounds = np.hstack([self._bounds, [low.ravel()[cells] / size, high.ravel()[cells] / size]])
         self._slot_of = np.append(self._slot_of, (cells // columns).astype(np.int32))
         return Expression(np.where(low < high, 0, low), terms(LINEAR, cells, size, numbers))
+
+    def whole_number(self, low: int, high: int) -> Expression:
+        """A new variable for each slot that takes only whole values."""
+        number = self._variable(low, high, 1, np.inf)
+        self._whole = np.append(self._whole, number.linear)
+        return number
+
+    def set_tap(self, key: tuple[str, int], tap: Expression) -> None:
+        """Give the value, in per unit, of one of the operation's free taps."""
+        self._taps[key] = tap
 
     def inject(
         self,
@@ -319,6 +332,8 @@ class Model(Meters):
             limits=helpers,
             limit_of=np.zeros(len(helpers), dtype=int),
             devices=devices,
+            step=np.bincount(self._whole["variable"], 1 / self._whole["weight"], len(low)),
+            taps=self._taps,
             exclusive=np.vstack(self._exclusive),
             voltage_range=self._voltage_range(),
             assumed_range=self.scenario.limits.load_voltage_pu,
@@ -378,6 +393,16 @@ class Model(Meters):
         if self._shed is not None:
             kva = self.demand.power * self.base_kva
             supplied.append((self.demand.port.tolist(), self._shed * kva.real, self._shed * kva.imag))
+        for key, tap in self._taps.items():
+            inside = [
+                k
+                for k, (bus, _) in enumerate(self.network.nodes[self.network.bus_node_count :])
+                if bus == key[0]
+            ]
+            change = ((tap / self.scenario.feeder.controls.taps[key] - 1) * self.base_kva).broadcast(
+                (slots, len(inside))
+            )
+            supplied.append((inside, change, change * 0))
         for ports, p_kw, q_kvar in supplied:
             row = (np.arange(slots)[:, None] * count + ports).ravel()
             for power, factor in ((p_kw, 1), (q_kvar, 1j)):

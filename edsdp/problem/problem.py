@@ -5,6 +5,7 @@ subject to  the AC equations of the circuit, with `supply` injected at its ports
             limits(signals, variables) <= 0
             devices(variables) in a convex cone, and low <= variables <= high
             at most one variable of each `exclusive` pair above zero
+            each variable that has a `step` at a whole number of them
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from edsdp.network.circuit import Circuit
 from edsdp.network.powerflow import Flow, solve_flow
 from edsdp.problem.algebra import Expression
 from edsdp.problem.rows import Rows
-from edsdp.scenario.feeder import Node
+from edsdp.scenario.feeder import Controls, Node
 
 TOLERANCE = 1e-7
 """How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
@@ -188,6 +189,10 @@ class Problem:
     limit_of: np.ndarray
     """For each limit row, the place of its key in `keys`, or one past the end for a helper row."""
     devices: Cones
+    step: np.ndarray
+    """The distance between the values of each variable, which is 0 if it is continuous."""
+    taps: Mapping[tuple[str, int], Expression]
+    """Each tap that is a decision, in per unit."""
     exclusive: np.ndarray
     voltage_range: np.ndarray
     """The least and the greatest magnitude that the limits allow in each slot at each port."""
@@ -221,6 +226,14 @@ class Problem:
     def evaluate(self, expression: Expression, point: Point) -> np.ndarray:
         return point.value(Rows.stack([expression], self.circuit, len(self.low))).reshape(expression.shape)
 
+    def controls(self, point: Point) -> list[Controls]:
+        """Where taps and capacitors stand in each slot, those that are decisions included."""
+        chosen = {key: self.evaluate(tap, point)[:, 0].round(12).tolist() for key, tap in self.taps.items()}
+        return [
+            Controls({**each.taps, **{key: taps[t] for key, taps in chosen.items()}}, each.capacitors)
+            for t, each in enumerate(self.circuit.network.controls)
+        ]
+
     def slot_costs(self, point: Point) -> np.ndarray:
         extra = point.value(self.surcharges).clip(min=0)
         costs = self.cost(point) + sum(point.value(rows).max(initial=0) for rows in self.peaks)
@@ -230,12 +243,22 @@ class Problem:
         """The worst violation of any constraint."""
         y = point.variables
         parts = [[self.devices.violation(y)], point.value(self.limits), self.low - y, y - self.high]
-        return float(np.concatenate([*parts, y[self.exclusive].min(axis=1)]).max())
+        return float(np.concatenate([*parts, y[self.exclusive].min(axis=1), abs(y - self.rounded(y))]).max())
+
+    def rounded(self, variables: np.ndarray) -> np.ndarray:
+        """The variables, with each that has a step at the nearest whole number of them."""
+        step = np.where(self.step > 0, self.step, 1)
+        return np.where(self.step > 0, (variables / step).round() * step, variables)
+
+    def held(self, variables: np.ndarray) -> Problem:
+        """The continuous problem that is left once those with a step are held, rounded, at `variables`."""
+        low, high = np.where(self.step > 0, self.rounded(variables), [self.low, self.high])
+        return replace(self, low=low, high=high)
 
     @cached_property
     def unconfined(self) -> np.ndarray:
         """Where no limit keeps a port's voltage away from zero and from infinity."""
-        return (self.voltage_range[0] < 0.05) | np.isinf(self.voltage_range[1])
+        return ((self.voltage_range[0] < 0.05) | np.isinf(self.voltage_range[1])) & ~self.circuit.is_tap
 
     def port_range(self, assumed: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest voltage of each port, as `assumed` where no limit confines it."""
@@ -243,7 +266,7 @@ class Problem:
             np.where(self.unconfined, share * self.circuit.nominal_voltage, known)
             for share, known in zip(assumed, self.voltage_range, strict=True)
         )
-        return low, high
+        return np.where(self.circuit.is_tap, 1, low), np.where(self.circuit.is_tap, 1, high)
 
     def constant_power_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The range at each port of what devices supply less what constant-power loads draw: P, and Q."""
@@ -328,6 +351,7 @@ class Problem:
             low=self.low[variables],
             high=self.high[variables],
             slot_of=0 * variables,
+            step=self.step[variables],
             supply=self.supply[slot * count : (slot + 1) * count][:, np.append(variables, len(self.low))],
             objective=Objective(own(self.objective.plain), own(self.objective.squares)),
             limits=own(self.limits),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edsdp.problem.build import Profile, Study
+from edsdp.problem.build import Profile, Rest, Study
 from edsdp.problem.problem import Multipliers, Problem
 from edsdp.proof.bound import PROVED, STAGES, Piece, Proof, check, devices_conflict
 from edsdp.proof.cuts import near
@@ -116,6 +116,8 @@ class Certificate:
             "profile": study.profile and vars(study.profile),
             "extras": len(study.extras),
             "sheds": study.sheds,
+            "loosened": study.is_loosened,
+            "thresholds": None if study.rest is None else study.rest.applies.astype(int).tolist(),
             "shrunk": None if study.shrunk is None else study.shrunk.tolist(),
             "dispatch": dispatch,
             "cases": cases,
@@ -159,7 +161,13 @@ class Certificate:
 
 
 def as_saved(study: Study, data: Mapping[str, Any]) -> Study:
-    """The study in the form that a saved certificate is about."""
+    """The study in the form that a saved certificate is about. Its `rest` still has the idle controls."""
+    if data.get("loosened"):
+        if data["dispatch"] or (loosened := study.loosened()) is None:
+            raise ValueError("it frees the script's controls, which only a proof of no dispatch may do")
+        study = loosened
+    if data.get("thresholds") is not None:
+        study = replace(study, rest=Rest(study.operation.controls, np.array(data["thresholds"], dtype=bool)))
     shrunk = None if data.get("shrunk") is None else _finite(data["shrunk"])
     if shrunk is not None and not ((shrunk > 0) & (shrunk <= 1)).all():
         raise ValueError("it enlarges variables, and with them the tolerance on their constraints")

@@ -60,6 +60,8 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
     phi is monotone in r and equals m at 1, so the ends of the range bound the last term. What devices supply
     counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``.
     Elsewhere only ``|w| = |z| / r`` is used.
+
+    At a tap port ``e = d du`` exactly, so the cut is about the middle of the range of d, at any voltage.
     """
     circuit, u = problem.circuit, point.flow.voltage
     if circuit.network.feeder.format == 1:
@@ -81,6 +83,12 @@ def cuts(problem: Problem, point: Point, ranges: Ranges) -> Cuts:
     direct = -circuit.by_port(drawn * (1 + m)).conj() / here**2
     conjugate = -(is_near * middle / u**2).conj()
     gain = (on_w + varying) / (ranges.low * here) + varying / here**2
+    is_tap = circuit.is_tap
+    direct, conjugate, gain = (
+        np.where(is_tap, middle, direct),
+        conjugate * ~is_tap,
+        np.where(is_tap, abs(corner), gain),
+    )
     least = _LEAST_GAIN + _LEAST_SHARE * (abs(direct) + abs(conjugate))
     return Cuts(direct, conjugate, np.maximum(gain, least))
 
@@ -126,12 +134,22 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
 
     now = point.flow.supplied - circuit.demand_of(0)
     p, q = problem.constant_power_range()
-    pushed = np.hypot(abs(p - now.real).max(axis=0), abs(q - now.imag).max(axis=0)) / here
-    reach = np.minimum(ranges.high + here, ranges.reach)
+    pushed = np.hypot(abs(p - now.real).max(axis=0), abs(q - now.imag).max(axis=0)) * abs(
+        point.flow.per_supply
+    )
+    reach, taps = np.minimum(ranges.high + here, ranges.reach), np.flatnonzero(circuit.is_tap)
     for _ in range(_PASSES):
         cut = cuts(problem, point, replace(ranges, reach=np.inf))
-        currents = (abs(cut.direct) + cut.gain) * reach + pushed
+        slopes = abs(cut.direct) + cut.gain
+        currents = slopes * reach * ~circuit.is_tap + pushed
         for slots, z in impedances:
+            if len(taps):  # No limit confines a tap port, so its reach solves the inequality itself.
+                loop = z[np.ix_(taps, taps)] * slopes[np.ix_(slots, taps)][:, None] * (1 + _CUSHION)
+                if abs(np.linalg.eigvals(loop)).max() > 1 - _CUSHION:
+                    return ranges
+                fed = currents[slots] @ z[taps].T * (1 + _CUSHION) + _CUSHION
+                own = np.linalg.solve(np.eye(len(taps)) - loop, fed[..., None])[..., 0]
+                currents[np.ix_(slots, taps)] += slopes[np.ix_(slots, taps)] * own
             reach[slots] = np.fmin(reach[slots], currents[slots] @ z.T * (1 + _CUSHION) + _CUSHION)
         ranges = ranges.within(point, reach)
     return replace(ranges, reach=np.inf) if circuit.network.feeder.format == 1 else ranges
@@ -144,7 +162,7 @@ def near(problem: Problem, variables: np.ndarray) -> Problem:
     solutions with normal magnitudes and huge currents, which no feeder can hold and no cut rules out.
     It is counted from idle or from `variables`, whichever leaves more.
     """
-    circuit, ports = problem.circuit, problem.device_ports
+    circuit, ports = problem.circuit, problem.device_ports[~problem.circuit.is_tap[problem.device_ports]]
     try:
         impedance = _impedance(circuit, 0, ports) / circuit.nominal_voltage[ports] ** 2
     except (RuntimeError, ValueError):  # some node is held by loads alone, or there is no device
@@ -164,5 +182,7 @@ def _impedance(circuit: Circuit, slot: int, ports: np.ndarray) -> np.ndarray:
     """|Z| in one slot, among some `ports`: the voltage at each for a unit of current into each."""
     to_ports = circuit.port_voltage.matrix[ports]
     factors = factorise(circuit.equations.admittance(np.array([slot])))
-    columns = (to_ports[k : k + 100].T.toarray().astype(complex) for k in range(0, len(ports), 100))
+    columns = (
+        circuit.injection[ports[k : k + 100]].T.toarray().astype(complex) for k in range(0, len(ports), 100)
+    )
     return np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])

@@ -56,9 +56,11 @@ class Envelope:
         self._cuts = cuts(problem, lagrangian.point, ranges)
         self._curvature, self._twist = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
         weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
-        mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, flow.circuit.port_count)
+        mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, (~flow.circuit.is_tap).sum())
         self.scale = np.maximum(mean_price, 1e-7 * (1 + weights))
         """What each slot's matrix is divided by."""
+        self._on_taps = 1 + weights / self.scale
+        """The factor on a tap port's cut. Its current shifts voltages directly, against their limits."""
         self.constants = -(lagrangian.kirchhoff.conj() * flow.mismatch).real.sum(axis=1)
         """What the power flow's own mismatch adds to each slot."""
         self._residual, self._hermitian = lagrangian.residual(), lagrangian.hermitian
@@ -115,6 +117,7 @@ class Envelope:
 
         g and m are the gradient and the mismatch that rounding leaves. The inner unknowns are rotated. Terms
         in conj(du) make no Hermitian form, so with them the matrix comes in real form, of twice the size.
+        A tap port's column is for its change d instead, and F P gains its term ``-Re(conj(n) d du)``.
         """
         lagrangian, circuit = self.lagrangian, self.lagrangian.problem.circuit
         flow = lagrangian.point.flow
@@ -123,7 +126,8 @@ class Envelope:
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
         # A port whose price is near zero hardly pulls the form down, so it needs little cut.
-        tau = strengths[:, None] * np.minimum(1, 5 * abs(lagrangian.prices[slots]) / scale + 0.02) / gain
+        share = np.minimum(1, 5 * abs(lagrangian.prices[slots]) / scale + 0.02)
+        tau = strengths[:, None] * np.where(circuit.is_tap, self._on_taps[slots, None], share) / gain
         on_voltage = self._curvature[slots] / scale - tau * gain**2
         form = self._hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
         form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))
@@ -132,13 +136,20 @@ class Envelope:
         off_centre = one[currents.ravel()] - voltage * self._cuts.direct[slots].reshape(-1, 1)
         cut, kirchhoff = off_centre.conj().T @ (off_centre * held), circuit.kirchhoff(slots)
 
-        rows = currents[:, self._ports].ravel()
-        pushed = one[rows].T
+        at_devices = (np.arange(copies)[:, None] * count + self._ports).ravel()
+        pushed = (
+            one[currents.ravel()[at_devices]].T
+            * np.where(circuit.is_tap, flow.sensed[slots], 1).ravel()[at_devices]
+        )
+        coupling = voltage[at_devices].T * (-lagrangian.on_taps[slots] / scale / 2).ravel()[at_devices]
         gradient = _by_slot(self._residual[slots] / scale / 2)
-        top = sparse.hstack([form @ pushed, gradient], format="csr")
+        top = sparse.hstack([form @ pushed + coupling, gradient], format="csr")
         border = sparse.vstack([top, sparse.hstack([kirchhoff @ pushed, _by_slot(flow.mismatch[slots])])])
         corner = sparse.vstack(
-            [top[rows], sparse.hstack([gradient[rows].conj().T, sparse.csr_array((copies,) * 2)])]
+            [
+                pushed.conj().T @ top,
+                sparse.hstack([gradient.conj().T @ pushed, sparse.csr_array((copies,) * 2)]),
+            ]
         )
 
         turn, owner = _rotation(size, count, copies)

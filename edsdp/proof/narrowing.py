@@ -77,7 +77,7 @@ def narrowed(
     pull += np.sqrt(abs(box.quadratics[0].curvature).max(axis=0)) if box.quadratics else 0
     on_slabs, least = (
         np.sqrt(box.slabs.normals**2 @ pull**2),
-        1e-2 * (pull * slabs.width[:count]).max() + 1e-100,
+        1e-2 * (pull * slabs.width[:count]).max(initial=0) + 1e-100,
     )
 
     def volume() -> float:
@@ -98,9 +98,10 @@ def narrowed(
         region.narrowings.append(_narrowing(box, hope))
         box.narrow(region.narrowings[-1])
         volumes.append(volume())
-    split = (
-        None if volumes[-1] < volumes[1] - _GOOD_REGION else int((pull * box.slabs.width[:count]).argmax())
-    )
+    step, width = slot.problem.step, box.slabs.width[:count]
+    undecided = (width > step / 2) & (step > 0)
+    widest = (pull * width * (undecided if undecided.any() else step == 0)).argmax()
+    split = None if volumes[-1] < volumes[1] - _GOOD_REGION else int(widest)
     return Leaf(region, box.slabs, point, max(known, min(cutoff, box.bound())), split)
 
 

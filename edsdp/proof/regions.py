@@ -24,6 +24,8 @@ from edsdp.proof.slots import Slots
 
 SIDES = np.array([[1], [-1]])
 """Times these, both ends of a slab are lower bounds."""
+_TRACE = 1e-6
+"""How far a slab reaches beyond a whole step, so that it has a width even if it holds only one."""
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,13 @@ class Slot:
         count = len(self.problem.low)
         return replace(self.problem, low=slabs.low[:count], high=slabs.high[:count])
 
+    def on_steps(self, slabs: Slabs) -> Slabs:
+        """The slabs, with each variable that has a step drawn in to whole numbers of it, but for a trace."""
+        whole = np.flatnonzero(self.problem.step)
+        step, ends = self.problem.step[whole], np.stack([slabs.low, slabs.high])
+        ends[:, whole] = SIDES * (np.ceil((SIDES * ends[:, whole] - _TRACE) / step) * step - _TRACE)
+        return replace(slabs, low=ends[0], high=ends[1])
+
     def ranges(self, slabs: Slabs, point: Point, cutoff: float) -> Ranges:
         """The ranges of voltage about `point` of the dispatches within `slabs` that are below the cutoff."""
         problem, ranges = self.within(slabs), self._given
@@ -116,18 +125,18 @@ class Slot:
             box.narrow(narrowing)
         bound = box.bound()
         if region.parts:
-            parts = zip(region.parts, halves(box.slabs, region.split), strict=True)
+            parts = zip(region.parts, self.halves(box.slabs, region.split), strict=True)
             bound = max(bound, min(self.bound(part, half) for part, half in parts))
         return min(bound, region.cutoff)
 
-
-def halves(slabs: Slabs, split: int | None) -> list[Slabs]:
-    """The slabs on each side of the middle of one of them, or whole."""
-    if split is None:
-        return [slabs]
-    is_split, middle = np.arange(len(slabs.low)) == split, (slabs.low + slabs.high) / 2
-    low, high = (np.where(is_split, middle, end) for end in (slabs.low, slabs.high))
-    return [replace(slabs, high=high), replace(slabs, low=low)]
+    def halves(self, slabs: Slabs, split: int | None) -> list[Slabs]:
+        """The slabs on each side of the middle of one of them, or whole. No step lies in both halves."""
+        if split is None:
+            return [slabs]
+        is_split, middle = np.arange(len(slabs.low)) == split, (slabs.low + slabs.high) / 2
+        middle[: len(self.problem.step)] += self.problem.step / 4
+        low, high = (np.where(is_split, middle, end) for end in (slabs.low, slabs.high))
+        return [self.on_steps(half) for half in (replace(slabs, high=high), replace(slabs, low=low))]
 
 
 class Box:
@@ -139,6 +148,7 @@ class Box:
 
     def __init__(self, slot: Slot, slabs: Slabs, point: Point, region: Region) -> None:
         self.region, self.point, self.slabs = region, point, slabs.with_normals(region.normals)
+        self._on_steps = slot.on_steps
         self._problem, self._ranges = slot.within(slabs), slot.ranges(slabs, point, region.cutoff)
         self.quadratics: list[Quadratic] = []
 
@@ -185,7 +195,7 @@ class Box:
         if (np.array(proved) < (narrowing.ends * SIDES)[moved]).any():
             raise ValueError("it narrows a range by more than it proves")
         low, high = np.where(moved, narrowing.ends, [self.slabs.low, self.slabs.high])
-        self.slabs = replace(self.slabs, low=low, high=high)
+        self.slabs = self._on_steps(replace(self.slabs, low=low, high=high))
 
     def bound(self) -> float:
         """The bound on the objective within the slabs, which is infinite if nothing is left of them."""

@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+
+import pandas as pd
 
 from edsdp.readers.opendss.elements import capacitor_commands
-from edsdp.readers.opendss.horizon import operate
+from edsdp.readers.opendss.horizon import operate, settle
 from edsdp.readers.opendss.reader import LOOSE, UNIT_CONTROLS
 from edsdp.readers.opendss.script import PLACE
 from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
 from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.results.result import Result
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Port
+from edsdp.scenario.feeder import Controls, Port
 from edsdp.scenario.operation import Operation
 
 _REMEMBERS = re.compile(r"^(allocateloads|reduce|remove|open \W?capacitor)", re.IGNORECASE | re.MULTILINE)
@@ -54,7 +56,10 @@ def replay_script(result: Result, units: bool = True) -> str:
 
     changes: dict[int, list[str]] = defaultdict(list)
     operation = operation_of(result)
-    for slot, command in (*_injections(result, operation if units else None), *_controls(result)):
+    for slot, command in (
+        *_injections(scenario, result.dispatch, operation if units else None),
+        *_controls(result),
+    ):
         changes[slot].append(command)
     lines += changes[0]
     digits, labels = len(str(scenario.slot_count)), scenario.slot_labels
@@ -63,6 +68,32 @@ def replay_script(result: Result, units: bool = True) -> str:
         lines += ["", comment(f"Slot {slot}, from {labels[slot - 1]}"), *sources, *loads, *changes[slot]]
         lines += ["solve", f"export voltages replay_voltages_{slot:0{digits}}.csv"]
     return "\n".join([*lines, ""])
+
+
+def settled(
+    scenario: Scenario,
+    operation: Operation,
+    dispatch: pd.DataFrame,
+    controls: Sequence[Controls],
+    is_trial: bool = False,
+) -> Operation:
+    """OpenDSS's run over the horizon with a `dispatch` in place and the script's own controls on.
+
+    The taps and capacitors that are decisions stand as in `controls`. In a trial all of them start there.
+    """
+    commands: list[list[str]] = [[] for _ in range(scenario.slot_count + 1)]
+    for slot, command in _injections(scenario, dispatch, operation):
+        commands[slot] += [] if command.startswith("!") else [command]
+    placed = scenario.decided | (scenario.automatic if is_trial else set())
+    for own, state in zip(commands[1:], controls, strict=True):
+        own += [
+            f"edit {quote(name)} wdg={k} tap={tap:.15g}"
+            for (name, k), tap in state.taps.items()
+            if name in placed
+        ]
+        for name in sorted(placed & state.capacitors.keys()):
+            own += capacitor_commands(name, state.capacitors[name], was_on=False)
+    return settle(scenario, commands[0], commands[1:], is_trial)
 
 
 def same_script(first: str, second: str) -> bool:
@@ -92,13 +123,15 @@ def _close(first: list[float], second: list[float]) -> bool:
     )
 
 
-def _injections(result: Result, operation: Operation | None) -> Iterator[tuple[int, str]]:
+def _injections(
+    scenario: Scenario, dispatch: pd.DataFrame, operation: Operation | None
+) -> Iterator[tuple[int, str]]:
     """A generator for each port of each unit and device, defined in slot 0. Users' names stay in comments."""
-    feeder = result.scenario.feeder
+    feeder = scenario.feeder
     prefix = "generator.dispatch_"
     while prefix in feeder.script.lower():
         prefix += "_"
-    ports = (*_devices(result), *(_units(result.scenario, operation) if operation else ()))
+    ports = (*_devices(scenario, dispatch), *(_units(scenario, operation) if operation else ()))
     for number, (title, ((bus, node), (_, back)), settings, powers) in enumerate(ports, 1):
         yield 0, comment(title)
         yield (
@@ -117,14 +150,14 @@ Injection = tuple[str, Port, str, Iterable[complex]]
 """A title, a port, the settings of its generator, and the kW and kvar that it gives in each slot."""
 
 
-def _devices(result: Result) -> Iterator[Injection]:
-    scenario, feeder = result.scenario, result.scenario.feeder
+def _devices(scenario: Scenario, dispatch: pd.DataFrame) -> Iterator[Injection]:
+    feeder = scenario.feeder
     wired = {
         (device.name, phase): port
         for device in scenario.takers
         for phase, port in zip(device.phases, scenario.ports(device), strict=True)
     }
-    rows = result.dispatch[result.dispatch["kind"] != "pcc"]
+    rows = dispatch[dispatch["kind"] != "pcc"]
     powers: dict[tuple[str, ...], list[complex]] = defaultdict(lambda: [0j] * scenario.slot_count)
     columns = (rows[key].tolist() for key in ("device", "bus", "phase", "slot", "p_kw", "q_kvar"))
     for device, bus, phase, slot, p, q in zip(*columns, strict=True):

@@ -28,8 +28,9 @@ _OVERLOADED = 1 + 1e-6
 def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str, pd.DataFrame]:
     """The tables that follow from the power flow."""
     network, count = problem.circuit.network, scenario.slot_count
-    voltages = point.flow.signals[:, : network.size]
-    dispatch, loads = _dispatch(problem, point), _loads(problem, point)
+    nodes = network.nodes[: network.bus_node_count]
+    voltages, bases = point.flow.signals[:, : len(nodes)], network.base_volts[: len(nodes)]
+    dispatch, loads = dispatch_table(problem, point), _loads(problem, point)
     load_kw = loads.groupby("slot").p_kw.sum().to_numpy()
     slots = slot_table(scenario).assign(
         cost=problem.slot_costs(point),
@@ -39,7 +40,7 @@ def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str
     energies = [problem.evaluate(energy, point).sum(axis=1) for energy in problem.stores.values()]
     settings = [
         (t + 1, *entry)
-        for t, controls in enumerate(network.controls)
+        for t, controls in enumerate(problem.controls(point))
         for entry in [(*winding, tap) for winding, tap in controls.taps.items()]
         + [
             (name, k + 1, float(on))
@@ -53,9 +54,9 @@ def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str
         "loads": loads,
         "voltages": _long(
             count,
-            **_node_labels(network.nodes),
-            vm_pu=abs(voltages) * (network.base_volts / list(map(scenario.feeder.node_base, network.nodes))),
-            vm_volts=abs(voltages) * network.base_volts,
+            **_node_labels(nodes),
+            vm_pu=abs(voltages) * (bases / list(map(scenario.feeder.node_base, nodes))),
+            vm_volts=abs(voltages) * bases,
             va_deg=np.angle(voltages, deg=True),
         ),
         "lines": _lines(scenario, problem, point),
@@ -151,7 +152,7 @@ def _overloads(problem: Problem, point: Point) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(COLUMNS["overloads"], columns, strict=True)))
 
 
-def _dispatch(problem: Problem, point: Point) -> pd.DataFrame:
+def dispatch_table(problem: Problem, point: Point) -> pd.DataFrame:
     devices = [problem.substation, *problem.injections]
     labels = [(device, node) for device in devices for node in device.nodes]
     return _long(

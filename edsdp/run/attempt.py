@@ -13,6 +13,7 @@ import numpy as np
 from edsdp.errors import PowerFlowError
 from edsdp.methods.exclusive import held_exclusive, keep_exclusive
 from edsdp.methods.local import Local, first_point, solve_local
+from edsdp.methods.rounding import rounded, solve_held
 from edsdp.methods.scaled import SubproblemError
 from edsdp.methods.subproblem import nearest
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
@@ -46,11 +47,15 @@ class Options:
 
 @dataclass
 class Attempt:
-    """`local` ignores the exclusive pairs, as the bound does. `dispatch` meets every constraint."""
+    """`local` ignores exclusive pairs and steps, as the bound does. `dispatch` meets every constraint.
+
+    Where variables have steps, `whole` is the best solution with all of them on a step.
+    """
 
     problem: Problem
     configurations: np.ndarray
     local: Local | None = None
+    whole: Local | None = None
     dispatch: Local | None = None
     relaxed: Relaxed | None = None
     cases: list[Case] = field(default_factory=list)
@@ -112,10 +117,15 @@ def attempt(
                 _improve(
                     found, options, np.where(abs(problem.supply.imag).sum(axis=0)[:-1], corner, 0), certify
                 )
+    if certify and found.whole and not found.whole.feasible and found.local and found.local.feasible:
+        _between_steps(found, found.whole, options)
     for _ in range(_RESTARTS):
         before, value = found.local, found.value
-        with suppress(PowerFlowError):  # close to collapse, a point may not be found again from a cold start
+        # Close to collapse, a point may not be found again from a cold start.
+        with suppress(PowerFlowError, SubproblemError):
             if (guess := _branch(found, options, rival)) is not None:
+                if problem.step.any():
+                    _offer(found, solve_held(problem, guess, options.watch), options.watch)
                 _improve(found, options, guess, certify)
         bound = max((case.total for case in found.cases), default=-np.inf)
         if found.local is before or value - found.value < _WORTH_BRANCHING * (value - bound):
@@ -123,6 +133,16 @@ def attempt(
     if not (found.dispatch or found.refuted):
         _fall_back_on_idle(found, options.watch.expired)
     return found
+
+
+def _between_steps(found: Attempt, closest: Local, options: Options) -> None:
+    """The limits were met only between steps. Branch until some steps meet them too, or none is left."""
+    bounded, problem = found.cases, found.problem
+    with suppress(PowerFlowError, SubproblemError):
+        found.cases = [conflict_case(problem, int(found.configurations[0]), closest, options)]
+        if (guess := _branch(found, options, np.inf)) is not None:
+            _offer(found, solve_held(problem, guess, options.watch), options.watch)
+    found.cases = found.cases if found.refuted else bounded
 
 
 def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None:
@@ -133,17 +153,19 @@ def _branch(found: Attempt, options: Options, rival: float) -> np.ndarray | None
     (case,) = found.cases
     point = problem.at(case.proof.variables)
     tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() * problem.unit / 2
+    known = found.whole.point if found.whole else point
     if case.proof.multipliers.objective:
-        aims = case.proof.decoupled(problem).objective(point) * problem.unit
+        aims = case.proof.decoupled(problem).objective(known) * problem.unit
         aims -= max(0, aims.sum() - rival) / len(aims)
-        if found.dispatch:  # No branching closes the part of the gap that is due to exclusive pairs.
-            lasting = found.value - problem.objective(local.point).sum() * problem.unit
+        if found.dispatch:  # No branching closes the part of the gap that is due to what ties slots together.
+            reached = aims.sum() if found.whole else problem.objective(local.point).sum() * problem.unit
+            lasting = min(found.value, rival if found.whole else np.inf) - reached
             tolerance = max(tolerance, lasting / 5)
     else:
         broken = problem.limits.slot[point.value(problem.limits) > TOLERANCE]
         aims = np.where(np.bincount(broken, minlength=len(case.bounds)) > 0, np.inf, -np.inf)
     with options.watch.stage("bound"):
-        found.cases[0], guess = branched(problem, case, aims, tolerance, options.watch)
+        found.cases[0], guess = branched(problem, case, aims, known.variables, tolerance, options.watch)
     return guess
 
 
@@ -265,12 +287,28 @@ def _short_of_collapse(problem: Problem, watch: Watch) -> Local:
     return replace(local, trouble=trouble) if is_held.any() else local
 
 
+def _offer(found: Attempt, local: Local, watch: Watch) -> None:
+    """Make a dispatch of a solution with whole steps, and keep it if it is the best so far."""
+    problem = found.problem
+    if problem.step.any():
+        found.whole = min(local, found.whole or local, key=lambda each: each.rank(problem))
+    if not local.feasible:
+        return
+    with watch.stage("local"):
+        dispatch = keep_exclusive(problem.held(local.point.variables), local, watch)
+    if dispatch is None:
+        found.notes.append(
+            "A dispatch was found only with storage charging and discharging in the same slot."
+        )
+    elif problem.violation(dispatch.point) > TOLERANCE:
+        found.notes.append("The local solve ended outside the devices' constraints.")
+    elif found.dispatch is None or dispatch.rank(problem) < found.dispatch.rank(problem):
+        found.dispatch = dispatch
+
+
 def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify: bool) -> None:
     """Solve locally from `guess`, and keep the outcome if it is the best so far."""
     problem, watch = found.problem, options.watch
-
-    def rank(local: Local) -> tuple[float, float]:
-        return 0 if local.feasible else local.violation, float(problem.objective(local.point).sum())
 
     try:
         with watch.stage("local"):
@@ -281,21 +319,14 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
         found.notes.append(str(error))
         return
     if found.local is not None:
-        (violation, value), (old_violation, old_value) = rank(local), rank(found.local)
+        (violation, value), (old_violation, old_value) = local.rank(problem), found.local.rank(problem)
         if violation > 0.99 * old_violation or (not old_violation and value > old_value - 1e-8):
             return
     found.local, configuration = local, int(found.configurations[0])
-    if local.feasible:
+    with suppress(PowerFlowError):
         with watch.stage("local"):
-            dispatch = keep_exclusive(problem, local, watch)
-        if dispatch is None:
-            found.notes.append(
-                "A dispatch was found only with storage charging and discharging in the same slot."
-            )
-        elif problem.violation(dispatch.point) > TOLERANCE:
-            found.notes.append("The local solve ended outside the devices' constraints.")
-        elif found.dispatch is None or rank(dispatch) < rank(found.dispatch):
-            found.dispatch = dispatch
+            whole = rounded(problem, local, watch) if problem.step.any() else local
+        _offer(found, whole, watch)
     if watch.expired and problem.has_many_devices:
         return
     if certify and local.feasible:

@@ -14,7 +14,7 @@ from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.certificate import Case
 from edsdp.proof.narrowing import Leaf, narrowed, spread_strength
-from edsdp.proof.regions import Slot, Tree, halves
+from edsdp.proof.regions import Slot, Tree
 from edsdp.proof.slabs import Slabs
 from edsdp.run.report import OPTIMAL_GAP
 from edsdp.watch import Watch
@@ -25,25 +25,27 @@ status is settled, and until then."""
 _PATIENCE = 16
 """A slot is given up when so much work on it has not halved its shortfall."""
 _MOST_GIVEN_UP = 2
+_WHOLE = 1e-5
+"""A variable so near to a step is on it: a region reaches a trace beyond its steps."""
 _WORTHWHILE = 0.2
 """The search ends when the slots that it could still close hold less than this share of the shortfall."""
 
 
 def branched(
-    problem: Problem, case: Case, aims: np.ndarray, tolerance: float, watch: Watch
+    problem: Problem, case: Case, aims: np.ndarray, known: np.ndarray, tolerance: float, watch: Watch
 ) -> tuple[Case, np.ndarray | None]:
     """Raise the bounds of a `case` towards `aims`, until they are short by `tolerance` at most in all.
 
     Both are in the objective's units. An aim of infinity asks for a proof that the slot has no dispatch, and
     one such proof will do. If some slot turns out to do better than its aim, a guess at a better dispatch is
-    returned too.
+    returned too: the variables that are `known`, with those of that slot replaced.
     """
     if problem.has_many_devices:
         return case, None
     proof, decoupled = case.proof, case.proof.decoupled(case.covered(problem))
-    bounds, guess = case.bounds.copy(), proof.variables.copy()
+    bounds, guess = case.bounds.copy(), known.copy()
     share = max(tolerance / len(aims) / problem.unit, 1e-9)
-    size = abs(problem.objective(problem.at(guess))).sum() * problem.unit
+    size = abs(problem.objective(problem.at(proof.variables))).sum() * problem.unit
     searches: dict[int, _Search] = {}
     live = (aims > bounds) & (np.bincount(problem.slot_of, minlength=len(aims)) > 0)
     while live.any() and not watch.expired and bounds.max() < np.inf:
@@ -65,14 +67,15 @@ def branched(
             searches[t].refine()
         else:
             own = proof.multipliers.in_slot(problem, t)
-            start = guess[problem.variables_by_slot[t]], own, proof.assumed
+            start = proof.variables[problem.variables_by_slot[t]], own, proof.assumed
             searches[t] = _Search(
                 decoupled.in_slot(t), *start, aims[t] / problem.unit, bounds[t] / problem.unit, share, watch
             )
         bounds[t], live[t] = max(bounds[t], searches[t].bound * problem.unit), searches[t].is_live
-        guess[problem.variables_by_slot[t]] = searches[t].variables
+        if searches[t].variables is not None:
+            guess[problem.variables_by_slot[t]] = searches[t].variables
     trees = {t: each.tree for t, each in searches.items() if bounds[t] > case.bounds[t]}
-    return replace(case, bounds=bounds, trees=trees), None if (guess == proof.variables).all() else guess
+    return replace(case, bounds=bounds, trees=trees), None if (guess == known).all() else guess
 
 
 class _Search:
@@ -92,7 +95,8 @@ class _Search:
         share: float,
         watch: Watch,
     ) -> None:
-        self.value, self.variables, self._share, self._watch = value, variables, share, watch
+        self.value, self._share, self._watch = value, share, watch
+        self.variables: np.ndarray | None = None
         self._is_refuting, point = value == np.inf, problem.at(variables)
         strength = spread_strength(problem, point, multipliers, assumed)
         self._slot, self._leaves, self.work = (
@@ -121,7 +125,7 @@ class _Search:
         self._leaves.sort(key=lambda leaf: -leaf.bound)
         leaf = self._leaves.pop()
         leaf.region.split = leaf.split
-        for half in halves(leaf.slabs, leaf.split):
+        for half in self._slot.halves(leaf.slabs, leaf.split):
             leaf.region.parts.append(self._add(half, *self._reference(half, leaf), leaf.bound).region)
         if self.bound < self.value and (short := self.value - self.bound) < self._halved[1] / 2:
             self._halved = self.work, short
@@ -134,7 +138,8 @@ class _Search:
             with suppress(PowerFlowError, SubproblemError):
                 local = descend(problem, first_point(problem, variables), goal, self._watch)
                 value = float(problem.objective(local.point).sum())
-                if local.feasible and value < self.value - self._share:
+                is_whole = abs(problem.rounded(local.point.variables) - local.point.variables).max() < _WHOLE
+                if local.feasible and is_whole and value < self.value - self._share:
                     self.value, self.variables = value, local.point.variables
                 return problem.at(local.point.variables), local.multipliers
         return leaf.point, leaf.region.multipliers

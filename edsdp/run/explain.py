@@ -11,6 +11,7 @@ import pandas as pd
 
 from edsdp.methods.exclusive import keep_exclusive
 from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, descend, solve_local
+from edsdp.problem.controls import RESTING
 from edsdp.problem.problem import Limit, Point, Problem
 from edsdp.problem.settings import needed
 from edsdp.results.result import Easing
@@ -81,9 +82,10 @@ def _easings(problem: Problem, local: Local, watch: Watch) -> list[Easing]:
     A dispatch was found under each. Smallest means that the local solve finds none smaller.
     """
     involved = problem.limit_of[_in_conflict(problem, local)]
-    alone = [[key] for k, key in enumerate(problem.keys) if k in involved][:_MOST_KEYS]
+    settable = [key for key in problem.keys if key != RESTING]
+    alone = [[key] for key in settable if problem.keys.index(key) in involved][:_MOST_KEYS]
     found: list[Easing] = []
-    for keys in alone + [problem.keys] * (len(problem.keys) > 1):
+    for keys in alone + [settable] * (len(settable) > 1):
         if watch.expired or (found and len(keys) > 1):
             break
         watch.heading = f"easing {', '.join(keys)}"

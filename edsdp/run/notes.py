@@ -67,7 +67,7 @@ def wasted(study: Study, problem: Problem, point: Point) -> Iterator[str]:
     is_paid = scenario.series(scenario.prices) + problem.loss_price < 0
     if not is_paid.any():
         return
-    plain, base_kva = np.zeros_like(flow.supplied), problem.circuit.network.base_va / 1e3
+    plain, base_kva = flow.supplied * flow.circuit.is_tap, problem.circuit.network.base_va / 1e3
     for device in problem.injections:
         each = problem.evaluate(device.p_kw, point).mean(axis=1, keepdims=True) / base_kva
         np.add.at(plain.T, list(device.ports), each.T)
@@ -75,7 +75,7 @@ def wasted(study: Study, problem: Problem, point: Point) -> Iterator[str]:
         other = Point(point.variables, solve_flow(flow.circuit, plain, flow))
         ours, least = (
             problem.evaluate(problem.substation.p_kw, each).sum(axis=1)
-            + (each.flow.supplied - each.flow.demand[0]).real.sum(axis=1) * base_kva
+            + (each.flow.supplied - each.flow.demand[0]).real @ ~flow.circuit.is_tap * base_kva
             for each in (point, other)
         )
         if (is_wasteful := is_paid & (ours > (1 + _WASTE) * least + TOLERANCE * base_kva)).any():

@@ -139,17 +139,20 @@ def _relaxation_details(best: Attempt, study: Study) -> dict[str, Any]:
     }
 
 
-def refused(blank: Result, study: Study, found: Search, watch: Watch) -> Result:
-    best, notes = found.best, list(blank.notes)
+def refused(blank: Result, study: Study, found: Search) -> Result:
+    """The status of a search that found no dispatch, with its certificate if it has ruled one out."""
     certificate = Certificate(None, found.cases, found.coupling)
-    result = replace(blank, details=_relaxation_details(best, study))
-    if certificate.bound(study) == np.inf:
-        conditions, saved = report.conditions(study, best.problem, certificate), certificate.to_json(study)
-        result = replace(result, status="infeasible", conditions=conditions, certificate=saved)
-    else:
-        notes.append("No dispatch was found, and no proof that there is none.")
-    if best.local is not None and not best.local.feasible:
-        violations, sentences, easings = explain(best.problem, best.local, watch)
-        notes = [*sentences, *filter(None, [best.local.trouble]), *notes]
-        result = replace(result, violations=violations, easings=tuple(easings))
-    return replace(result, notes=(*notes, *out_of_limits(study)))
+    if certificate.bound(study) < np.inf:
+        return replace(blank, notes=(*blank.notes, "No dispatch was found, and no proof that there is none."))
+    conditions = report.conditions(study, found.best.problem, certificate)
+    return replace(blank, status="infeasible", conditions=conditions, certificate=certificate.to_json(study))
+
+
+def explained(verdict: Result, study: Study, best: Attempt, watch: Watch) -> Result:
+    """A result with no dispatch, given the limits in conflict and the easings that restore one."""
+    result, local = replace(verdict, details=_relaxation_details(best, study)), best.whole or best.local
+    if local is not None and not local.feasible:
+        violations, sentences, easings = explain(best.problem.held(local.point.variables), local, watch)
+        notes = (*sentences, *filter(None, [local.trouble]), *result.notes)
+        result = replace(result, notes=notes, violations=violations, easings=(*easings, *result.easings))
+    return replace(result, notes=(*result.notes, *out_of_limits(study)))

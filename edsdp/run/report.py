@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -79,16 +80,7 @@ def profile_details(study: Study, profile: Profile, made: dict[str, Any], value:
 
 def conditions(study: Study, problem: Problem, certificate: Certificate) -> tuple[str, ...]:
     """What a bound, or a proof that there is no dispatch, takes as given."""
-    scenario, said = study.scenario, []
-    held = set(scenario.feeder.controls.capacitors) - {
-        f"capacitor.{name}" for name in scenario.switched_capacitors
-    }
-    if scenario.feeder.controls.taps or held:
-        what = " and ".join(
-            ["regulator taps"] * bool(scenario.feeder.controls.taps) + ["capacitors"] * bool(held)
-        )
-        but = ", but for the switched capacitors," if scenario.switched_capacitors else ""
-        said.append(f"The {what}{but} stay where `controls: {scenario.controls}` puts them before dispatch.")
+    scenario, said = study.scenario, list(_on_controls(study))
     if fixed := takeover.held(scenario.feeder, scenario.fixed_units):
         said.append(f"These do what they do with the devices idle: {listing(fixed)}.")
     if scenario.limits.no_worse and study.profile is None and study.eased:
@@ -106,6 +98,26 @@ def conditions(study: Study, problem: Problem, certificate: Certificate) -> tupl
             f"kvar: {', '.join(f'{name} up to {most:,.10g}' for name, most in covered.items())}."
         )
     return tuple(said)
+
+
+def _on_controls(study: Study) -> Iterator[str]:
+    """The conditions on taps and capacitors that are not decisions."""
+    scenario, controls = study.scenario, study.scenario.feeder.controls
+    taps = {name for name, _ in controls.taps} - scenario.decided
+    capacitors = controls.capacitors.keys() - scenario.decided
+    if not (taps or capacitors):
+        return
+    what = " and ".join(["regulator taps"] * bool(taps) + ["capacitors"] * bool(capacitors))
+    if study.rest:
+        yield (
+            f"The {what} stand as in controls.csv, where the feeder's controls rest under this dispatch. The "
+            "bound covers the dispatches that leave them at rest there, and no other of their states."
+        )
+    elif study.is_loosened or scenario.free_taps:
+        yield f"The {what} that no control moves stay where the script leaves them."
+    else:
+        but = ", but for the switched capacitors," if scenario.switched_capacitors else ""
+        yield f"The {what}{but} stay where `controls: {scenario.controls}` puts them before dispatch."
 
 
 def _covered_powers(study: Study, certificate: Certificate) -> dict[str, float]:

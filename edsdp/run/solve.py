@@ -17,16 +17,18 @@ from edsdp.problem.model import Extra
 from edsdp.problem.problem import Problem
 from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import in_format
-from edsdp.results.result import Result
+from edsdp.results.result import Easing, Result
 from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import report
 from edsdp.run.attempt import Options, attempt
+from edsdp.run.following import can_move, followed
 from edsdp.run.notes import against_opendss
-from edsdp.run.outcome import dispatched, plain_cause, refused
+from edsdp.run.outcome import dispatched, explained, plain_cause, refused
 from edsdp.run.overload import overloaded
-from edsdp.run.switching import search
+from edsdp.run.switching import Search, search
 from edsdp.scenario import Feeder, Loads, Scenario
 from edsdp.scenario.operation import Operation
+from edsdp.scenario.part import plain
 from edsdp.watch import Watch
 
 METHODS = ("auto", "sdp", "dense")
@@ -134,6 +136,10 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
         raise InputError(
             f"{scenario!r} is not a scenario. Read a file or an example with edsdp.load_scenario first."
         )
+    if scenario.free_taps and options.method != "auto":
+        raise InputError(
+            f"The method {options.method} takes taps as given. Use auto, or set controls to follow."
+        )
     watch = options.watch
     if scenario.feeder.format == 1:  # It comes from an old result, and is solved by today's rules.
         scenario = scenario.replace({"feeder": in_format(scenario.feeder, 2)})
@@ -166,11 +172,39 @@ def _in_scale(study: Study, problem: Problem, options: Options) -> tuple[Study, 
 
 
 def _searched(blank: Result, study: Study, problem: Problem, options: Options) -> Result:
-    found, watch = search(study, problem, options), options.watch
+    is_following, watch = can_move(study, problem), options.watch
+    study, found = (
+        followed(study, problem, options) if is_following else (study, search(study, problem, options))
+    )
     notes = (*found.best.notes, *["The time limit was reached."] * watch.expired)
     blank = replace(blank, notes=notes, solver=options.solver if found.best.relaxed else blank.solver)
-    has_no_flow = not (found.best.local or found.best.dispatch or study.profile or watch.expired)
-    if has_no_flow and (result := overloaded(blank, study, options)):
-        return result
+    if found.best.dispatch:
+        with watch.stage("report"):
+            return dispatched(blank, study, found)
+    verdict = (
+        _under_any_controls(blank, study, options) if is_following else _verdict(blank, study, found, options)
+    )
     with watch.stage("report"):
-        return dispatched(blank, study, found) if found.best.dispatch else refused(blank, study, found, watch)
+        return explained(verdict, study, found.best, watch)
+
+
+def _verdict(blank: Result, study: Study, found: Search, options: Options) -> Result:
+    """Whether a search that found no dispatch has ruled one out."""
+    has_no_flow = not (found.best.local or study.profile or options.watch.expired)
+    return (has_no_flow and overloaded(blank, study, options)) or refused(blank, study, found)
+
+
+def _under_any_controls(blank: Result, study: Study, options: Options) -> Result:
+    """The script's controls answer the dispatch, so a proof that there is none must cover every state."""
+    note = "No dispatch was found at which the feeder's controls rest. Not all their states are ruled out."
+    if not options.watch.expired and (loosened := study.loosened()):
+        options = replace(options, method="auto", gap_tolerance=1)
+        found = search(loosened, loosened.problem(loosened.all_on), options)
+        if found.best.dispatch:
+            keys = ("controls", "switched_capacitors", "capacitor_switching")
+            changes = {key: getattr(loosened.scenario, key) for key in keys}
+            changes = {key: plain(new) for key, new in changes.items() if new != getattr(study.scenario, key)}
+            blank = replace(blank, easings=(Easing("Choose their states along with the dispatch.", changes),))
+        elif (verdict := _verdict(blank, loosened, found, options)).status == "infeasible":
+            return verdict
+    return replace(blank, notes=(*blank.notes, note))

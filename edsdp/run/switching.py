@@ -31,9 +31,9 @@ class Search:
     pruned: int = 0
 
 
-def search(study: Study, first: Problem, options: Options) -> Search:
+def search(study: Study, first: Problem, options: Options, guess: np.ndarray | None = None) -> Search:
     """`first` is the problem with every capacitor on, where the search begins."""
-    found = _over_horizon(study, first, options)
+    found = _over_horizon(study, first, options, guess)
     if study.switches_by_slot:
         found = _by_slot(study, found.best, options)
     options.watch.heading = ""
@@ -53,7 +53,7 @@ def _rank(found: Attempt) -> tuple[float, float]:
     return found.value, found.local.violation if found.local else np.inf
 
 
-def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
+def _over_horizon(study: Study, first: Problem, options: Options, guess: np.ndarray | None) -> Search:
     best: Attempt | None = None
     cases, pruned = [], 0
     for configuration in _configurations(study, options):
@@ -62,7 +62,7 @@ def _over_horizon(study: Study, first: Problem, options: Options) -> Search:
             cases.append(case)
             pruned += 1
             continue
-        guess = best.local.point.variables if best and best.local else None
+        guess = best.local.point.variables if best and best.local else guess
         choice = np.full(study.scenario.slot_count, configuration)
         found = attempt(problem, choice, options, guess, rival=best.value if best else np.inf)
         cases += found.cases

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -18,10 +18,13 @@ from edsdp.problem.model import Extra
 from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
 from edsdp.proof.certificate import Certificate, as_saved
 from edsdp.results.folder import REPLAY, load_result
-from edsdp.results.replay import operation_of, replay_script, same_script
+from edsdp.results.replay import operation_of, replay_script, same_script, settled
 from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
 from edsdp.results.tables import point_tables
 from edsdp.run import report
+from edsdp.run.following import unconfirmed
+from edsdp.scenario.clock import slot_list
+from edsdp.scenario.feeder import Controls
 
 Check = tuple[bool, str, str] | str
 """Whether it passed, what to say if so, and what to say if not. A plain sentence names what is unchecked."""
@@ -100,6 +103,16 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
             f"This result was solved with {saved['extras']} extras. Pass the same ones to edsdp.verify."
         )
     study = as_saved(Study(scenario, operation_of(result), tuple(extras)), saved)
+    if study.rest:
+        run = settled(scenario, study.operation, result.dispatch, _stated(result), is_trial=True)
+        study = replace(study, rest=replace(study.rest, controls=run.controls))
+        moved, doubtful = unconfirmed(study, run)
+        yield (
+            not moved and saved["dispatch"] is not None,
+            "The feeder's controls rest under the dispatch, in OpenDSS.",
+            f"The feeder's controls would move in {moved and slot_list(moved)}.",
+        )
+        yield from [f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."] if doubtful else ()
     certificate = Certificate.recomputed(saved, study)
     bound, dispatch = certificate.bound(study), certificate.dispatch
     problem = study.problem(dispatch.configurations if dispatch else 0)
@@ -170,6 +183,22 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     )
 
 
+def _stated(result: Result) -> list[Controls]:
+    """Where the result's table has the taps and capacitors in each slot."""
+    table, start = result.controls, result.scenario.feeder.controls
+    value = dict(zip(zip(table.slot, table.element, table["index"], strict=True), table.value, strict=True))
+    return [
+        Controls(
+            {key: float(value[slot, *key]) for key in start.taps},
+            {
+                name: tuple(bool(value[slot, name, k + 1]) for k in range(len(steps)))
+                for name, steps in start.capacitors.items()
+            },
+        )
+        for slot in range(1, result.scenario.slot_count + 1)
+    ]
+
+
 def _prices(result: Result, problem: Problem, point: Point, multipliers: Multipliers) -> Check:
     """Prices are derivatives of the least cost only if their multipliers meet the KKT conditions."""
     doubt = "Whether the nodal and shadow prices are marginal costs"
@@ -198,14 +227,15 @@ def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tup
     devices, y, pairs = problem.devices, point.variables, problem.exclusive
     valid = devices.valid(multipliers.devices)
     slope = Lagrangian(problem, point, multipliers).gradient - devices.rows.linear.T @ valid
-    gains = (slope * (y - np.stack([problem.low, problem.high])).clip(-2, 2)).max(axis=0).clip(min=0)
+    held = problem.held(y)  # prices take the taps as they stand
+    gains = (slope * (y - np.stack([held.low, held.high])).clip(-2, 2)).max(axis=0).clip(min=0)
     # One variable of each exclusive pair may have been held at zero, whatever it would have gained.
-    held = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
+    barred = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
     slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
     slack += abs(valid @ point.value(devices.rows))
     signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
     size = max(abs(problem.objective(point)).sum(), report.least_size(problem, point) / problem.unit)
-    return (gains.sum() - held.sum()) / size, (slack + signs) / size
+    return (gains.sum() - barred.sum()) / size, (slack + signs) / size
 
 
 def _same_replay(result: Result, file: Path) -> Iterator[Check]:

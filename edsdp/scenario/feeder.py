@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+
+from edsdp.scenario.controllers import TapChanger, Threshold
 
 Node = tuple[str, int]
 """A bus, in lower case, and an OpenDSS node number. Number 0 is ground at every bus."""
@@ -194,6 +196,13 @@ class Controls:
     capacitors: Mapping[str, tuple[bool, ...]] = field(default_factory=dict)
     admittances: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    def positions(self, ignored: Collection[str] = ()) -> Hashable:
+        """What tells it from another state. Taps are rounded, since steps need not cancel to the last bit."""
+        return (
+            tuple(round(tap, 10) for (name, _), tap in self.taps.items() if name not in ignored),
+            tuple(states for name, states in self.capacitors.items() if name not in ignored),
+        )
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Feeder:
@@ -220,8 +229,12 @@ class Feeder:
     """Commands that then make each load draw its `nominal_kva` times `loadmult`."""
     tolerance: float = 1e-10
     """How closely OpenDSS converges on this feeder, in per unit."""
-    has_controls: bool = False
-    """Whether any regulator or capacitor control is active."""
+    automatic: Mapping[str, str] = field(default_factory=dict)
+    """Each active regulator or capacitor control, and the element that it moves."""
+    tap_changers: Mapping[tuple[str, int], TapChanger] = field(default_factory=dict)
+    """The range of each tap in `controls`."""
+    thresholds: tuple[Threshold, ...] = ()
+    """What makes the `automatic` controls act."""
     reacting: tuple[str, ...] = ()
     """The other controls, and the units, that would answer a change of the voltages or flows."""
     shapes: Mapping[str, Mapping[str, Shape]] = field(default_factory=dict)
@@ -237,6 +250,22 @@ class Feeder:
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
+
+    @property
+    def has_controls(self) -> bool:
+        """Whether any regulator or capacitor control is active."""
+        return bool(self.automatic)
+
+    @cached_property
+    def free_taps(self) -> tuple[TapChanger, ...]:
+        """The taps that can be decisions: each is the only one on a transformer with separate coils."""
+        present = {element.name for element in self.elements if element.kind == "transformer"}
+        names = [name for name, _ in self.tap_changers]
+        return tuple(
+            changer
+            for (name, _), changer in self.tap_changers.items()
+            if name in present and names.count(name) == 1 and changer.steps and changer.low < changer.high
+        )
 
     def device_port(self, bus: str, phase: str) -> Port:
         """Where a device on one phase sits: to a wired neutral, else to ground, else to the next phase."""

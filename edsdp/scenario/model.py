@@ -13,13 +13,14 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_vali
 
 from edsdp.scenario import takeover
 from edsdp.scenario.clock import DAY, Clock, clock_text
+from edsdp.scenario.controllers import TapChanger
 from edsdp.scenario.devices import DEVICE_LISTS, Device, ElasticLoad, Generator, Solar, Storage
 from edsdp.scenario.feeder import Feeder, Load, Port, Unit
 from edsdp.scenario.limits import Limits
 from edsdp.scenario.loads import Loads
 from edsdp.scenario.overrides import override
 from edsdp.scenario.part import Context, Part, key, plain
-from edsdp.scenario.problems import Problem, ScenarioError, shown
+from edsdp.scenario.problems import Problem, ScenarioError, listing, shown
 from edsdp.scenario.shapes import Followed, Shapes
 from edsdp.scenario.slips import slips
 from edsdp.scenario.values import (
@@ -129,11 +130,16 @@ class Scenario(Part):
     demand_charge_per_kw: Amount | None = key(
         "per kW", "A cost on the largest import of any slot, summed over the phases.", default=None
     )
-    controls: AnyCase[Literal["follow", "frozen"]] = key(
+    controls: AnyCase[Literal["follow", "frozen", "dispatch"]] = key(
         "",
-        "With follow, taps and capacitors stand where the feeder's controls settle in each slot. "
-        "With frozen, they stay where the script leaves them.",
+        "With follow, taps and capacitors stand where the feeder's controls rest under the dispatch. With "
+        "frozen, they stay where the script leaves them. With dispatch, the regulators' taps are chosen.",
         default="follow",
+    )
+    tap_move_cost: Amount | None = key(
+        "per step",
+        "With controls: dispatch, a cost for each step that a tap moves between slots.",
+        default=None,
     )
     source: SourceSettings = key("", "Changes to the script's source.", default=SourceSettings())
     shapes: Shapes = key("", "Which of the script's shapes are followed.", default=Shapes())
@@ -199,6 +205,13 @@ class Scenario(Part):
     @classmethod
     def _below_prices(cls, value: Any, info: ValidationInfo) -> Any:
         check_order("the export price", value, "the price", info.data.get("prices"))
+        return value
+
+    @field_validator("tap_move_cost")
+    @classmethod
+    def _taps_are_chosen(cls, value: float | None, info: ValidationInfo) -> float | None:
+        if value and info.data.get("controls", "dispatch") != "dispatch":
+            raise ValueError("it counts only where taps are chosen. Set controls to dispatch, or remove it.")
         return value
 
     @field_validator("switched_capacitors")
@@ -284,7 +297,31 @@ class Scenario(Part):
                     f"Bus {bus} is in a three-wire part of the feeder. There voltages are judged between the "
                     "lines, and a device's phases a, b and c sit across ab, bc and ca."
                 )
+        if self.controls == "dispatch":
+            if held := sorted({name for name, _ in feeder.tap_changers} - self.decided):
+                treated.append(
+                    f"These taps are not chosen, as they are on an autotransformer, share a transformer "
+                    f"or have no steps: {listing(held)}."
+                )
+            elif not self.free_taps:
+                treated.append("There is no tap to choose: the script has no RegControl.")
         return tuple(dict.fromkeys([*feeder.notes, *self.notes, *treated]))
+
+    @property
+    def free_taps(self) -> tuple[TapChanger, ...]:
+        """The taps that are decisions."""
+        return self.feeder.free_taps if self.controls == "dispatch" else ()
+
+    @property
+    def decided(self) -> set[str]:
+        """The full names of the transformers and capacitors whose state is a decision."""
+        capacitors = {f"capacitor.{name}" for name in self.switched_capacitors}
+        return capacitors | {changer.transformer for changer in self.free_taps}
+
+    @property
+    def automatic(self) -> set[str]:
+        """The full names of those that the script's own controls move."""
+        return set() if self.controls == "frozen" else set(self.feeder.automatic.values()) - self.decided
 
     @property
     def followed(self) -> Followed:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from edsdp.scenario.controllers import TapChanger
 from edsdp.scenario.feeder import Controls
 from edsdp.scenario.model import Scenario
 
@@ -26,6 +27,10 @@ class Operation:
     supplied_kva: np.ndarray | None = None
     """The substation's power in OpenDSS's own run, if there was one. It is not a number where that failed."""
     notes: tuple[str, ...] = ()
+    restless: frozenset[int] = frozenset()
+    """The slots, from 0, in which the controls did not come to rest, or had no power flow to act on."""
+    free_taps: Sequence[TapChanger] = ()
+    """The taps that are decisions. In `controls` they stand as in the snapshot."""
 
     @classmethod
     def of_snapshot(cls, scenario: Scenario) -> Operation:

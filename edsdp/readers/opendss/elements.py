@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from edsdp.readers.opendss.controllers import controlled_by
 from edsdp.readers.opendss.engine import Engine
 from edsdp.readers.opendss.syntax import ScriptError, quote, unquote
 from edsdp.scenario.feeder import TRANSFORMERS, Controls, Element, Node, Source, Winding
@@ -99,16 +100,13 @@ def _transformer(engine: Engine, name: str, nodes: tuple[Node, ...]) -> Element:
 
 
 def regulated_windings(engine: Engine) -> list[tuple[str, int]]:
-    transformers = {
-        name.partition(".")[2]: name for kind in TRANSFORMERS[::-1] for name in engine.enabled(kind)
-    }
-    windings = []
-    for control in engine.names("regcontrol"):
-        label = engine.get(control, "transformer").lower()
-        name = transformers.get(label) or transformers.get(label.partition(".")[2])
-        if name:
-            windings.append((name, int(engine.get(control, "tapwinding"))))
-    return list(dict.fromkeys(windings))
+    """Each winding of an enabled transformer that a regulator control names, be that active or not."""
+    transformers = {name for kind in TRANSFORMERS for name in engine.enabled(kind)}
+    windings = [
+        (controlled_by(engine, control), int(engine.get(control, "tapwinding")))
+        for control in engine.names("regcontrol")
+    ]
+    return [key for key in dict.fromkeys(windings) if key[0] in transformers]
 
 
 def read_controls(engine: Engine, windings: list[tuple[str, int]]) -> Controls:

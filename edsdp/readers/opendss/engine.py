@@ -68,6 +68,9 @@ class Engine:
         """A property of any object, as text."""
         return self.run(f"? {quote(f'{name}.{key}')}").strip()
 
+    def set(self, name: str, key: str, value: object) -> None:
+        self.run(f"edit {quote(name)} {key}={value}")
+
     def numbers(self, name: str, key: str) -> list[float]:
         with suppress(ValueError):  # The engine prints dashes for what is not a number.
             values = [float(word) for word in self.get(name, key).strip("[]()").replace(",", " ").split()]

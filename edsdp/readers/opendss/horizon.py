@@ -7,7 +7,7 @@ record each tap and capacitor, and each unit's output.
 from __future__ import annotations
 
 import pickle
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -57,12 +57,14 @@ class _Plan:
     sunny: dict[str, str]
     """The unit of each device that takes its sunshine from the script."""
     tolerances: Sequence[float]
+    is_trial: bool = False
+    """Whether each slot's commands place all controls, and the run only tells whether they then rest."""
 
 
 def operate(scenario: Scenario) -> Operation:
     """What the script's own equipment does in each slot. The engine is asked only if anything can change."""
     feeder, held = scenario.feeder, Operation.of_snapshot(scenario)
-    follows = scenario.controls == "follow" and feeder.has_controls
+    follows = scenario.controls != "frozen" and feeder.has_controls
     varies = scenario.fixed_units or scenario.sunlit_units() or scenario.followed.shapes
     if not follows and not (varies and feeder.format > 1):
         return held
@@ -71,6 +73,26 @@ def operate(scenario: Scenario) -> Operation:
     if feeder.format == 1:  # Only taps and capacitors moved.
         return replace(held, controls=found.controls)
     return replace(found, controls=found.controls if follows else held.controls, levels=levels)
+
+
+def settle(
+    scenario: Scenario, opening: list[str], commands: Sequence[list[str]], is_trial: bool = False
+) -> Operation:
+    """Where the script's controls come to rest under a dispatch, with each slot starting from the one before.
+
+    `opening` defines what stands in for the devices and the script's units, and `commands` set it in each
+    slot, along with the taps and capacitors that are decisions. In a trial they set all of those. The result
+    then has them as they were set, and the slots in which any moved are `restless`.
+    """
+    plan = _plan(scenario, Operation.of_snapshot(scenario).levels, has_units=False)
+    decided = [name for name, target in scenario.feeder.automatic.items() if target in scenario.decided]
+    plan = replace(
+        plan,
+        opening=[*opening, *plan.opening, *(f"disable {quote(name)}" for name in decided)],
+        commands=[own + more for own, more in zip(plan.commands, commands, strict=True)],
+        is_trial=is_trial,
+    )
+    return _cached_run(pickle.dumps(plan))
 
 
 def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
@@ -92,15 +114,15 @@ def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
     return levels[0]
 
 
-def _plan(scenario: Scenario, levels: np.ndarray) -> _Plan:
+def _plan(scenario: Scenario, levels: np.ndarray, has_units: bool = True) -> _Plan:
     """Loads follow their own shapes in the engine, unless the scenario changes them.
 
     In format 1 each slot was a snapshot, in which only taps and capacitors moved.
     """
     feeder, followed, frozen = scenario.feeder, scenario.followed, scenario.controls == "frozen"
     in_time = feeder.format > 1
-    moving = scenario.fixed_units * in_time
-    taken = sorted(set(feeder.units) - {unit.name for unit in scenario.fixed_units})
+    moving = scenario.fixed_units * in_time * has_units
+    taken = sorted(set(feeder.units) - {unit.name for unit in scenario.fixed_units * has_units})
     opening = opening_commands(scenario, taken, snapshot=(frozen and feeder.has_controls) or not in_time)
     off = ("regcontrol", "capcontrol") * frozen + UNIT_CONTROLS * (not moving)
     opening += [f"batchedit {kind}..* enabled=no" for kind in off]
@@ -120,7 +142,7 @@ def _plan(scenario: Scenario, levels: np.ndarray) -> _Plan:
         _TOLERANCES if moving else [_TOLERANCES[1] if in_time else max(feeder.tolerance, _TOLERANCES[1])]
     )
     opening.append(f"set miniterations=2 maxiterations={_ITERATIONS if moving else 100}")
-    sunny = {device: unit.name for device, unit in scenario.sunlit_units().items()}
+    sunny = {device: unit.name for device, unit in scenario.sunlit_units().items() if has_units}
     averaged = followed.averaged if in_time else []
     return _Plan(
         feeder.name,
@@ -204,12 +226,13 @@ class _Run:
             for shape in shapes
         }
         self._incidences = [units.incidence(engine, unit) for unit in plan.measured]
-        self._known = {_key(plan.start): plan.start}
+        self._known = {plan.start.positions(): plan.start}
         self._controls: list[Controls] = []
         self._drawn = {unit.name: np.zeros((count, len(unit.ports)), complex) for unit in plan.measured}
         self._sunshine = {name: np.zeros(count) for name in plan.sunny}
         self._supplied = np.full(count, np.nan, complex)
-        self._unsettled: list[int] = []
+        self._placed: Controls | None = None
+        self._restless: set[int] = set()
         self._notes: list[str] = []
 
     def solve(self, slot: int) -> bool:
@@ -223,6 +246,9 @@ class _Run:
         if solution.Mode:
             hour, minutes = divmod(float(plan.clock.begins[slot]), 60)
             engine.run(f"set hour={int(hour)} sec={60 * minutes!r}")
+        if plan.is_trial:
+            solution.SolveNoControl()  # This brings the admittances up to date.
+            self._placed = self._standing()
         ahead = self._solve_ahead() if slot == 0 and plan.measured else None
         if not engine.solve():
             return False
@@ -246,20 +272,30 @@ class _Run:
         for name, values in self._sunshine.items():
             values[slot] = units.sunshine_kw(engine, plan.sunny[name])
         if not converged or not engine.controls_settled:
-            self._unsettled.append(slot + 1)
+            self._restless.add(slot)
             engine.refresh()
             engine.run("init")  # The next slot must not start from voltages that ran away.
-        self._controls.append(self._standing())
+        standing = self._standing()
+        self._controls.append(self._placed or standing)
+        if self._controls[-1] is not standing:
+            self._restless.add(slot)
 
     def operation(self) -> Operation:
-        if self._unsettled:
+        if self._restless:
+            slots = slot_list([slot + 1 for slot in sorted(self._restless)])
             self._notes.append(
-                f"OpenDSS's own run did not settle in {slot_list(self._unsettled)}: there, taps, capacitors "
+                f"OpenDSS's own run did not settle in {slots}: there, taps, capacitors "
                 "and the script's units are where it stopped."
             )
         levels = np.ones(len(self._controls))
         return Operation(
-            self._controls, levels, self._drawn, self._sunshine, self._supplied, tuple(self._notes)
+            self._controls,
+            levels,
+            self._drawn,
+            self._sunshine,
+            self._supplied,
+            tuple(self._notes),
+            frozenset(self._restless),
         )
 
     def _solve_ahead(self) -> complex | None:
@@ -287,7 +323,7 @@ class _Run:
         """Where taps and capacitors stand, with the admittances of those that differ from the snapshot."""
         engine, start = self.engine, self.plan.start
         controls = read_controls(engine, list(start.taps))
-        key = _key(controls)
+        key = controls.positions()
         if key not in self._known:
             moved = [
                 name for (name, winding), tap in controls.taps.items() if tap != start.taps[name, winding]
@@ -301,8 +337,3 @@ class _Run:
                 admittances[name] = engine.admittance()
             self._known[key] = replace(controls, admittances=admittances)
         return self._known[key]
-
-
-def _key(controls: Controls) -> Hashable:
-    """Taps are rounded, since a step up and a step down need not cancel to the last bit."""
-    return tuple(round(tap, 10) for tap in controls.taps.values()), tuple(controls.capacitors.values())

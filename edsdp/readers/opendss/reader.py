@@ -15,6 +15,7 @@ from edsdp.errors import InputError
 from edsdp.readers import child
 from edsdp.readers.opendss import elements as linear
 from edsdp.readers.opendss import topology, units
+from edsdp.readers.opendss.controllers import controlled_by, read_tap_changers, read_thresholds
 from edsdp.readers.opendss.engine import Engine, allow_for, open_engine
 from edsdp.readers.opendss.files import ignoring_case
 from edsdp.readers.opendss.loads import (
@@ -206,7 +207,10 @@ class _Reading:
         elements, live, unserved_kw = self._supplied(sources)
         elements = add_neutrals(engine, elements, self.notes)
         controls = linear.read_controls(engine, linear.regulated_windings(engine))
-        has_controls = bool(self._active(("regcontrol", "capcontrol")))
+        active = self._active(("regcontrol", "capcontrol"))
+        changers = read_tap_changers(engine, list(controls.taps))
+        thresholds = tuple(read_thresholds(engine, active, elements, changers))
+        automatic = {control: controlled_by(engine, control) for control in active}
         reacting = self._active(UNIT_CONTROLS) + self.protection
         reacting += [name for name in units.unit_names(engine) if units.reacts(engine, name)]
         buses, shapes, pinning = self._buses(live), Shapes(engine, self.format), list[str]()
@@ -234,7 +238,9 @@ class _Reading:
             setup=tuple(self.setup),
             pinning=tuple(pinning),
             tolerance=self.tolerance,
-            has_controls=has_controls,
+            automatic=automatic,
+            tap_changers=changers,
+            thresholds=thresholds,
             reacting=tuple(reacting),
             shapes=shapes.found,
             mode=next((mode for mode in reversed(modes) if mode in SHAPE_KINDS), None),

@@ -1,0 +1,135 @@
+"""From a solution with continuous taps to one with taps at their real positions.
+
+A mixed-integer linear programme on the problem's linearisation proposes the positions. A local solve with
+those held then sets the devices, and the next linearisation is about its point.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from edsdp.errors import PowerFlowError
+from edsdp.methods.linearised import Linearised, WorkingSet
+from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, first_point, solve_local
+from edsdp.methods.scaled import SubproblemError
+from edsdp.problem.problem import Point, Problem
+from edsdp.watch import Watch
+
+_ROUNDS = 8
+_STEPS, _REACH = (3, 1), 0.2
+"""How far the linearisation is trusted: in steps of a tap, at first and later, and in a device's own size."""
+_NODES = 100
+"""Of each mixed-integer search. A count, unlike a time, gives the same result on every machine."""
+
+
+def rounded(problem: Problem, relaxed: Local, watch: Watch) -> Local:
+    """The best local solution found with whole steps, or else the one that breaks the limits least."""
+    found: dict[bytes, Local] = {}
+    point, caution = relaxed.point, np.zeros(len(problem.limits))
+    for count in range(_ROUNDS):
+        watch.say("choosing the taps' positions")
+        guide = problem.rounded(_proposal(problem, point, caution, _STEPS[count > 0]))
+        key = (guide[problem.step > 0] + 0.0).tobytes()
+        if key in found and found[key].feasible:
+            break
+        with suppress(PowerFlowError, SubproblemError):
+            found[key] = found.get(key) or solve_held(problem, guide, watch)
+            point = found[key].point
+            # A limit that curved beyond its tangent is given a wider berth.
+            caution += point.value(problem.limits).clip(0, problem.step.max() ** 2 / 10) * (
+                not found[key].feasible
+            )
+        if found and watch.expired:
+            break
+    if not found:
+        raise PowerFlowError("No power flow was found with the taps at their real positions.")
+    return min(found.values(), key=lambda local: local.rank(problem))
+
+
+def solve_held(problem: Problem, guide: np.ndarray, watch: Watch) -> Local:
+    """A local solve with the steps held as in `guide`."""
+    held = problem.held(guide)
+    return solve_local(held, first_point(held, problem.rounded(guide)), watch)
+
+
+def _proposal(problem: Problem, point: Point, caution: np.ndarray, steps: int) -> np.ndarray:
+    """The best variables for the problem linearised at `point`, with each limit row raised by `caution`.
+
+    Each slot is solved alone, with the others as they stand, unless a cost on moves ties their taps together.
+    Limit rows enter as proposals break them.
+    """
+    model, start, goal = Linearised(problem, point), point.variables, Goal.by_slot(problem, 1, PENALTY)
+    values, gradient = point.value(problem.limits) + caution, model.objective_gradient()
+    cones, floors, ceilings = _device_rows(problem, start)
+    is_whole, is_device = problem.step > 0, abs(problem.supply).sum(axis=0)[:-1] > 0
+    reach = np.where(is_whole, steps * problem.step, np.where(is_device, _REACH, np.inf))
+    reach[is_device & ~is_whole] *= not problem.has_many_devices
+    box = np.clip([start - reach, start + reach], problem.low, problem.high)
+    is_tied = abs(problem.devices.rows.linear[problem.devices.coupling]).sum(axis=0)[is_whole].any()
+    part_of = np.arange(problem.circuit.slot_count) * (not is_tied)
+
+    working, best = WorkingSet(problem, goal.groups, FEASIBLE, 0), start.copy()
+    working.admit(values + abs(model.limit_change(problem.step)))
+    stale = np.unique(part_of)
+    while len(stale):
+        rows, jacobian = working.rows, model.limit_jacobian(working.rows)
+        for part in stale:
+            own = np.flatnonzero((part_of[problem.slot_of] == part) & (box[0] < box[1]))
+            soft, hard = part_of[problem.limits.slot[rows]] == part, np.diff(cones[:, own].indptr) > 0
+            limits = jacobian[soft][:, own], -values[rows[soft]], goal.groups[rows[soft]]
+            devices = cones[hard][:, own], floors[hard], ceilings[hard]
+            best[own] = _best_move(gradient[own], start[own], box[:, own], problem.step[own], limits, devices)
+        working.admit(values + model.limit_change(best - start))
+        stale = np.unique(part_of[problem.limits.slot[np.setdiff1d(working.rows, rows)]])
+    return best
+
+
+def _device_rows(problem: Problem, start: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """The devices' constraints as ``floors <= matrix @ move <= ceilings``. A circle gives its tangent."""
+    devices = problem.devices
+    flat, now = devices.zeros + devices.signs, devices.rows.constant + devices.rows.linear @ start
+    (_, p, q), linear = now[flat:].reshape(-1, 3).T, devices.rows.linear
+    length = np.hypot(p, q).clip(min=FEASIBLE)
+    tangents = -linear[flat + 1 :: 3] * (p / length)[:, None] - linear[flat + 2 :: 3] * (q / length)[:, None]
+    floors = np.append(-now[:flat], length - 1)
+    ceilings = np.where(np.arange(len(floors)) < devices.zeros, floors, np.inf)
+    return sparse.vstack([linear[:flat], tangents], format="csr"), floors, ceilings
+
+
+def _best_move(
+    gradient: np.ndarray,
+    start: np.ndarray,
+    box: np.ndarray,
+    step: np.ndarray,
+    limits: tuple[sparse.csr_array, np.ndarray, np.ndarray],
+    devices: tuple[sparse.csr_array, np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """The variables in the `box` that minimise the gradient plus each group's worst violation, penalised.
+
+    `limits` are a matrix on the move from `start`, the room of each row, and its group. `devices` are as from
+    `_device_rows`. Rows and costs are magnified, since the solver's tolerances are absolute.
+    """
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    (jacobian, room, groups), (cones, floors, ceilings) = limits, devices
+    unit, (_, group) = np.where(step > 0, step, 1), np.unique(groups, return_inverse=True)
+    count = group.max(initial=-1) + 1
+    slack = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), count))
+    matrix = sparse.block_array([[1e3 * jacobian * unit, -slack], [cones * unit, None]])
+    found = milp(
+        np.append(1e3 * gradient * unit, np.full(count, PENALTY)),
+        constraints=LinearConstraint(
+            matrix,
+            np.append(np.full(len(room), -np.inf), floors + cones @ start),
+            np.append(1e3 * (room + jacobian @ start), ceilings + cones @ start),
+        ),
+        integrality=np.pad(step > 0, (0, count)),
+        bounds=Bounds(
+            np.pad(box[0] / unit - 1e-9, (0, count)), np.append(box[1] / unit + 1e-9, np.full(count, np.inf))
+        ),
+        options={"node_limit": _NODES, "mip_rel_gap": 1e-6},
+    )
+    return start if found.x is None else found.x[: len(start)] * unit
