@@ -8,6 +8,7 @@ dependencies:
       - clarabel>=0.11
       - cloudpickle>=3.0
       - cvxpy>=1.9
+      - highspy>=1.11
       - dss-python>=0.15.7
       - matplotlib>=3.9
       - numpy>=2.0

@@ -35,8 +35,8 @@ EQUIPMENT = {
     "cascaded": f"{GANGED.replace('[a b]', '[a x]')}\n{CONTROL}\nnew line.x bus1=x bus2=y {WIRE} length=5\n"
     f"new transformer.u like=t buses=[y b]\nnew regcontrol.u like=t transformer=u bus=m delay=45",
     "bank by kvar": f"{GANGED}\n{CONTROL}\n{BANK}\n{SWITCH} type=kvar onsetting=400 offsetting=-300",
-    "bank by voltage": f"{GANGED}\n{BANK}\n{SWITCH} terminal=2 type=voltage ptratio=60 onsetting=117 offsetting=123",
-    "bank by current": f"{GANGED}\n{BANK} numsteps=2\n{SWITCH} terminal=2 type=current ctratio=1 on=75 off=40",
+    "bank by voltage": f"{GANGED}\n{BANK}\n{SWITCH} terminal=2 type=voltage ptratio=60 on=117 off=123",
+    "bank by current": f"{GANGED}\n{BANK} numsteps=2\n{SWITCH} terminal=2 type=current ct=1 on=75 off=40",
 }
 PLANT = {"name": "field", "bus": "m", "phases": "abc", "kva": 800, "available": [0, 0.5, 1, 0.2]}
 
@@ -63,13 +63,13 @@ def moved(result):
     ]
     circuit = engine.ActiveCircuit
     for line in replay_script(result).split("\n"):
+        if line.startswith("set controlmode=off"):
+            engine.Text.Commands([f"disable {name}" for name in decided] or ["!"])
         if line and not line.startswith("export"):
             engine.Text.Command = line
         if line == "solve":
             before = circuit.AllBusVmagPu
-            engine.Text.Commands(
-                [*(f"disable {name}" for name in decided), "set controlmode=static", "solve"]
-            )
+            engine.Text.Commands(["set controlmode=static", "solve"])
             engine.Text.Command = "set controlmode=off"
             slots.append(abs(circuit.AllBusVmagPu - before).max() > 1e-6)
     return (np.flatnonzero(slots) + 1).tolist()

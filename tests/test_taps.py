@@ -64,7 +64,7 @@ def case(kind, prices=(40,), changes=None, **options):
 
 
 def every_tap(scenario, kind, steps=8, output_kw=(0,), allowed=lambda circuit: True):
-    """Slots by settings: the least cost in OpenDSS, over some outputs of a generator at m. And the settings."""
+    """OpenDSS's least cost by slot and setting, over some outputs of a generator at m. And the settings."""
     engine, regulators = plain_engine(), REGULATORS[kind]
     engine.Text.Commands(scenario.feeder.script.split("\n"))
     engine.Text.Command = "new generator.g bus1=m kv=12.47 kw=0 pf=1 vminpu=0.5 vmaxpu=2"

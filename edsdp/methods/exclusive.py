@@ -11,13 +11,13 @@ from scipy import sparse
 from edsdp.errors import PowerFlowError
 from edsdp.methods.linearised import Linearised
 from edsdp.methods.local import PENALTY, Local, first_point, solve_local
+from edsdp.methods.milp import least_whole
 from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.watch import Watch
 
 _ZERO = TOLERANCE / 2
 _NO_DEARER = 1e-7
-_NODES = 200
 _ROWS_A_SLOT = 40
 
 
@@ -67,8 +67,6 @@ def _clashes(problem: Problem, point: Point) -> np.ndarray:
 
 def _mixed_integer_step(problem: Problem, point: Point) -> np.ndarray | None:
     """The best variables for the problem linearised at `point`, with a binary for each pair."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
     model, start, cones = Linearised(problem, point), point.variables, problem.devices
     values = point.value(problem.limits)
     near = np.argsort(-values)[: _ROWS_A_SLOT * problem.circuit.slot_count]
@@ -91,11 +89,7 @@ def _mixed_integer_step(problem: Problem, point: Point) -> np.ndarray | None:
     )
     in_circle = abs(cones.rows.linear[len(flat) :]).sum(axis=0) > 0  # these stay where they are
     low, high = (np.where(in_circle, start, bound) for bound in (problem.low, problem.high))
-    found = milp(
-        np.concatenate([model.objective_gradient(), np.zeros(pairs), [PENALTY]]) * 1e3,
-        constraints=LinearConstraint(matrix, floor, ceiling),
-        integrality=np.repeat([0, 1, 0], [len(start), pairs, 1]),
-        bounds=Bounds(np.append(low, np.zeros(pairs + 1)), np.concatenate([high, np.ones(pairs), [np.inf]])),
-        options={"node_limit": _NODES, "mip_rel_gap": 1e-6},
-    )
-    return None if found.x is None else found.x[: len(start)]
+    cost = np.concatenate([model.objective_gradient(), np.zeros(pairs), [PENALTY]]) * 1e3
+    bounds = np.append(low, np.zeros(pairs + 1)), np.concatenate([high, np.ones(pairs), [np.inf]])
+    found = least_whole(cost, matrix, (floor, ceiling), bounds, np.repeat([0, 1, 0], [len(start), pairs, 1]))
+    return None if found is None else found[: len(start)]

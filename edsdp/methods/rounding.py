@@ -14,6 +14,7 @@ from scipy import sparse
 from edsdp.errors import PowerFlowError
 from edsdp.methods.linearised import Linearised, WorkingSet
 from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, first_point, solve_local
+from edsdp.methods.milp import least_whole
 from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.problem import Point, Problem
 from edsdp.watch import Watch
@@ -21,8 +22,6 @@ from edsdp.watch import Watch
 _ROUNDS = 8
 _STEPS, _REACH = (3, 1), 0.2
 """How far the linearisation is trusted: in steps of a tap, at first and later, and in a device's own size."""
-_NODES = 100
-"""Of each mixed-integer search. A count, unlike a time, gives the same result on every machine."""
 
 
 def rounded(problem: Problem, relaxed: Local, watch: Watch) -> Local:
@@ -112,24 +111,17 @@ def _best_move(
     `limits` are a matrix on the move from `start`, the room of each row, and its group. `devices` are as from
     `_device_rows`. Rows and costs are magnified, since the solver's tolerances are absolute.
     """
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
     (jacobian, room, groups), (cones, floors, ceilings) = limits, devices
     unit, (_, group) = np.where(step > 0, step, 1), np.unique(groups, return_inverse=True)
     count = group.max(initial=-1) + 1
     slack = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), count))
     matrix = sparse.block_array([[1e3 * jacobian * unit, -slack], [cones * unit, None]])
-    found = milp(
-        np.append(1e3 * gradient * unit, np.full(count, PENALTY)),
-        constraints=LinearConstraint(
-            matrix,
-            np.append(np.full(len(room), -np.inf), floors + cones @ start),
-            np.append(1e3 * (room + jacobian @ start), ceilings + cones @ start),
-        ),
-        integrality=np.pad(step > 0, (0, count)),
-        bounds=Bounds(
-            np.pad(box[0] / unit - 1e-9, (0, count)), np.append(box[1] / unit + 1e-9, np.full(count, np.inf))
-        ),
-        options={"node_limit": _NODES, "mip_rel_gap": 1e-6},
+    rows = (
+        np.append(np.full(len(room), -np.inf), floors + cones @ start),
+        np.append(1e3 * (room + jacobian @ start), ceilings + cones @ start),
     )
-    return start if found.x is None else found.x[: len(start)] * unit
+    low, high = (box / unit).round(9)
+    bounds = np.pad(low, (0, count)), np.append(high, np.full(count, np.inf))
+    cost = np.append(1e3 * gradient * unit, np.full(count, PENALTY))
+    found = least_whole(cost, matrix, rows, bounds, np.pad(step > 0, (0, count)))
+    return start if found is None else found[: len(start)] * unit

@@ -10,6 +10,7 @@ counts as what is supplied, and u is the voltage of its partner.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 
@@ -18,10 +19,13 @@ from scipy import sparse
 
 from edsdp.network.equations import Affine, Equations
 from edsdp.network.linear import Network
-from edsdp.network.sparse import as_real, batches, block_diagonal
+from edsdp.network.sparse import as_real, batches, block_diagonal, factorise
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Port, Unit
 from edsdp.scenario.operation import Operation
+
+_LEAST_LEVERAGE = 1e-3
+"""The least impedance, in per unit, that counts. A cut with no weight at all would leave a singular form."""
 
 
 class Ports:
@@ -138,6 +142,29 @@ class Circuit:
     def observe_all(self) -> sparse.csr_array:
         """`observe` for every slot in turn."""
         return block_diagonal([self.observe] * self.slot_count)
+
+    def impedance(self, slot: int, ports: np.ndarray) -> np.ndarray:
+        """|Z| in one slot, among some `ports`: the voltage at each for a unit of current into each.
+
+        RuntimeError says that some node is held by loads alone.
+        """
+        factors, to_ports = (
+            factorise(self.equations.admittance(np.array([slot]))),
+            self.port_voltage.matrix[ports],
+        )
+        columns = (
+            self.injection[ports[k : k + 100]].T.toarray().astype(complex) for k in range(0, len(ports), 100)
+        )
+        return np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])
+
+    @cached_property
+    def tap_leverage(self) -> np.ndarray:
+        """About the voltage that a unit of each tap port's current causes: 1 at m, and an impedance at p."""
+        leverage, taps = np.ones(self.port_count), np.flatnonzero(self.is_tap)
+        if len(taps):
+            with suppress(RuntimeError):
+                leverage[taps[::2]] = self.impedance(0, taps)[1::2, ::2].diagonal().clip(_LEAST_LEVERAGE, 1)
+        return leverage
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient by the signals, as one by the state and the port currents."""

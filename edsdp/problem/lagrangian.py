@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from edsdp.network.powerflow import Flow
 from edsdp.network.sparse import block_diagonal
 from edsdp.problem.problem import Multipliers, Point, Problem
 
@@ -18,7 +19,8 @@ class Lagrangian:
     """The objective and the limits, weighted by `multipliers`, plus the port balances weighted by `prices`.
 
     Each square of the objective is replaced by its tangent at the point, which lies below it. The prices
-    are those that make the whole stationary in the network's state.
+    are those that make the whole stationary in the network's state. A tap port adds ``Re(conj(n) (i - d u))``
+    with its entry n of `on_taps`.
     """
 
     def __init__(self, problem: Problem, point: Point, multipliers: Multipliers) -> None:
@@ -36,8 +38,7 @@ class Lagrangian:
         prices, self.kirchhoff = point.flow.adjoint(pulled)
         self.prices = prices * ~circuit.is_tap
         on_currents = pulled[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
-        self.on_taps = -on_currents * circuit.is_tap
-        """The multiplier n of each tap port's law, which adds ``Re(conj(n) (i - d u))``."""
+        self._on_power, self.on_taps = _at_taps(self.prices, -on_currents, point.flow)
         direct = sum(rows.linear.T @ weights for rows, weights in weighted)
         self.gradient = direct - (prices.conj().ravel() @ problem.supply).real[:-1]
         """The derivative by the variables, with the power flow kept solved."""
@@ -49,7 +50,8 @@ class Lagrangian:
         slots, size, count = circuit.slot_count, circuit.size, circuit.port_count
         observe = circuit.observe_all
         current = block_diagonal([sparse.eye_array(count, size + count, k=size, format="csr")] * slots)
-        half = current.T @ (self.port_voltage * (self.prices.conj().reshape(-1, 1) / 2))
+        own = self.port_voltage[(np.arange(slots)[:, None] * count + circuit.partner).ravel()]
+        half = current.T @ (own * (self._on_power.conj().reshape(-1, 1) / 2))
         return sparse.csr_array((observe.T @ (self._phi @ observe).conj()).conj() + half + half.conj().T)
 
     @cached_property
@@ -68,10 +70,11 @@ class Lagrangian:
         """The gradient by the state and port currents, with Kirchhoff's law priced in: only rounding."""
         circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
         u, size = flow.voltage, circuit.size
-        on_voltage = prices * flow.current + (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
+        on_voltage = circuit.swapped(self._on_power * flow.current) - self.on_taps * flow.supplied
+        on_voltage += (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
         total = circuit.pull_back(self._signal_gradient)
-        total[:, :size] += (on_voltage - self.on_taps * flow.supplied) @ circuit.port_voltage.matrix
-        total[:, size:] += prices.conj() * u + self.on_taps
+        total[:, :size] += on_voltage @ circuit.port_voltage.matrix
+        total[:, size:] += self._on_power.conj() * circuit.swapped(flow.sensed) + self.on_taps
         priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()
         return total - priced.reshape(total.shape)
 
@@ -104,3 +107,16 @@ class Lagrangian:
         apart, is_short = around + 2 * on_t - abs(on_t) * shift * (4 + shift), shift < _SHORT
         twist = circuit.by_port(2 * on_t * is_short) * u / u.conj()
         return circuit.by_port(np.where(is_short, apart, lesser)), twist
+
+
+def _at_taps(prices: np.ndarray, on_currents: np.ndarray, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
+    """The multipliers of each port's power, and of each tap port's law, that give `on_currents` as gradients.
+
+    An ideal ratio passes on all its power: ``p conj(i_p) = i_m conj(m)``, in the terms of `taps.py`. Pricing
+    that in place of the law of i_p leaves the network's losses as the curvature, as it is without a tap.
+    """
+    at_p, at_m = np.flatnonzero(flow.circuit.is_tap).reshape(-1, 2).T
+    on_power, on_law = prices.copy(), np.zeros_like(prices)
+    price = on_power[:, at_p] = (on_currents[:, at_p] / flow.sensed[:, at_m]).conj()
+    on_power[:, at_m], on_law[:, at_m] = -price.conj(), on_currents[:, at_m] + price * flow.sensed[:, at_p]
+    return on_power, on_law

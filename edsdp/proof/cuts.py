@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import factorise
 from edsdp.problem.problem import Point, Problem
 
 _LEAST_GAIN, _LEAST_SHARE = 1e-9, 1e-3
@@ -126,9 +124,7 @@ def tightened(problem: Problem, point: Point, ranges: Ranges) -> Ranges:
     controls = circuit.network.controls
     try:
         states = [np.flatnonzero([other is state for other in controls]) for state in dict.fromkeys(controls)]
-        impedances = [
-            (slots, _impedance(circuit, slots[0], np.arange(circuit.port_count))) for slots in states
-        ]
+        impedances = [(slots, circuit.impedance(slots[0], np.arange(circuit.port_count))) for slots in states]
     except RuntimeError:  # some node is held by loads alone
         return ranges
 
@@ -164,7 +160,7 @@ def near(problem: Problem, variables: np.ndarray) -> Problem:
     """
     circuit, ports = problem.circuit, problem.device_ports[~problem.circuit.is_tap[problem.device_ports]]
     try:
-        impedance = _impedance(circuit, 0, ports) / circuit.nominal_voltage[ports] ** 2
+        impedance = circuit.impedance(0, ports) / circuit.nominal_voltage[ports] ** 2
     except (RuntimeError, ValueError):  # some node is held by loads alone, or there is no device
         return problem
     buses = np.array([circuit.network.nodes[k][0] for k in circuit.ends[ports].min(axis=1)])
@@ -176,13 +172,3 @@ def near(problem: Problem, variables: np.ndarray) -> Problem:
     low, high = np.clip([start[0] - reach, start[1] + reach], problem.low, problem.high)
     is_same = (low == problem.low).all() and (high == problem.high).all()
     return problem if is_same else replace(problem, low=low, high=high)
-
-
-def _impedance(circuit: Circuit, slot: int, ports: np.ndarray) -> np.ndarray:
-    """|Z| in one slot, among some `ports`: the voltage at each for a unit of current into each."""
-    to_ports = circuit.port_voltage.matrix[ports]
-    factors = factorise(circuit.equations.admittance(np.array([slot])))
-    columns = (
-        circuit.injection[ports[k : k + 100]].T.toarray().astype(complex) for k in range(0, len(ports), 100)
-    )
-    return np.hstack([abs(to_ports @ factors.solve(part)) for part in columns])

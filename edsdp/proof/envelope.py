@@ -59,8 +59,8 @@ class Envelope:
         mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, (~flow.circuit.is_tap).sum())
         self.scale = np.maximum(mean_price, 1e-7 * (1 + weights))
         """What each slot's matrix is divided by."""
-        self._on_taps = 1 + weights / self.scale
-        """The factor on a tap port's cut. Its current shifts voltages directly, against their limits."""
+        self._on_taps = (1 + weights / self.scale)[:, None] * flow.circuit.tap_leverage
+        """The factor on a tap port's cut: how far its current shifts voltages, against their limits too."""
         self.constants = -(lagrangian.kirchhoff.conj() * flow.mismatch).real.sum(axis=1)
         """What the power flow's own mismatch adds to each slot."""
         self._residual, self._hermitian = lagrangian.residual(), lagrangian.hermitian
@@ -127,7 +127,7 @@ class Envelope:
         voltage = lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][:, unknowns]
         # A port whose price is near zero hardly pulls the form down, so it needs little cut.
         share = np.minimum(1, 5 * abs(lagrangian.prices[slots]) / scale + 0.02)
-        tau = strengths[:, None] * np.where(circuit.is_tap, self._on_taps[slots, None], share) / gain
+        tau = strengths[:, None] * np.where(circuit.is_tap, self._on_taps[slots], share) / gain
         on_voltage = self._curvature[slots] / scale - tau * gain**2
         form = self._hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
         form = sparse.csr_array(form + voltage.T @ (voltage * on_voltage.reshape(-1, 1)))

@@ -10,7 +10,7 @@ import numpy as np
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.cuts import NEAR, Ranges, tightened
 from edsdp.proof.envelope import Quadratic
-from edsdp.proof.regions import SIDES, Box, Narrowing, Region, Slot
+from edsdp.proof.regions import SIDES, Box, Narrowing, Region, Slot, off_step
 from edsdp.proof.shor import best_weights
 from edsdp.proof.slabs import Slabs
 from edsdp.proof.slots import Slots
@@ -18,7 +18,7 @@ from edsdp.proof.slots import Slots
 _STRENGTHS = np.array([0.1, 0.4, 1.2, 4, 15])
 """The strengths of cut that a region tries."""
 _LARGE = 500
-"""With more states than this, the later quadratics of a region start from the first one's strength."""
+"""With more states than this, or with taps, a region's later quadratics start from the first's strength."""
 _MOST_LIMITS = 8
 """So many binding limits get a slab along their gradient, and quadratics at 0 and 2 times their weight."""
 _PARALLEL = 0.999
@@ -71,7 +71,7 @@ def narrowed(
     normals, tilts = _by_limits(gradients, multipliers.limits[multipliers.limits != 0], slabs.normals[count:])
     region = Region(point.variables, multipliers, cutoff, normals, tilts, np.zeros(len(tilts)))
     box = Box(slot, slabs, point, region)
-    _choose_quadratics(box, slot.problem.circuit.size > _LARGE)
+    _choose_quadratics(box, slot.problem.circuit.size > _LARGE or bool(slot.problem.step.any()))
     # A variable matters by its curvature, or failing that by its power.
     pull = abs(slot.problem.supply).sum(axis=0)[:-1] * (1e-9 if box.quadratics else 1)
     pull += np.sqrt(abs(box.quadratics[0].curvature).max(axis=0)) if box.quadratics else 0
@@ -98,11 +98,22 @@ def narrowed(
         region.narrowings.append(_narrowing(box, hope))
         box.narrow(region.narrowings[-1])
         volumes.append(volume())
-    step, width = slot.problem.step, box.slabs.width[:count]
-    undecided = (width > step / 2) & (step > 0)
-    widest = (pull * width * (undecided if undecided.any() else step == 0)).argmax()
-    split = None if volumes[-1] < volumes[1] - _GOOD_REGION else int(widest)
+    forces = multipliers.limits[multipliers.limits != 0] @ abs(gradients)
+    is_narrowing = volumes[-1] < volumes[1] - _GOOD_REGION
+    split = None if is_narrowing else _to_split(box, slot.problem.step, pull, forces)
     return Leaf(region, box.slabs, point, max(known, min(cutoff, box.bound())), split)
+
+
+def _to_split(box: Box, step: np.ndarray, pull: np.ndarray, forces: np.ndarray) -> int:
+    """The variable whose rounding would cost most against the limits' `forces`, or the widest by `pull`.
+
+    Variables with steps come first, for as long as any has more than one step left.
+    """
+    low, high = box.slabs.low[: len(step)], box.slabs.high[: len(step)]
+    undecided = (high - low > step / 2) & (step > 0)
+    rounding = off_step(box.point.variables.clip(low, high), step) * step * forces * undecided
+    widths = (high - low) * pull * (undecided if undecided.any() else step == 0)
+    return int((rounding if rounding.any() else widths).argmax())
 
 
 def _by_limits(

@@ -26,6 +26,8 @@ SIDES = np.array([[1], [-1]])
 """Times these, both ends of a slab are lower bounds."""
 _TRACE = 1e-6
 """How far a slab reaches beyond a whole step, so that it has a width even if it holds only one."""
+WHOLE = 1e-3
+"""The share of a step within which a variable is on it. That is more than the trace."""
 
 
 @dataclass(frozen=True)
@@ -125,18 +127,30 @@ class Slot:
             box.narrow(narrowing)
         bound = box.bound()
         if region.parts:
-            parts = zip(region.parts, self.halves(box.slabs, region.split), strict=True)
+            parts = zip(region.parts, self.halves(box.slabs, region), strict=True)
             bound = max(bound, min(self.bound(part, half) for part, half in parts))
         return min(bound, region.cutoff)
 
-    def halves(self, slabs: Slabs, split: int | None) -> list[Slabs]:
-        """The slabs on each side of the middle of one of them, or whole. No step lies in both halves."""
-        if split is None:
+    def halves(self, slabs: Slabs, region: Region) -> list[Slabs]:
+        """The slabs on each side of the region's split, or whole. No step lies in both halves.
+
+        A variable is split in the middle or, if the reference has it between two of its steps, there.
+        """
+        if (k := region.split) is None:
             return [slabs]
-        is_split, middle = np.arange(len(slabs.low)) == split, (slabs.low + slabs.high) / 2
-        middle[: len(self.problem.step)] += self.problem.step / 4
-        low, high = (np.where(is_split, middle, end) for end in (slabs.low, slabs.high))
+        step, middle = self.problem.step[k], (slabs.low[k] + slabs.high[k]) / 2
+        if step:
+            here = region.variables[k].clip(slabs.low[k], slabs.high[k])
+            is_between = off_step(here, step) > 0
+            middle = (np.floor((here if is_between else middle) / step + WHOLE) + 0.5) * step
+        low, high = (np.where(np.arange(len(end)) == k, middle, end) for end in (slabs.low, slabs.high))
         return [self.on_steps(half) for half in (replace(slabs, high=high), replace(slabs, low=low))]
+
+
+def off_step(values: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """How many steps each value is from the nearest. It is 0 within `WHOLE`, or where there is no step."""
+    steps = values / np.where(step > 0, step, np.inf)
+    return np.where(abs(steps - steps.round()) > WHOLE, abs(steps - steps.round()), 0)
 
 
 class Box:

@@ -126,7 +126,8 @@ def attempt(
             if (guess := _branch(found, options, rival)) is not None:
                 if problem.step.any():
                     _offer(found, solve_held(problem, guess, options.watch), options.watch)
-                _improve(found, options, guess, certify)
+                else:
+                    _improve(found, options, guess, certify)
         bound = max((case.total for case in found.cases), default=-np.inf)
         if found.local is before or value - found.value < _WORTH_BRANCHING * (value - bound):
             break

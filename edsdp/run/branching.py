@@ -14,19 +14,17 @@ from edsdp.methods.scaled import SubproblemError
 from edsdp.problem.problem import Multipliers, Point, Problem
 from edsdp.proof.certificate import Case
 from edsdp.proof.narrowing import Leaf, narrowed, spread_strength
-from edsdp.proof.regions import Slot, Tree
+from edsdp.proof.regions import Slot, Tree, off_step
 from edsdp.proof.slabs import Slabs
 from edsdp.run.report import OPTIMAL_GAP
 from edsdp.watch import Watch
 
 _MOST_WORK = (20, 300)
 """Roughly in seconds, but counted so that a result does not depend on the machine: the most work once the
-status is settled, and until then."""
+status is settled, and until then. Taps get only the first: the search for them has no end in sight."""
 _PATIENCE = 16
 """A slot is given up when so much work on it has not halved its shortfall."""
 _MOST_GIVEN_UP = 2
-_WHOLE = 1e-5
-"""A variable so near to a step is on it: a region reaches a trace beyond its steps."""
 _WORTHWHILE = 0.2
 """The search ends when the slots that it could still close hold less than this share of the shortfall."""
 
@@ -47,6 +45,7 @@ def branched(
     share = max(tolerance / len(aims) / problem.unit, 1e-9)
     size = abs(problem.objective(problem.at(proof.variables))).sum() * problem.unit
     searches: dict[int, _Search] = {}
+    has_steps, aims = problem.step.any(), aims.copy()
     live = (aims > bounds) & (np.bincount(problem.slot_of, minlength=len(aims)) > 0)
     while live.any() and not watch.expired and bounds.max() < np.inf:
         short = np.subtract(aims, bounds, out=np.zeros(len(aims)), where=aims > bounds)
@@ -54,7 +53,7 @@ def branched(
             short.sum() <= tolerance
             or short[live].sum() < _WORTHWHILE * short.sum()
             or sum(each.work for each in searches.values())
-            > _MOST_WORK[bool(short.sum() > OPTIMAL_GAP * size / 2)]
+            > _MOST_WORK[bool(short.sum() > OPTIMAL_GAP * size / 2 and not has_steps)]
             or sum(each.is_stuck for each in searches.values()) >= _MOST_GIVEN_UP
         ):
             break
@@ -74,6 +73,8 @@ def branched(
         bounds[t], live[t] = max(bounds[t], searches[t].bound * problem.unit), searches[t].is_live
         if searches[t].variables is not None:
             guess[problem.variables_by_slot[t]] = searches[t].variables
+            # Better steps need no new multipliers, so the search can go on from them.
+            aims[t] = searches[t].value * problem.unit if has_steps and aims[t] < np.inf else aims[t]
     trees = {t: each.tree for t, each in searches.items() if bounds[t] > case.bounds[t]}
     return replace(case, bounds=bounds, trees=trees), None if (guess == known).all() else guess
 
@@ -125,7 +126,7 @@ class _Search:
         self._leaves.sort(key=lambda leaf: -leaf.bound)
         leaf = self._leaves.pop()
         leaf.region.split = leaf.split
-        for half in self._slot.halves(leaf.slabs, leaf.split):
+        for half in self._slot.halves(leaf.slabs, leaf.region):
             leaf.region.parts.append(self._add(half, *self._reference(half, leaf), leaf.bound).region)
         if self.bound < self.value and (short := self.value - self.bound) < self._halved[1] / 2:
             self._halved = self.work, short
@@ -138,7 +139,7 @@ class _Search:
             with suppress(PowerFlowError, SubproblemError):
                 local = descend(problem, first_point(problem, variables), goal, self._watch)
                 value = float(problem.objective(local.point).sum())
-                is_whole = abs(problem.rounded(local.point.variables) - local.point.variables).max() < _WHOLE
+                is_whole = not off_step(local.point.variables, problem.step).any()
                 if local.feasible and is_whole and value < self.value - self._share:
                     self.value, self.variables = value, local.point.variables
                 return problem.at(local.point.variables), local.multipliers
@@ -150,6 +151,9 @@ class _Search:
         gradients = Linearised(problem, point).limit_jacobian(rows).toarray()
         cutoff = np.inf if self._is_refuting else self.value - self._share
         leaf = narrowed(self._slot, slabs, point, multipliers, gradients, cutoff, bound, self._share)
-        self.work += 0.3 + problem.circuit.size / 2000 + (len(problem.low) / 25) ** 2
+        size = problem.circuit.size
+        self.work += (0.03 + size / 1500 if problem.step.any() else 0.3 + size / 2000) + (
+            len(problem.low) / 25
+        ) ** 2
         self._leaves.append(leaf)
         return leaf

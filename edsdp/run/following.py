@@ -29,8 +29,9 @@ from edsdp.scenario.clock import slot_list
 from edsdp.scenario.controllers import Threshold
 from edsdp.scenario.feeder import Controls, Feeder
 from edsdp.scenario.operation import Operation
+from edsdp.scenario.problems import listing
 
-_ROUNDS, _ROUNDS_IF_LARGE = 6, 2
+_ROUNDS, _ROUNDS_IF_LARGE = 8, 2
 """Of each kind: those that look for cheaper states, and those that follow OpenDSS's run to its end."""
 _LARGE = 30_000
 """States times slots, beyond which a round takes many seconds."""
@@ -153,14 +154,20 @@ class _Follower:
         return self._solve(Rest(controls, trial.rest.applies), None)
 
     def as_in_a_run(self, trial: _Trial) -> _Trial:
-        """A band holds several taps, and a run in time stops at the first. Follow it until that holds."""
-        trials = [trial]
-        while len(trials) <= self._rounds and not self._watch.expired:
-            after, stays = self._run(trials[-1])
-            if stays:
-                return trials[-1] if trials[-1].cost < np.inf else min(trials, key=lambda each: each.cost)
-            trials.append(self._solve(after.rest, after))
-        return min(trials, key=lambda each: each.cost)
+        """A band holds several taps, and a run in time stops at the first. Follow it until that holds.
+
+        If it never does, take the dispatch that does best with the controls where the run leaves them.
+        """
+        costs: list[tuple[bool, float, float, _Trial]] = []
+        for count in range(self._rounds + 1):
+            after, stays = self._run(trial)
+            if stays and trial.cost < np.inf:
+                return trial
+            costs.append((trial.cost == np.inf, after.cost, trial.cost, trial))
+            if stays or self._watch.expired or count == self._rounds:
+                break
+            trial = self._solve(after.rest, after)
+        return min(costs, key=lambda entry: entry[:3])[3]
 
     def rests(self, rest: Rest, found: Attempt) -> bool:
         """Whether the controls rest under the dispatch that was `found`. Any doubt goes into its notes."""
@@ -171,10 +178,17 @@ class _Follower:
         moved, doubtful = unconfirmed(self._study, self._engine(problem, point, is_trial=True))
         if doubtful:
             found.notes.append(f"OpenDSS cannot confirm that the controls rest in {slot_list(doubtful)}.")
-        if others := sorted({t + 1 for t in elsewhere} - set(doubtful)):
+        if not moved and (others := sorted({t + 1 for t in elsewhere} - set(doubtful))):
+            outcome = "find no power flow"
+            with suppress(PowerFlowError):
+                after, _ = self._run(_Trial(rest, problem, found.configurations, point, np.empty(0)))
+                broken = after.problem.limit_of[after.point.value(after.problem.limits) > TOLERANCE]
+                keys = [key for k, key in enumerate(after.problem.keys) if k in broken and key != RESTING]
+                outcome = f"break {listing(keys)}" if keys else "keep every limit"
+                outcome += f", at a cost of {after.problem.slot_costs(after.point).sum():,.6g}"
             found.notes.append(
-                f"The controls rest where controls.csv has them, but in {slot_list(others)} a run in "
-                "time would stop them elsewhere in their bands."
+                f"The controls rest where controls.csv has them. But a run in time would stop them elsewhere "
+                f"in their bands in {slot_list(others)}, and the dispatch would then {outcome}."
             )
         return not moved
 

@@ -14,6 +14,7 @@ from edsdp.problem.build import Study
 from edsdp.problem.problem import Problem
 from edsdp.proof.certificate import Case
 from edsdp.run.attempt import Attempt, Options, attempt, bound_case, conflict_case
+from edsdp.run.branching import branched
 
 _ROUNDS = 4
 
@@ -124,20 +125,37 @@ def _by_slot(study: Study, best: Attempt, options: Options) -> Search:
     for configuration, local in locals_.items():
         problem = study.problem(configuration).decoupled(coupling)
         with suppress(PowerFlowError):  # close to collapse: this configuration then has no bound
-            cases += _slot_cases(problem, configuration, local, least if best.dispatch else None, options)
+            cases += _slot_cases(problem, configuration, local, least, bool(best.dispatch), options)
     return Search(best, cases, coupling)
 
 
+def _refuted_in(problem: Problem, case: Case, aims: np.ndarray, options: Options) -> Case:
+    """The `case` of a conflict, with branching in the slot whose aim is infinite, whatever others show."""
+    with options.watch.stage("bound"):
+        alone = replace(case, bounds=np.where(aims > 0, case.bounds, -np.inf))
+        found, _ = branched(problem, alone, aims, case.proof.variables, 0, options.watch)
+    return replace(found, bounds=np.maximum(found.bounds, case.bounds))
+
+
 def _slot_cases(
-    problem: Problem, configuration: int, local: Local, least: np.ndarray | None, options: Options
+    problem: Problem,
+    configuration: int,
+    local: Local,
+    least: np.ndarray,
+    has_dispatch: bool,
+    options: Options,
 ) -> list[Case]:
-    """Show that no slot of one configuration does better than `least`, or than infinity if that is None."""
+    """Show that no slot of one configuration does better than `least`.
+
+    If no dispatch was found, show instead that some slots have none, and above all the worst one.
+    """
     cases, point = [], problem.at(local.point.variables)
     if not local.feasible:
         closest = descend(problem, point, Goal.by_slot(problem, 0, 1), options.watch)
         cases.append(conflict_case(problem, configuration, closest, options))
-    if least is None:
-        return cases
+    if not has_dispatch:
+        aims = np.where(np.arange(len(least)) == least.argmax(), np.inf, -np.inf)
+        return [_refuted_in(problem, case, aims, options) for case in cases]
     # Where the limits can nearly be met, mild penalties give better bounds than steep ones.
     for penalty in (PENALTY,) if local.feasible else (PENALTY, 100, 10, 1):
         known = np.max([np.full(len(least), -np.inf), *(case.bounds for case in cases)], axis=0)

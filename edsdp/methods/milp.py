@@ -1,0 +1,33 @@
+"""Small mixed-integer linear programmes, by HiGHS. They only propose: no result rests on their word."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+_NODES = 200
+"""The most nodes of a search. A count, unlike a time, gives the same result on every machine."""
+
+
+def least_whole(
+    cost: np.ndarray,
+    matrix: sparse.sparray,
+    rows: tuple[np.ndarray, np.ndarray],
+    bounds: tuple[np.ndarray, np.ndarray],
+    is_whole: np.ndarray,
+) -> np.ndarray | None:
+    """The best x found for ``min cost @ x``, with ``matrix @ x`` within `rows` and x within `bounds`.
+
+    SciPy's own copy of HiGHS would do, but it prints to the terminal.
+    """
+    import highspy
+
+    solver, by_column = highspy.Highs(), sparse.csc_array(matrix)
+    for name, value in {"output_flag": False, "mip_max_nodes": _NODES, "mip_rel_gap": 1e-6}.items():
+        solver.setOptionValue(name, value)
+    sizes, columns_and_least = (len(cost), by_column.shape[0], by_column.nnz), (1, 1, 0.0)
+    entries = by_column.indptr.astype(np.int32), by_column.indices.astype(np.int32), by_column.data
+    solver.passModel(*sizes, *columns_and_least, cost, *bounds, *rows, *entries, is_whole.astype(np.int32))
+    solver.run()
+    solution = solver.getSolution()
+    return np.array(solution.col_value) if solution.value_valid else None
