@@ -16,6 +16,7 @@ parts:
       - file: book/beyond/voltage-profile
       - file: book/beyond/thermal
       - file: book/beyond/capacitors
+      - file: book/beyond/regulators
       - file: book/beyond/nodal-prices
       - file: book/beyond/hosting
       - file: book/beyond/infeasibility

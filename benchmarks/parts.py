@@ -57,6 +57,13 @@ ROOFS = {  # The master script that OpenDSS runs, or None for Ipopt, and the tar
     "roofs_epri_ckt5": ("EPRITestCircuits/ckt5/Master_ckt5.dss", 100, 30),
     "roofs_ieee8500": ("IEEETestCases/8500-Node/Master-unbal.dss", 150, 40),
 }
+REGULATED = {
+    "roofs_ieee123_operator": (1e-5, None),
+    "regulated123": (1e-5, None),
+    "taps13": (5e-3, 1e-4),
+    "taps123": (5e-3, 1e-4),
+}
+"""The target and the harder aim for each gap."""
 NEGATIVE = {"roofs_ieee123_negative": 0.005, "roofs_european_lv_negative": 0.1}
 """The target for each gap."""
 _ADDRESS_KB = 4_000_000
@@ -332,6 +339,23 @@ def negative(size: Size) -> Outcome:
     ], runs
 
 
+def regulators(size: Size) -> Outcome:
+    """Days on which regulators follow a large solar plant, taps are chosen, or an operator's costs count.
+    Times are taken as above, once each. The expected costs are the best that independent searches found."""
+    expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
+    measures, runs, excess = [], {}, 0.0
+    for name, (target, aim) in list(REGULATED.items())[: None if size == FULL else 1]:
+        row = runs[name] = _command(shared(f"studies/{name}.yaml"), verify=True)
+        measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, _SMALL, aim))
+        if known := expected[f"{name}.yaml"]:
+            row["expected_cost"] = float(known)
+            excess = max(excess, (row["cost"] or math.inf) / float(known) - 1)
+    measures.append(
+        Measure("Regulators and costs: excess over the expected cost", excess, "at most", 1e-6, _SMALL)
+    )
+    return measures, runs
+
+
 def growth(size: Size) -> Outcome:
     """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
     load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
@@ -430,5 +454,5 @@ def scripts(size: Size) -> Outcome:
 
 PARTS: dict[str, Callable[[Size], Outcome]] = {
     part.__name__: part
-    for part in (gaps, methods, distopf, opendss, devices, fleet, negative, growth, days, scripts)
+    for part in (gaps, methods, distopf, opendss, devices, fleet, negative, regulators, growth, days, scripts)
 }

@@ -63,9 +63,10 @@ def result():
         "none",
         dispatch=table("dispatch", dispatch),
         voltages=table("voltages", [(t, *n, 1 - drop[n[0]] * (1 + (t == 2)), 0, 0) for t, n in at_nodes]),
-        nodal_prices=table("nodal_prices", [(t, *n, t + drop[n[0]], -t) for t, n in at_nodes]),
+        nodal_prices=table("nodal_prices", [(t, *n, t + drop[n[0]], -t, t, 0, 0) for t, n in at_nodes]),
         loads=table("loads", [(t, phase, 7 * t, 0) for t in SLOTS for phase in "ab"]),
         lines=table("lines", [(t, *at, 5 * t, 0) for t in SLOTS for at in (("trunk", "a"), ("tap", "b"))]),
+        controls=table("controls", [(t, "transformer.boost", 2, 1 + t / 160) for t in SLOTS]),
         storage=table("storage", [(1, "cell", 3), (2, "cell", 3), (3, "cell", 4)]),
     )
 
@@ -101,6 +102,10 @@ def test_each_figure_keeps_the_table_that_it_shows(result):
     assert plot.voltages(result).data.vm_pu_min_b.tolist() == [0.98, 0.96, 0.98]
     assert plot.voltages(result, "MID").data.vm_pu_MID_b.tolist() == [0.99, 0.98, 0.99]
     assert plot.nodal_prices(result, ["far"], reactive=True).data.iloc[:, -1].tolist() == [-1, -2, -3]
+
+
+def test_taps_are_drawn_for_each_regulator(result):
+    assert held(plot.taps(result).axes[0], "boost") == [1 + t / 160 for t in SLOTS]
 
 
 def test_line_currents_default_to_the_limited_line(result):

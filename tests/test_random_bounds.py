@@ -202,7 +202,9 @@ def branching_overshoots(seed):
         except PowerFlowError:
             continue
         start = Case(0, Proof(point.variables, multipliers, own.assumed_range, {}), np.full(1, -np.inf))
-        found = briefly(branched)(own, start, np.full(1, aim), 1e-6 * case.size, Watch())[0]
+        found = briefly(branched)(
+            own, start, np.full(1, aim), start.proof.variables, 1e-6 * case.size, Watch()
+        )[0]
         for tree in found.trees.values():
             again = tree.bound(own, own.assumed_range) * own.unit
             yield (max(found.total, again) - values[t]) / case.size

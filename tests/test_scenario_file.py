@@ -61,7 +61,7 @@ def test_a_dump_loads_back_to_the_same_scenario(folder):
 
 FAULTS = [
     ("prices: [30, 40]", None),
-    ("controls: fixed", "controls: should be 'follow' or 'frozen'"),
+    ("controls: fixed", "controls: should be 'follow', 'frozen' or 'dispatch'"),
     ("slot_minute: 30", "slot_minute: unknown key. Did you mean slot_minutes"),
     ("export_prices: [0, 41]", r"export price \(41\) is above the price \(40\) in slot 2"),
     ("generators:", None),

@@ -5,8 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-_NODES = 200
-"""The most nodes of a search. A count, unlike a time, gives the same result on every machine."""
+_OPTIONS = {
+    "output_flag": False,
+    "mip_max_nodes": 200,
+    "mip_rel_gap": 1e-6,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+"""A count of nodes, unlike a time, gives the same result on every machine. That heuristic only costs time."""
 
 
 def least_whole(
@@ -23,7 +28,7 @@ def least_whole(
     import highspy
 
     solver, by_column = highspy.Highs(), sparse.csc_array(matrix)
-    for name, value in {"output_flag": False, "mip_max_nodes": _NODES, "mip_rel_gap": 1e-6}.items():
+    for name, value in _OPTIONS.items():
         solver.setOptionValue(name, value)
     sizes, columns_and_least = (len(cost), by_column.shape[0], by_column.nnz), (1, 1, 0.0)
     entries = by_column.indptr.astype(np.int32), by_column.indices.astype(np.int32), by_column.data

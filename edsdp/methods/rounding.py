@@ -20,6 +20,8 @@ from edsdp.problem.problem import Point, Problem
 from edsdp.watch import Watch
 
 _ROUNDS = 8
+_WORTHWHILE = 1e-5
+"""The share of the cost that a round must save for another to follow."""
 _STEPS, _REACH = (3, 1), 0.2
 """How far the linearisation is trusted: in steps of a tap, at first and later, and in a device's own size."""
 
@@ -41,7 +43,9 @@ def rounded(problem: Problem, relaxed: Local, watch: Watch) -> Local:
             caution += point.value(problem.limits).clip(0, problem.step.max() ** 2 / 10) * (
                 not found[key].feasible
             )
-        if found and watch.expired:
+        costs = [local.rank(problem)[1] for local in found.values() if local.feasible]
+        is_settled = len(costs) > 1 and costs[-1] > min(costs[:-1]) - _WORTHWHILE * abs(costs[-1])
+        if is_settled or (found and watch.expired):
             break
     if not found:
         raise PowerFlowError("No power flow was found with the taps at their real positions.")

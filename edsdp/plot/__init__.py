@@ -22,6 +22,7 @@ from edsdp.plot.horizon import (
     power_factor,
     storage,
     supply,
+    taps,
     voltages,
 )
 from edsdp.plot.network import feeder, voltage_against_distance
@@ -47,6 +48,7 @@ __all__ = [
     "storage",
     "style",
     "supply",
+    "taps",
     "voltage_against_distance",
     "voltages",
 ]

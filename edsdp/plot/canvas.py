@@ -114,6 +114,12 @@ def steps(axes: Axes, scenario: Scenario, values: ArrayLike, **options: Any) -> 
     return axes.plot(np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(held, 2), **options)[0]
 
 
+def band(axes: Axes, scenario: Scenario, low: ArrayLike, high: ArrayLike, label: str) -> None:
+    """Fill between two values for each slot."""
+    across, ends = np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat([low, high], 2, axis=1)
+    axes.fill_between(across, *ends, facecolor="#CFE6F5", edgecolor="#0072B2", label=plain(label), zorder=1.7)
+
+
 def shade(axes: Axes, scenario: Scenario, slots: ArrayLike, label: str) -> None:
     """Shade the slots for which `slots` is true."""
     across, heights = np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(np.asarray(slots, dtype=float), 2)

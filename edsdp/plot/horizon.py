@@ -195,6 +195,27 @@ def voltages(result: Result, buses: Sequence[str] | str | None = None) -> Figure
     return chart
 
 
+def taps(result: Result) -> Figure:
+    """The tap of each regulator, above the highest and the lowest voltage on the feeder."""
+    scenario, rows = result.scenario, rows_of(result, "controls")
+    rows = rows[~rows.element.str.startswith("capacitor.")]
+    if rows.empty:
+        raise InputError("The feeder has no regulator, so there are no taps to draw.")
+    winding = ("." + rows["index"].astype(str)).where(rows.duplicated(["slot", "element"], keep=False), "")
+    positions = by_slot(rows.assign(name=rows.element.str.partition(".")[2] + winding), "name", "value")
+    band = judged_voltages(scenario, result.voltages).groupby("slot").vm_pu.agg(["min", "max"])
+    data = with_times(scenario, [*_named(positions, "tap_{}"), *_named(band, "vm_pu_{}")])
+    with _panels(scenario, data, [1.6, 1.6]) as (chart, (upper, lower)):
+        for index, name in enumerate(positions):
+            steps(upper, scenario, positions[name], **series_style(index, name))
+        upper.set_ylabel("Tap (pu)")
+        canvas.band(lower, scenario, band["min"], band["max"], "all voltages")
+        for limit in scenario.limits.voltage_pu:
+            steps(lower, scenario, limit, **limit_style("limits"))
+        lower.set_ylabel("Voltage (pu)")
+    return chart
+
+
 def nodal_prices(result: Result, buses: Sequence[str] | str | None = None, reactive: bool = False) -> Figure:
     """Price of real or reactive power on each phase: at the given buses, or the highest and lowest."""
     column, unit = ("price_per_mvarh", "MVArh") if reactive else ("price_per_mwh", "MWh")

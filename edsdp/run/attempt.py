@@ -109,7 +109,12 @@ def attempt(
             shares = random.random(len(problem.low))
             shares = shares if restart == 0 else shares.round()  # where losses earn money, corners are best
             _improve(found, options, problem.low + shares * (problem.high - problem.low), certify)
-    elif is_crowded and found.dispatch and any(case.total > -np.inf for case in found.cases):
+    elif (
+        is_crowded
+        and found.dispatch
+        and not found.whole
+        and any(case.total > -np.inf for case in found.cases)
+    ):
         # Where losses earn money, local optima differ most in which way the reactive power flows.
         for corner in (problem.low, problem.high):
             if not _settled(found, options):

@@ -24,6 +24,7 @@ from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.results.replay import settled
 from edsdp.results.tables import dispatch_table
 from edsdp.run.attempt import Attempt, Options, attempt
+from edsdp.run.notes import unconfirmed
 from edsdp.run.switching import Search, search
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.controllers import Threshold
@@ -89,16 +90,6 @@ def followed(study: Study, first: Problem, options: Options) -> tuple[Study, Sea
     return study, replace(found, best=Attempt(spare.problem, spare.configurations, dispatch=dispatch))
 
 
-def unconfirmed(study: Study, run: Operation) -> tuple[list[int], list[int]]:
-    """The slots, from 1, in which controls moved in a trial `run`, and those in which OpenDSS cannot tell.
-
-    It cannot where it finds no power flow, or where its controls do not rest even with the devices idle.
-    """
-    assert run.supplied_kva is not None
-    doubtful = {t for t in run.restless if np.isnan(run.supplied_kva[t]) or t in study.operation.restless}
-    return [t + 1 for t in sorted(run.restless - doubtful)], [t + 1 for t in sorted(doubtful)]
-
-
 class _Follower:
     """Solves at one state of the controls after another. PowerFlowError says that none has a power flow."""
 
@@ -114,7 +105,7 @@ class _Follower:
         """Slot by slot, the best state that the controls reach as they and the dispatch take turns."""
         free = self._solve(Rest(self._study.operation.controls), None, self._first)
         after, stays = self._run(free)
-        if stays:
+        if stays or self._watch.expired:
             return after
         trials = [self._solve(self._at_idle(), free)]
         for _ in range(self._rounds):

@@ -14,6 +14,7 @@ from edsdp.problem.problem import TOLERANCE, Point, Problem
 from edsdp.readers.opendss.loads import BEYOND_RANGE
 from edsdp.results.tables import eased_table
 from edsdp.scenario.clock import slot_list
+from edsdp.scenario.operation import Operation
 from edsdp.scenario.problems import listing
 
 AGREEMENT = 1e-5
@@ -84,6 +85,16 @@ def wasted(study: Study, problem: Problem, point: Point) -> Iterator[str]:
                 f"{(ours - least)[is_wasteful].sum() * scenario.slot_hours:,.4g} kWh in the network, in "
                 f"{slot_list(np.flatnonzero(is_wasteful) + 1)}. To stop that, set loss_price_floor above 0."
             )
+
+
+def unconfirmed(study: Study, run: Operation) -> tuple[list[int], list[int]]:
+    """The slots, from 1, in which controls moved in a trial `run`, and those in which OpenDSS cannot tell.
+
+    It cannot where it finds no power flow, or where its controls do not rest even with the devices idle.
+    """
+    assert run.supplied_kva is not None
+    doubtful = {t for t in run.restless if np.isnan(run.supplied_kva[t]) or t in study.operation.restless}
+    return [t + 1 for t in sorted(run.restless - doubtful)], [t + 1 for t in sorted(doubtful)]
 
 
 def out_of_limits(study: Study) -> Iterator[str]:

@@ -22,7 +22,7 @@ from edsdp.results.replay import operation_of, replay_script, same_script, settl
 from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
 from edsdp.results.tables import point_tables
 from edsdp.run import report
-from edsdp.run.following import unconfirmed
+from edsdp.run.notes import unconfirmed
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.feeder import Controls
 
