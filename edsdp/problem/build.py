@@ -85,6 +85,12 @@ class Study:
         # (P4) has no limit on the network, an extra's included. Controls must rest all the same.
         return problem.with_limits([limit for limit in problem.named_limits if limit.key == RESTING])
 
+    def at(self, rest: Rest) -> Study:
+        """The study with the controls as at `rest`. The idle feeder is the same, and is not solved again."""
+        moved = replace(self, rest=rest)
+        vars(moved).update({name: value for name, value in vars(self).items() if name in ("idle", "eased")})
+        return moved
+
     def loosened(self) -> Study | None:
         """The study that holds every dispatch under any state of the script's controls, if there is one."""
         scenario, feeder = self.scenario, self.scenario.feeder

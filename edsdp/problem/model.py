@@ -295,9 +295,8 @@ class Model(Meters):
         def rows(parts: Sequence[Expression]) -> Rows:
             return Rows.stack(parts, circuit, len(low))
 
-        cost = self._cost
-        if self._loss_price.any():
-            cost += self.loss_kw() * self._loss_price * self.scenario.slot_hours / 1e3
+        per_kw = self._loss_price * self.scenario.slot_hours / 1e3
+        cost = self._cost + self.loss_kw() * per_kw if per_kw.any() else self._cost
         plain = (cost + self._helper_cost) * cost_weight
         on_grid = np.concatenate([abs(part.products["weight"]) for part in (cost, *self._peaks)])
         on_devices, power = abs(cost.linear["weight"]), abs(supply).sum(axis=0)[cost.linear["variable"]]
@@ -340,7 +339,7 @@ class Model(Meters):
             cost=Objective(rows([cost]), rows(self._squares)),
             surcharges=rows(self._surcharges),
             peaks=[rows([peak]) for peak in self._peaks],
-            loss_price=self._loss_price,
+            loss_price=per_kw * self.base_kva * cost_weight / unit,
             assumptions=self._assumptions,
             substation=Injection("pcc", "pcc", self.substation_nodes(), (), *self.substation_power()),
             injections=self._injections,

@@ -204,7 +204,7 @@ class Problem:
     peaks: Sequence[Rows]
     """Each has a row for each slot. The largest, if it is positive, is added to the cost of every slot."""
     loss_price: np.ndarray
-    """What the cost charges for losses in each slot, per MWh, on top of the price."""
+    """What the objective charges in each slot for one per unit of losses, on top of the price."""
     assumptions: Sequence[str]
     """Conditions under which a bound holds, as sentences."""
     substation: Injection
@@ -362,4 +362,5 @@ class Problem:
             cost=Objective(own(self.cost.plain), own(self.cost.squares)),
             surcharges=own(self.surcharges),
             peaks=(),
+            loss_price=self.loss_price[slot : slot + 1],
         )

@@ -57,7 +57,7 @@ class Envelope:
         self._curvature, self._twist = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
         weights = np.bincount(problem.limits.slot, lagrangian.multipliers.limits, flow.circuit.slot_count)
         mean_price = abs(lagrangian.prices).sum(axis=1) / max(1, (~flow.circuit.is_tap).sum())
-        self.scale = np.maximum(mean_price, 1e-7 * (1 + weights))
+        self.scale = np.maximum(mean_price, 1e-7 * (1 + weights) + 1e-2 * problem.loss_price)
         """What each slot's matrix is divided by."""
         self._on_taps = (1 + weights / self.scale)[:, None] * flow.circuit.tap_leverage
         """The factor on a tap port's cut: how far its current shifts voltages, against their limits too."""
@@ -193,13 +193,15 @@ class Envelope:
 def doubtful_pivots(factors: SuperLU) -> np.ndarray:
     """Whether rounding may have changed each pivot by more than the `MARGIN`, in the order of elimination.
 
-    A Hermitian matrix has real pivots, so their imaginary parts show what rounding did to them. In real form,
-    a pivot is a sum of terms L^2 times earlier pivots, and must be far above their rounding.
+    A pivot is a sum of terms |L|^2 times earlier pivots, and must be far above their rounding. A Hermitian
+    matrix has real pivots, so there the imaginary parts show what rounding really did. They can be small by
+    luck, though, where the worst case leaves no digit.
     """
     pivots = factors.U.diagonal()
+    worst = np.finfo(float).eps * (abs(factors.L).power(2) @ abs(pivots))
     if np.iscomplexobj(pivots):
-        return ~(abs(pivots.imag) < MARGIN * abs(pivots.real))
-    return ~(np.finfo(float).eps * (factors.L.power(2) @ abs(pivots)) < MARGIN * abs(pivots))
+        return ~((abs(pivots.imag) < MARGIN * abs(pivots.real)) & (worst < abs(pivots) / 10))
+    return ~(worst < MARGIN * abs(pivots))
 
 
 def _by_slot(values: np.ndarray) -> sparse.csr_array:

@@ -24,6 +24,8 @@ from edsdp.proof.slots import Slots
 
 SIDES = np.array([[1], [-1]])
 """Times these, both ends of a slab are lower bounds."""
+_UNMOVED = 1e-7
+"""An end that is drawn in by less has only been computed anew. A narrowing takes ten times that or more."""
 _TRACE = 1e-6
 """How far a slab reaches beyond a whole step, so that it has a width even if it holds only one."""
 WHOLE = 1e-3
@@ -204,7 +206,7 @@ class Box:
 
     def narrow(self, narrowing: Narrowing) -> None:
         """Take the narrower slabs, once their weights are seen to prove them."""
-        moved = narrowing.ends * SIDES > np.stack([self.slabs.low, self.slabs.high]) * SIDES
+        moved = narrowing.ends * SIDES > np.stack([self.slabs.low, self.slabs.high]) * SIDES + _UNMOVED
         proved = [self.least(*pair) for pair in zip(self.ends(moved), narrowing.weights, strict=True)]
         if (np.array(proved) < (narrowing.ends * SIDES)[moved]).any():
             raise ValueError("it narrows a range by more than it proves")

@@ -15,6 +15,8 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky
 from edsdp.proof.envelope import Quadratic
 
 _ROUNDING = 1e-13
+_FLAT = 1e-10
+"""The least cushion. Where nothing is at stake, as at a price of zero, all the curvature is rounding."""
 _TOUCHING = 1e-7
 """Ends that cross by no more than this may do so by rounding, and still hold a point."""
 
@@ -74,7 +76,9 @@ class Slabs:
         """Weights that still hold when another machine computes the quadratic a little differently."""
         width = self.width[: len(quadratic.slope)]
         sizes = abs(quadratic.slope) / width + abs(quadratic.curvature) @ width / width
-        return weights + np.pad(1e-9 * sizes, (0, len(weights) - len(width)))
+        return weights + np.pad(
+            1e-9 * sizes + _FLAT / np.maximum(width, 1) ** 2, (0, len(weights) - len(width))
+        )
 
     def best_weights(
         self, quadratic: Quadratic, weights: np.ndarray, known: float, aim: float, tolerance: float

@@ -92,8 +92,8 @@ def price_tables(
         multiplier = Lagrangian(problem, point, weights).node_multipliers()
         with np.errstate(all="ignore"):  # a dead node has no price
             per_unit = -(across(multiplier) / across(point.flow.signals[:, : network.size])).conj()
-        per_mwh = per_unit * problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
-        return per_mwh - problem.loss_price[:, None]
+        per_unit -= problem.loss_price[:, None]
+        return per_unit * problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
 
     prices, parts = marginal(multipliers), {}
     if scenario.feeder.format > 1:

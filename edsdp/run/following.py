@@ -32,7 +32,7 @@ from edsdp.scenario.feeder import Controls, Feeder
 from edsdp.scenario.operation import Operation
 from edsdp.scenario.problems import listing
 
-_ROUNDS, _ROUNDS_IF_LARGE = 8, 2
+_ROUNDS, _ROUNDS_IF_LARGE = 8, 1
 """Of each kind: those that look for cheaper states, and those that follow OpenDSS's run to its end."""
 _LARGE = 30_000
 """States times slots, beyond which a round takes many seconds."""
@@ -75,15 +75,15 @@ def followed(study: Study, first: Problem, options: Options) -> tuple[Study, Sea
     follower, guess = _Follower(study, first, options), None
     with suppress(PowerFlowError):
         trial = follower.as_in_a_run(follower.with_other_taps(follower.cheapest()))
-        study, guess = replace(study, rest=trial.rest), trial.point.variables
+        study, guess = study.at(trial.rest), trial.point.variables
     found = search(study, study.problem(study.all_on), options, guess)
     rest = study.rest or Rest(study.operation.controls)
     if found.best.dispatch and follower.rests(rest, found.best):
-        return replace(study, rest=rest), found
+        return study.at(rest), found
     spare = follower.spare()
     if spare is None:
         return study, replace(found, best=replace(found.best, dispatch=None))
-    study = replace(study, rest=spare.rest)
+    study = study.at(spare.rest)
     trouble = "The feeder's controls would move under the cheapest dispatch, so this one stands in for it."
     dispatch = Local(spare.point, spare.problem.no_multipliers(1), 0.0, trouble)
     found = search(study, study.problem(study.all_on), options, spare.point.variables)
@@ -108,13 +108,14 @@ class _Follower:
         if stays or self._watch.expired:
             return after
         trials = [self._solve(self._at_idle(), free)]
-        for _ in range(self._rounds):
+        for _ in range(_ROUNDS):
             trials.append(self._solve(after.rest, after))
-            coupling = min(trials, key=lambda trial: trial.cost).coupling
+            best = min(trials, key=lambda trial: trial.cost)
+            coupling, is_spent = best.coupling, len(trials) > self._rounds and best.cost < np.inf
             merits = np.array([trial.merits(coupling) for trial in trials])
             gain = (merits[:-1].min(axis=0) - merits[-1]).clip(min=0).sum()
             size = abs(free.problem.objective(free.point)).sum()
-            if stays or gain < _WORTHWHILE * size or self._watch.expired or len(trials) > self._rounds:
+            if stays or gain < _WORTHWHILE * size or self._watch.expired or is_spent:
                 break
             free = self._solve(Rest(after.rest.controls), after)
             after, stays = self._run(free)
@@ -196,7 +197,7 @@ class _Follower:
     def _solve(self, rest: Rest, near: _Trial | None, problem: Problem | None = None) -> _Trial:
         """A dispatch with no proof or, failing that, the least violation."""
         self._watch.say("letting the feeder's controls settle")
-        study, guess = replace(self._study, rest=rest), near.point.variables if near else None
+        study, guess = self._study.at(rest), near.point.variables if near else None
         problem = problem or study.problem(study.all_on)
         if study.configuration_count > 1:
             found = search(study, problem, self._options, guess).best
@@ -235,7 +236,7 @@ class _Follower:
         if restless := sorted(run.restless - self._study.operation.restless):
             applies[restless] = self._at_idle().applies[restless]
         rest = Rest(controls, applies)
-        problem = replace(self._study, rest=rest).problem(trial.configurations)
+        problem = self._study.at(rest).problem(trial.configurations)
         after = replace(trial, rest=rest, problem=problem, point=problem.at(point.variables))
         self._seen += [] if restless else [after]
         return after, self._elsewhere(trial.rest, run) <= self._study.operation.restless
@@ -249,7 +250,7 @@ class _Follower:
 
     def _with_thresholds(self, controls: Sequence[Controls], configurations: np.ndarray | int) -> Problem:
         every = np.ones((len(controls), len(self._study.scenario.feeder.thresholds)), dtype=bool)
-        return replace(self._study, rest=Rest(controls, every)).problem(configurations)
+        return self._study.at(Rest(controls, every)).problem(configurations)
 
     def _holding(self, controls: Sequence[Controls], problem: Problem, point: Point) -> np.ndarray:
         """Slots by thresholds: those that a control could act on, and that `point` does not pass."""

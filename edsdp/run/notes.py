@@ -65,7 +65,8 @@ def wasted(study: Study, problem: Problem, point: Point) -> Iterator[str]:
     That way has no reactive power, and each device's real power spread evenly over its phases.
     """
     scenario, flow = study.scenario, point.flow
-    is_paid = scenario.series(scenario.prices) + problem.loss_price < 0
+    floor = -np.inf if scenario.loss_price_floor is None else scenario.loss_price_floor
+    is_paid = np.maximum(scenario.prices, floor) < 0
     if not is_paid.any():
         return
     plain, base_kva = flow.supplied * flow.circuit.is_tap, problem.circuit.network.base_va / 1e3

@@ -229,12 +229,8 @@ class Feeder:
     """Commands that then make each load draw its `nominal_kva` times `loadmult`."""
     tolerance: float = 1e-10
     """How closely OpenDSS converges on this feeder, in per unit."""
-    automatic: Mapping[str, str] = field(default_factory=dict)
-    """Each active regulator or capacitor control, and the element that it moves."""
-    tap_changers: Mapping[tuple[str, int], TapChanger] = field(default_factory=dict)
-    """The range of each tap in `controls`."""
-    thresholds: tuple[Threshold, ...] = ()
-    """What makes the `automatic` controls act."""
+    has_controls: bool = False
+    """Whether any regulator or capacitor control is active."""
     reacting: tuple[str, ...] = ()
     """The other controls, and the units, that would answer a change of the voltages or flows."""
     shapes: Mapping[str, Mapping[str, Shape]] = field(default_factory=dict)
@@ -247,14 +243,15 @@ class Feeder:
     """The nominal power of the loads that no source reaches."""
     format: int = 2
     """The format of results whose rules apply. It is 1 only inside a result that was saved in format 1."""
+    automatic: Mapping[str, str] = field(default_factory=dict)
+    """Each active regulator or capacitor control, and the element that it moves."""
+    tap_changers: Mapping[tuple[str, int], TapChanger] = field(default_factory=dict)
+    """The range of each tap in `controls`."""
+    thresholds: tuple[Threshold, ...] = ()
+    """What makes the `automatic` controls act."""
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
-
-    @property
-    def has_controls(self) -> bool:
-        """Whether any regulator or capacitor control is active."""
-        return bool(self.automatic)
 
     @cached_property
     def free_taps(self) -> tuple[TapChanger, ...]:

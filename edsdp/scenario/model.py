@@ -321,7 +321,8 @@ class Scenario(Part):
     @property
     def automatic(self) -> set[str]:
         """The full names of those that the script's own controls move."""
-        return set() if self.controls == "frozen" else set(self.feeder.automatic.values()) - self.decided
+        is_on = self.feeder.has_controls and self.controls != "frozen"
+        return set(self.feeder.automatic.values()) - self.decided if is_on else set()
 
     @property
     def followed(self) -> Followed:

@@ -238,6 +238,7 @@ class _Reading:
             setup=tuple(self.setup),
             pinning=tuple(pinning),
             tolerance=self.tolerance,
+            has_controls=bool(active),
             automatic=automatic,
             tap_changers=changers,
             thresholds=thresholds,
