@@ -157,3 +157,11 @@ def test_a_result_whose_regulator_would_move_does_not_verify(tmp_path):
     script = result.scenario.feeder.script.replace("vreg=121", "vreg=125")
     edited = replace(result, scenario=result.scenario.replace({"feeder": read_script(script)}))
     assert any("would move" in failure for failure in edsdp.verify(edited).failures)
+
+
+@pytest.mark.parametrize("equipment", ["each phase", "cascaded"])
+def test_a_slot_whose_power_is_worth_nothing_is_proved_and_verifies(equipment):
+    """Under a cap on export the nodal prices vanish, and only the price of losses gives the proof a scale."""
+    result = edsdp.solve(case(equipment, {"limits.export_kw": 500, "loss_price_floor": 50}))
+    assert result.status == "optimal"
+    assert_real(result)

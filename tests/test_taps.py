@@ -185,3 +185,15 @@ def test_what_cannot_be_chosen_is_said():
     )
     twice = read_script(script("ganged") + "new regcontrol.other transformer=t winding=1 enabled=no")
     assert "not chosen" in str(edsdp.solve(case("ganged", changes={"feeder": twice})))
+
+
+def test_a_tree_verifies_when_the_ends_of_its_ranges_are_rounded_otherwise():
+    result = edsdp.solve(case("cascaded"))
+    regions = [tree["root"] for each in result.certificate["cases"] for tree in each["trees"]]
+    for region in regions:  # the list grows as it goes
+        regions += region["parts"]
+    narrowings = [narrowing for region in regions for narrowing in region["narrowings"]]
+    assert narrowings
+    for narrowing in narrowings:
+        narrowing["ends"] = (np.array(narrowing["ends"]) + [[1e-10], [-1e-10]]).tolist()
+    assert edsdp.verify(result).ok
