@@ -195,5 +195,5 @@ def test_a_tree_verifies_when_the_ends_of_its_ranges_are_rounded_otherwise():
     narrowings = [narrowing for region in regions for narrowing in region["narrowings"]]
     assert narrowings
     for narrowing in narrowings:
-        narrowing["ends"] = (np.array(narrowing["ends"]) + [[1e-10], [-1e-10]]).tolist()
+        narrowing["ends"] = np.add(narrowing["ends"], [[1e-10], [-1e-10]]).tolist()
     assert edsdp.verify(result).ok
