@@ -37,8 +37,10 @@ class Lagrangian:
         pulled = circuit.pull_back(self._signal_gradient)
         prices, self.kirchhoff = point.flow.adjoint(pulled)
         self.prices = prices * ~circuit.is_tap
-        on_currents = pulled[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
-        self._on_power, self.on_taps = _at_taps(self.prices, -on_currents, point.flow)
+        self._on_power, self.on_taps = self.prices, np.zeros_like(prices)
+        if circuit.is_tap.any():
+            on_currents = pulled[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
+            self._on_power, self.on_taps = _at_taps(self.prices, -on_currents, point.flow)
         direct = sum(rows.linear.T @ weights for rows, weights in weighted)
         self.gradient = direct - (prices.conj().ravel() @ problem.supply).real[:-1]
         """The derivative by the variables, with the power flow kept solved."""

@@ -197,8 +197,9 @@ def doubtful_pivots(factors: SuperLU) -> np.ndarray:
     matrix has real pivots, so there the imaginary parts show what rounding really did. They can be small by
     luck, though, where the worst case leaves no digit.
     """
-    pivots = factors.U.diagonal()
-    worst = np.finfo(float).eps * (abs(factors.L).power(2) @ abs(pivots))
+    pivots, lower = factors.U.diagonal(), factors.L
+    squares = sparse.csc_array((abs(lower.data) ** 2, lower.indices, lower.indptr), lower.shape)
+    worst = np.finfo(float).eps * (squares @ abs(pivots))
     if np.iscomplexobj(pivots):
         return ~((abs(pivots.imag) < MARGIN * abs(pivots.real)) & (worst < abs(pivots) / 10))
     return ~(worst < MARGIN * abs(pivots))
