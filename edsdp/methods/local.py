@@ -44,8 +44,6 @@ _FIRST_RADIUS = 2.0
 """The first step may cross the whole range of any variable but one with a far bound."""
 _STALE = 0.15
 """The error at which a Hessian is renewed. Each round leaves about its square of the reduction undone."""
-_LARGE = 30_000
-"""States times slots. Beyond so many, or with many devices, a problem is large: its Hessians are dear."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +156,7 @@ class _Search:
         self.working = WorkingSet(problem, goal.groups, FEASIBLE / 10, self.remaining / 3)
         self.weights = np.minimum(goal.penalty, 1.0)
         self.radius, self.predicted = _FIRST_RADIUS, np.inf
-        self.leeway, self.is_large = 1.0, problem.has_many_devices or point.flow.state.size > _LARGE
+        self.leeway, self.is_large = 1.0, problem.is_large
         self.warm: WarmStart | None = None
         self.hessian: Hessian
 

@@ -28,6 +28,8 @@ TOLERANCE = 1e-7
 """How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
 
 MANY_VARIABLES = 64
+_LARGE = 30_000
+"""States times slots."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,6 +293,11 @@ class Problem:
     def has_many_devices(self) -> bool:
         """Whether a slot has too many variables for dense matrices over them, whose work goes by the cube."""
         return max(map(len, self.variables_by_slot)) > MANY_VARIABLES
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its Hessians are dear, and so a local solve takes many seconds."""
+        return self.has_many_devices or self.circuit.size * self.circuit.slot_count > _LARGE
 
     @cached_property
     def keys(self) -> list[str]:

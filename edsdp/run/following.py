@@ -34,8 +34,6 @@ from edsdp.scenario.problems import listing
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 1
 """Of each kind: those that look for cheaper states, and those that follow OpenDSS's run to its end."""
-_LARGE = 30_000
-"""States times slots, beyond which a round takes many seconds."""
 _WORTHWHILE = 1e-5
 """The share of the cost that a round must save for another to follow."""
 
@@ -96,8 +94,7 @@ class _Follower:
     def __init__(self, study: Study, first: Problem, options: Options) -> None:
         self._study, self._first, self._watch = study, first, options.watch
         self._options = replace(options, method="auto", gap_tolerance=1e-3)
-        is_large = first.has_many_devices or first.circuit.size * first.circuit.slot_count > _LARGE
-        self._rounds = _ROUNDS_IF_LARGE if is_large else _ROUNDS
+        self._rounds = _ROUNDS_IF_LARGE if first.is_large else _ROUNDS
         self._seen: list[_Trial] = []
         """Each point that OpenDSS has run, with the controls where that left them."""
 
