@@ -329,10 +329,12 @@ def _improve(found: Attempt, options: Options, guess: np.ndarray | None, certify
         if violation > 0.99 * old_violation or (not old_violation and value > old_value - 1e-8):
             return
     found.local, configuration = local, int(found.configurations[0])
-    with suppress(PowerFlowError):
+    try:
         with watch.stage("local"):
             whole = rounded(problem, local, watch) if problem.step.any() else local
         _offer(found, whole, watch)
+    except PowerFlowError as error:
+        found.notes.append(str(error))
     if watch.expired and problem.has_many_devices:
         return
     if certify and local.feasible:
