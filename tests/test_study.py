@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from book.tools import study_results
+from book.tools import page, study_results
+from book.tools.two_bus import TwoBus
 from edsdp import study
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
-from edsdp.study.two_bus import TwoBus
 
 
 @pytest.fixture(scope="module")
@@ -48,10 +48,10 @@ def test_a_date_without_a_file_is_not_ignored():
 
 def test_hours_are_put_in_words():
     scenario = study.scenario()
-    assert study.hours(scenario, np.isin(range(24), [0, 9, 10, 23])) == (
+    assert page.hours(scenario, np.isin(range(24), [0, 9, 10, 23])) == (
         "00:00 to 01:00, 09:00 to 11:00 and 23:00 to 24:00"
     )
-    assert study.hours(scenario, [False] * 24) == "no slot"
+    assert page.hours(scenario, [False] * 24) == "no slot"
 
 
 def test_verdicts_on_the_noise_free_day(runs):

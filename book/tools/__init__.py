@@ -1,4 +1,4 @@
-"""Scripts that build and check the book. They are not part of the package."""
+"""What the notebooks share, and the scripts that build and check the book. None is in the package."""
 
 from pathlib import Path
 

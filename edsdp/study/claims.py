@@ -1,25 +1,81 @@
-"""The claims of the paper's section VI, each tested on the three runs."""
+"""The claims of the paper's section VI, each tested on the three runs, and what the tests measure."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from edsdp import Result, Scenario
 from edsdp.plot.tables import substation_power_factor
-from edsdp.results.result import Result
-from edsdp.study import measures
-from edsdp.study.inputs import LIMIT, NO_LIMIT, VARIABLE, NoDispatch, solve
-from edsdp.study.measures import SLIGHT, dear, hours, power, rating, running
+from edsdp.scenario.clock import clock_text
+
+LIMIT, NO_LIMIT, VARIABLE = "With the limit", "Without the limit", "Variable generator PF"
+HOLDS, PARTLY, FAILS, UNTESTED = "holds", "partly", "fails", "not tested"
+
+RANK_ONE = 1e-5
+"""A matrix counts as rank one when its second eigenvalue is below this share of its first."""
+SLIGHT = 0.01
+"""Less than this share of a rating, or of an energy, counts as none."""
+TIGHT = 1e-3
+"""A power factor (PF) this close to its limit meets it tightly."""
+NEAR_UNITY = 0.95
+"""A PF of at least this is near one."""
+MARKED = 0.1
+"""A fall in PF by more than this is marked."""
 
 Runs = Mapping[str, Result]
 Finding = tuple[str, str]
 """A verdict, and the figures behind it."""
 
-HOLDS, PARTLY, FAILS, UNTESTED = "holds", "partly", "fails", "not tested"
-_NO_LIMIT = UNTESTED, "This run has no PF limit."
+_UNLIMITED = UNTESTED, "This run has no PF limit."
 _IDLE = UNTESTED, "The generators never run."
+
+
+def listed(items: Iterable[str]) -> str:
+    """The items as ``a, b and c``."""
+    *most, last = list(items) or ["none"]
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def hours(scenario: Scenario, slots: Iterable[bool]) -> str:
+    """The slots for which `slots` is true, in words such as ``09:00 to 22:00``."""
+    spans = np.flatnonzero(np.diff([0, *slots, 0])).reshape(-1, 2)
+    end = clock_text(scenario.clock.begins[-1] + scenario.slot_minutes).replace("00:00", "24:00")
+    edges = [label[-5:] for label in scenario.slot_labels] + [end]
+    return listed([f"{edges[first]} to {edges[last]}" for first, last in spans] or ["no slot"])
+
+
+def power(result: Result, kind: str, bus: str | None = None) -> np.ndarray:
+    """Real power into the feeder from all devices of a kind, or those at one bus, in kW for each slot."""
+    rows = result.dispatch
+    rows = rows[(rows.kind == kind) & (bus is None or rows.bus == bus)]
+    return np.bincount(rows.slot - 1, rows.p_kw, len(result.slots))
+
+
+def rating(scenario: Scenario) -> np.ndarray:
+    """What all generators could give, in kW for each slot."""
+    return np.sum([scenario.series(unit.p_max_kw) * len(unit.phases) for unit in scenario.generators], axis=0)
+
+
+def dear(scenario: Scenario) -> np.ndarray:
+    """The slots in which the grid's price is above the cheapest generator's cost."""
+    costs = [scenario.series(unit.cost_per_mwh) for unit in scenario.generators]
+    return scenario.series(scenario.prices) > np.min(costs, axis=0)
+
+
+def running(result: Result) -> np.ndarray:
+    """The slots in which the generators run."""
+    return power(result, "generator") > SLIGHT * rating(result.scenario)
+
+
+def at_pf_limit(result: Result) -> pd.DataFrame:
+    """Whether each phase of the substation is at its PF limit, in each slot."""
+    limit = result.scenario.limits.pcc_pf_min
+    floor = result.scenario.series(np.nan if limit is None else limit)
+    return substation_power_factor(result).sub(floor, axis=0).abs() <= TIGHT
 
 
 def _verdict(share: float, enough: float = 1.0) -> str:
@@ -27,43 +83,46 @@ def _verdict(share: float, enough: float = 1.0) -> str:
     return HOLDS if share >= enough else PARTLY if share > 0.5 else FAILS
 
 
+def _overlap(first: np.ndarray, second: np.ndarray) -> float:
+    """Of the slots in either set, the share that is in both."""
+    return float((first == second)[first | second].mean()) if (first | second).any() else 1.0
+
+
 def _rank_one(runs: Runs) -> Finding:
+    """Whether the matrix of every slot of every run has rank one."""
     ratios = np.concatenate([run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()])
     if np.isnan(ratios).any():
         return UNTESTED, "This method does not solve for the matrices."
-    low = ratios < measures.RANK_ONE
+    low = ratios < RANK_ONE
     found = f"{low.sum()} of {low.size} slots do. The worst eigenvalue ratio is {ratios.max():.1g}."
     return HOLDS if low.all() else FAILS, found
 
 
 def _optimal(runs: Runs) -> Finding:
+    """Whether the relaxation proves every run optimal. An open gap leaves that unproved, not false."""
     if runs[LIMIT].method == "auto":
         return UNTESTED, "This method does not solve the plain relaxation."
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
     largest = f" The largest gap is {100 * max(gaps):.2g}%." if len(gaps) == len(runs) else ""
-    # A gap that stays open leaves the claim unproved, not false.
     return HOLDS if all(proved) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
 
 
-def _overlap(first: np.ndarray, second: np.ndarray) -> float:
-    return float((first == second)[first | second].mean()) if (first | second).any() else 1.0
-
-
 def _run_when_dear(runs: Runs) -> Finding:
-    run = runs[LIMIT]
-    on, high = running(run), dear(run.scenario)
+    """Whether the generators run in just those slots in which they are cheaper than the grid."""
+    on, high = running(runs[LIMIT]), dear(runs[LIMIT].scenario)
     found = f"They run in {(on & high).sum()} of {high.sum()} such slots, and in {(on & ~high).sum()} others."
     return _verdict(_overlap(on, high)), found
 
 
 def _running_hours(runs: Runs) -> Finding:
-    run = runs[LIMIT]
-    stated = run.scenario.window("08:00", "23:00") > 0.5
-    return _verdict(_overlap(running(run), stated)), f"Their hours are {hours(run.scenario, running(run))}."
+    """Whether the generators run in just the hours that the paper gives."""
+    day, on = runs[LIMIT].scenario, running(runs[LIMIT])
+    return _verdict(_overlap(on, day.window("08:00", "23:00") > 0.5)), f"Their hours are {hours(day, on)}."
 
 
 def _peak_shaved(runs: Runs) -> Finding:
+    """Whether the peak drawn from the grid is below the peak of all that is supplied."""
     grid = power(runs[LIMIT], "pcc")
     total = (grid + power(runs[LIMIT], "generator")).max()
     found = f"The grid's peak is {grid.max():,.0f} kW. That of demand and losses is {total:,.0f} kW."
@@ -71,11 +130,10 @@ def _peak_shaved(runs: Runs) -> Finding:
 
 
 def _held_back(runs: Runs) -> Finding:
+    """Whether the generators give less with the PF limit than without it, in each slot that they run."""
     run, on = runs[LIMIT], running(runs[LIMIT])
-    if run.scenario.limits.pcc_pf_min is None:
-        return _NO_LIMIT
-    if not on.any():
-        return _IDLE
+    if run.scenario.limits.pcc_pf_min is None or not on.any():
+        return _UNLIMITED if run.scenario.limits.pcc_pf_min is None else _IDLE
     held, free = power(run, "generator")[on], power(runs[NO_LIMIT], "generator")[on]
     most = rating(run.scenario)[on]
     used, wanted = held.sum() / most.sum(), free.sum() / most.sum()
@@ -84,31 +142,27 @@ def _held_back(runs: Runs) -> Finding:
 
 
 def _limit_tight(runs: Runs) -> Finding:
+    """Whether each phase is at its PF limit in each slot that the generators run."""
     run, on = runs[LIMIT], running(runs[LIMIT])
-    if run.scenario.limits.pcc_pf_min is None:
-        return _NO_LIMIT
-    if not on.any():
-        return _IDLE
-    tight = measures.at_pf_limit(run)[on]
-    counts = measures.listed(f"{count} on phase {phase}" for phase, count in tight.sum().items())
+    if run.scenario.limits.pcc_pf_min is None or not on.any():
+        return _UNLIMITED if run.scenario.limits.pcc_pf_min is None else _IDLE
+    tight = at_pf_limit(run)[on]
+    counts = listed(f"{count} on phase {phase}" for phase, count in tight.sum().items())
     return _verdict(tight.to_numpy().mean()), f"Of {on.sum()} such slots, it is met in {counts}."
 
 
-def _drawn_within(name: str, start: str, end: str) -> Callable[[Runs], Finding]:
-    """A test of when the elastic loads draw, at the bus of the one named."""
-
-    def test(runs: Runs) -> Finding:
-        run = runs[LIMIT]
-        bus = next(load.bus for load in run.scenario.elastic_loads if load.name == name)
-        demand = -power(run, "elastic_load", bus)
-        share = float(demand @ run.scenario.window(start, end) / demand.sum())
-        when = hours(run.scenario, measures.drawing(run, bus))
-        return _verdict(share, 1 - SLIGHT), f"{abs(share):.0%} of the energy does. The hours are {when}."
-
-    return test
+def _draws(name: str, start: str, end: str, runs: Runs) -> Finding:
+    """Whether the elastic loads at the bus of the one named take all their energy from `start` to `end`."""
+    day = runs[LIMIT].scenario
+    bus = next(load.bus for load in day.elastic_loads if load.name == name)
+    demand = -power(runs[LIMIT], "elastic_load", bus)
+    share = float(demand @ day.window(start, end) / demand.sum())
+    when = hours(day, demand > SLIGHT * demand.max())
+    return _verdict(share, 1 - SLIGHT), f"{abs(share):.0%} of the energy does. The hours are {when}."
 
 
 def _majority(runs: Runs) -> Finding:
+    """Whether, with no PF limit, the generators supply more than half of the energy while they run."""
     run, on = runs[NO_LIMIT], running(runs[NO_LIMIT])
     if not on.any():
         return _IDLE
@@ -119,18 +173,19 @@ def _majority(runs: Runs) -> Finding:
 
 
 def _pf_drops(runs: Runs) -> Finding:
+    """Whether the least size of the PF is markedly lower without the limit."""
     if runs[LIMIT].scenario.limits.pcc_pf_min is None:
-        return _NO_LIMIT
-    held, free = (substation_power_factor(runs[name]) for name in (LIMIT, NO_LIMIT))
-    lowest, limited = free.abs().min().min(), held.abs().min().min()
+        return _UNLIMITED
+    limited, lowest = (substation_power_factor(runs[name]).abs().min().min() for name in (LIMIT, NO_LIMIT))
     found = f"Its least size is {lowest:.2f}, against {limited:.2f} with the limit."
-    return HOLDS if lowest < limited - measures.MARKED else FAILS, found
+    return HOLDS if lowest < limited - MARKED else FAILS, found
 
 
 def _near_unity(runs: Runs) -> Finding:
+    """Whether the PF is near one in most phase-slots, or partly: in most of those in which power flows."""
     factors = substation_power_factor(runs[VARIABLE]).to_numpy()
-    near, idle = (factors >= measures.NEAR_UNITY).sum(), np.isnan(factors).sum()
-    found = f"At least {measures.NEAR_UNITY} in {near} of {factors.size} phase-slots; no flow in {idle}."
+    near, idle = (factors >= NEAR_UNITY).sum(), np.isnan(factors).sum()
+    found = f"At least {NEAR_UNITY} in {near} of {factors.size} phase-slots; no flow in {idle}."
     return HOLDS if near > factors.size / 2 else PARTLY if near > (factors.size - idle) / 2 else FAILS, found
 
 
@@ -142,8 +197,8 @@ _CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "Generators shave the peak": _peak_shaved,
     "The PF limit holds generators below their maximum": _held_back,
     "The PF limit is met tightly while generators run": _limit_tight,
-    "Vehicles charge from 02:00 to 05:00": _drawn_within("phev1", "02:00", "05:00"),
-    "Node 9 takes its elastic energy from 08:00 to 09:00": _drawn_within("process1", "08:00", "09:00"),
+    "Vehicles charge from 02:00 to 05:00": partial(_draws, "phev1", "02:00", "05:00"),
+    "Node 9 takes its elastic energy from 08:00 to 09:00": partial(_draws, "process1", "08:00", "09:00"),
     "Without the limit, generators supply most of the power": _majority,
     "Without the limit, the PF drops markedly": _pf_drops,
     "With variable generator PF, the PF is mostly near one": _near_unity,
@@ -154,12 +209,3 @@ def verdicts(runs: Runs) -> pd.DataFrame:
     """A row for each claim, with its ``verdict`` and what was ``found``, from :func:`three_runs`."""
     rows = [(claim, *test(runs)) for claim, test in _CLAIMS.items()]
     return pd.DataFrame(rows, columns=["claim", "verdict", "found"])
-
-
-def verdicts_without_noise(runs: Runs, method: str, solver: str | None) -> list[str]:
-    """Each claim's verdict when the same runs are solved with no load noise."""
-    calm = {name: run.scenario.replace({"loads.noise": None}) for name, run in runs.items()}
-    try:
-        return list(verdicts({name: solve(calm[name], method, solver) for name in runs}).verdict)
-    except NoDispatch:
-        return ["no dispatch"] * len(_CLAIMS)

@@ -12,6 +12,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from edsdp import plot
+from edsdp.study.claims import hours, listed
+
+__all__ = ["hours", "listed", "literal", "say", "show", "table"]
 
 
 def literal(value: object) -> str:
