@@ -1,17 +1,22 @@
+import multiprocessing
 import os
+import re
 import signal
 import socket
 import sys
+import threading
 import time
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import edsdp
-from edsdp.sweeps import pools
-from edsdp.sweeps.values import expand
+from edsdp.sweeps import workers
+from edsdp.sweeps.plan import expand
 from tests.small_case import contents, start, write_case
 
 # A scale of -1 is refused, and at 8 no dispatch holds the voltage up.
@@ -62,6 +67,7 @@ def assert_same(table, expected):
         ("2024-01-01..2024-01-09:7,2025-01-01", ["2024-01-01", "2024-01-08", "2025-01-01"]),
         ("[0.95, 1.05],null,'a,b',18:00,../x.dss", [[0.95, 1.05], None, "a,b", "18:00", "../x.dss"]),
         (np.arange(2), [0, 1]),
+        ([Path("a.dss"), (np.float64(0.5), {1: np.array([2])})], ["a.dss", [0.5, {"1": [2]}]]),
         ([date(2024, 1, 1), *pd.date_range("2024-01-02", periods=1)], ["2024-01-01", "2024-01-02"]),
     ],
 )
@@ -146,6 +152,50 @@ def test_a_run_that_always_crashes_costs_only_its_own_row(serial, case):
 
 
 @posix
+def test_a_death_leaves_the_runs_of_other_workers_alone(case, tmp_path):
+    def wait_for(name):
+        while not (tmp_path / name).exists():
+            time.sleep(0.02)
+
+    def columns(result):
+        """Run 0 dies while run 1 is under way, which lasts until run 2 has taken the place of run 0."""
+        seed = result.scenario.loads.noise.seed
+        is_retry = (tmp_path / str(seed)).exists()
+        (tmp_path / str(seed)).touch()
+        if seed < 2 and not is_retry:
+            wait_for(str(seed + 1))
+            if seed == 0:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return {"is_retry": is_retry}
+
+    table = edsdp.sweep(case, {"loads.noise.seed": range(3)}, jobs=2, columns=columns)
+    assert list(table.is_retry) == [True, False, False]
+
+
+class FailsToLoad:
+    def __reduce__(self):
+        return int, ("no number",)
+
+
+@pytest.mark.parametrize(
+    ("held", "message"),
+    [
+        (threading.Lock(), "cannot be sent to another process"),
+        (FailsToLoad(), r"cannot do its run \(ValueError"),
+    ],
+)
+def test_a_function_that_cannot_reach_a_worker_is_refused(case, held, message):
+    with pytest.raises(edsdp.InputError, match=message):
+        edsdp.sweep(case, {"loads.scale": [1]}, jobs=2, columns=lambda result: {"held": str(held)})
+
+
+def test_a_process_that_may_have_no_children_solves_the_runs_itself(case, monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    table = edsdp.sweep(case, {"loads.scale": [1]}, jobs=2, columns=lambda result: {"pid": os.getpid()})
+    assert list(table.pid) == [os.getpid()]
+
+
+@posix
 def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(serial, case, tmp_path):
     distributed = pytest.importorskip("distributed")
 
@@ -171,7 +221,7 @@ def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(s
 
 def test_a_scheduler_that_does_not_answer(case, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf, pytest.raises(edsdp.InputError, match="No Dask scheduler answers"):
         deaf.bind(("127.0.0.1", 0))
         edsdp.sweep(case, VARY, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}", out=tmp_path / "out")
@@ -188,7 +238,7 @@ def columns(result):
     while seed >= 4 and os.path.exists("hold"):
         open(f"waiting-{os.getpid()}", "w").close()
         time.sleep(0.02)
-    print("ran", seed)
+    print(f"ran-{seed}")
     return {}
 
 edsdp.sweep("small.yaml", {"loads.noise.seed": range(8)}, out="out", jobs=2, columns=columns)
@@ -218,9 +268,26 @@ def test_an_interrupted_script_resumes_without_repeating_or_losing_a_run(case, s
         record.write('{"run": 4, "row": {"sta')
     (folder / "hold").unlink()
     log += start(sys.executable, "script.py", cwd=folder).communicate(timeout=120)[1]
-    assert sorted(word for word in log.replace("ran", " ran ").split() if word.isdigit()) == list("01234567")
+    assert sorted(re.findall(r"ran-(\d)", log)) == list("01234567")
     edsdp.sweep(case, {"loads.noise.seed": range(8)}, out=folder / "serial", jobs=1)
     assert (folder / "out" / "runs.csv").read_text() == (folder / "serial" / "runs.csv").read_text()
+
+
+@posix
+def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(case, monkeypatch):
+    submit, interrupted = workers.LocalProcesses.submit, []
+
+    def submit_and_interrupt(self, task):
+        future = submit(self, task)
+        for child in psutil.Process().children():
+            if "popen_loky" in " ".join(child.cmdline()):
+                child.send_signal(signal.SIGINT)
+                interrupted.append(child)
+        return future
+
+    monkeypatch.setattr(workers.LocalProcesses, "submit", submit_and_interrupt)
+    table = edsdp.sweep(case, {"loads.scale": [1]}, jobs=2)
+    assert list(table.status) == ["optimal"] and len(interrupted) == 1
 
 
 def test_only_the_same_sweep_is_resumed(case, tmp_path, monkeypatch):
