@@ -10,8 +10,8 @@ from edsdp.readers import scenario_file, yaml_text
 from edsdp.readers.series import found, publishers, table
 from edsdp.readers.series.keys import SeriesFile
 from edsdp.scenario import model
-from edsdp.scenario.part import Part
-from edsdp.scenario.values import Values
+from edsdp.scenario.devices import Device
+from edsdp.scenario.values import Part, Values
 
 PAGES = Path(__file__).resolve().parent.parent / "book" / "reference"
 PARTS = [
@@ -40,15 +40,16 @@ def takes_series(annotation):
 
 def key_table(part):
     lines = ["| key, unit and default | meaning |", "| --- | --- |"]
+    shared = Device.model_fields if issubclass(part, Device) and part is not Device else ()
     for name in part.file_keys():
-        if field := part.model_fields.get(name):
+        if name not in shared and (field := part.model_fields.get(name)):
             mark = "†" if takes_series(field.rebuild_annotation()) else ""
             about = "; ".join(filter(None, [field.json_schema_extra["unit"], default_text(field)]))
             lines.append(f"| `{name}`{mark}<br>{about} | {field.description} |")
     return "\n".join(lines)
 
 
-@pytest.mark.parametrize("part", [*PARTS, SeriesFile])
+@pytest.mark.parametrize("part", [*PARTS, Device, SeriesFile])
 def test_every_key_is_listed_with_its_unit_and_default(part):
     assert key_table(part) in page("series" if part is SeriesFile else "scenario"), (
         f"the table should read:\n{key_table(part)}"

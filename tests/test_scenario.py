@@ -29,6 +29,14 @@ def test_parts_are_built_in_python_and_checked_against_the_feeder(day):
         Generator(**UNIT, pfmin=0.9)
 
 
+def test_parts_may_be_made_while_the_scenario_reads_them(day):
+    units = (Generator(**UNIT | {"name": name}) for name in "ab")
+    assert [unit.name for unit in Scenario(feeder=day.feeder, prices=30, generators=units).devices] == [
+        "a",
+        "b",
+    ]
+
+
 def test_a_scenario_is_frozen_and_survives_pickling(day):
     with pytest.raises(ValueError, match="frozen"):
         day.prices = (1,)
@@ -144,7 +152,7 @@ def test_replace_refuses_a_key_that_leads_nowhere(day, dotted, message):
         ({"solar": [{"name": "s", "bus": 650, "phases": "a", "kva": 50, "available": 45}]}, "share of kva"),
     ],
 )
-def test_unit_slips_are_warned_of(day, changes, warning):
+def test_a_value_that_looks_like_another_unit_gets_a_warning(day, changes, warning):
     assert day.notes == ()
     (note,) = day.replace(changes).notes
     assert warning in note

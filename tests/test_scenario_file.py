@@ -4,9 +4,14 @@ import pytest
 from input_files import Folder
 
 from edsdp.errors import InputError
-from edsdp.readers.examples import example_names
-from edsdp.readers.scenario_file import MAX_SCENARIO_MB, dump_scenario, load_scenario, parse_value
-from edsdp.scenario import MAX_SLOTS, MAX_SWITCHES
+from edsdp.readers.scenario_file import (
+    MAX_SCENARIO_MB,
+    dump_scenario,
+    example_names,
+    load_scenario,
+    parse_value,
+)
+from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES
 
 EVERYTHING = """\
 name: "null"
@@ -128,6 +133,8 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [{f'*a{n - 1}, ' * 9}]\n" fo
         ("prices: 1\n---\nprices: 2", "second document"),
         ("prices: !!python/object/apply:os.getcwd []", "line 2: the tag"),
         ("prices: &self [*self]", r"\*self needs a complete &self"),
+        ("prices: *day", "line 2: .*'day'.*needs a complete &name"),
+        ("prices: " + "[" * 30 + "]" * 30, "line 2: nested deeper than the limit"),
         ("prices: " + "[" * 10_000, "nested deeper than the limit"),
         (LAUGHS, "more than the limit of 1000000 values"),
         ("prices: [" + "1," * 1_000_001, "more than the limit of 1000000 values"),
@@ -173,10 +180,18 @@ def test_scenarios_as_people_save_them(folder, saved):
 
 
 def test_warnings_give_the_line(folder):
-    blank, slip = folder.load("prices: 0.03\nlimits:\n  pcc_pf_min:\n").notes
+    blank, unit = folder.load("prices: 0.03\nlimits:\n  pcc_pf_min:\n").notes
     assert "line 4: limits.pcc_pf_min: has no value" in blank
-    assert "line 2: prices: at most 0.03" in slip
+    assert "line 2: prices: at most 0.03" in unit
     assert "add slot_minutes: 15" in folder.load(f"prices: {[30] * 96}").notes[0]
+
+
+def test_a_fault_under_an_anchor_is_reported_once_where_it_is_written(folder):
+    roof = "{name: a, bus: 650, phases: a, kva: 9, kva: 8, available: 1}"
+    with pytest.raises(InputError) as caught:
+        folder.load(f"prices: 30\nsolar:\n- &roof {roof}\n- {{<<: *roof, name: b}}")
+    (problem,) = caught.value.problems
+    assert "line 4: 'kva' is already given" in problem
 
 
 def test_a_path_in_an_override_is_relative_to_the_working_directory(folder, monkeypatch):

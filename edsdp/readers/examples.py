@@ -1,26 +1,5 @@
-"""The bundled examples: one folder each, with a scenario.yaml."""
+"""Moved."""
 
-from __future__ import annotations
+from edsdp.readers.scenario_file import SCENARIO_FILE, example_folder, example_names
 
-from pathlib import Path
-
-from edsdp.errors import InputError
-from edsdp.scenario.problems import advice, shown
-
-SCENARIO_FILE = "scenario.yaml"
-
-
-def _data_folder() -> Path:
-    """A wheel has the data inside the package, and a checkout has it beside."""
-    package = Path(__file__).resolve().parent.parent
-    return package / "data" if (package / "data").is_dir() else package.parent / "data"
-
-
-def example_names() -> list[str]:
-    return sorted(path.parent.name for path in _data_folder().glob(f"*/{SCENARIO_FILE}"))
-
-
-def example_folder(name: str) -> Path:
-    if name.lower() not in example_names():
-        raise InputError(f"There is no bundled example {shown(name)}. {advice(name, example_names())}")
-    return _data_folder() / name.lower()
+__all__ = ["SCENARIO_FILE", "example_folder", "example_names"]

@@ -1,68 +1,67 @@
-"""Scenario files: read one with all its problems reported at once, or write one."""
+"""Scenario files: find one or a bundled example, read it with all its problems at once, or write one."""
 
 from __future__ import annotations
 
 import io
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
 
 from edsdp.errors import InputError
-from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
 from edsdp.readers.text import decode, locate, read_bytes
-from edsdp.readers.yaml_text import Document, parse_value, parse_yaml
-from edsdp.scenario import Feeder, Scenario
-from edsdp.scenario.clock import DAY
+from edsdp.readers.yaml_text import Document
+from edsdp.readers.yaml_text import parse_value as parse_value
 from edsdp.scenario.devices import DEVICE_LISTS
-from edsdp.scenario.model import TOLD
+from edsdp.scenario.feeder import Feeder
+from edsdp.scenario.model import TOLD, Scenario
 from edsdp.scenario.overrides import override
-from edsdp.scenario.part import Context, plain
-from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, shown
-from edsdp.scenario.slips import slips
-from edsdp.scenario.values import MAX_NAME, Range
+from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, problems_under, shown
+from edsdp.scenario.values import DAY, MAX_NAME, Context, Range, plain
 
-__all__ = ["dump_scenario", "load_scenario", "parse_value"]
-
+SCENARIO_FILE = "scenario.yaml"
 MAX_SCENARIO_MB = 20
 MAX_PROBLEMS = 100
 _FREQUENCY = Range(1, 1000)
+_PACKAGE = Path(__file__).resolve().parent.parent
+_EXAMPLES = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent / "data"
+"""A wheel has the examples inside the package, and a checkout has them beside it."""
 
 
-@dataclass
-class _Places:
-    """Says where a key came from: a line of the file, or an override."""
+def example_names() -> list[str]:
+    """The bundled examples: the folders that have a scenario file."""
+    return sorted(path.parent.name for path in _EXAMPLES.glob(f"*/{SCENARIO_FILE}"))
 
-    path: Path
-    document: Document
-    overridden: list[KeyPath]
 
-    def tell(self, problem: Problem) -> tuple[int, str]:
-        """The line of a problem, and its message."""
-        keys = problem.path
-        if any(keys[: len(path)] == path or path[:-1] == keys != () for path in self.overridden):
-            return 0, f"{self.path}, as overridden: {self.named(problem)}"
-        if keys[1:2] == ("voltage_pu_by_bus",) and keys[:3] not in self.document.lines:
+def example_folder(name: str) -> Path:
+    """Where a bundled example is, whatever the letter case of its name."""
+    if name.lower() not in example_names():
+        raise InputError(f"There is no bundled example {shown(name)}. {advice(name, example_names())}")
+    return _EXAMPLES / name.lower()
+
+
+def _placed(problem: Problem, document: Document, overridden: list[KeyPath]) -> tuple[int, str]:
+    """The line of a problem, and a message that says where its key came from: that line, or an override."""
+    keys, line, place = problem.path, 0, f"{document.source}, as overridden"
+    if not any(keys[: len(path)] == path or path[:-1] == keys != () for path in overridden):
+        if keys[1:2] == ("voltage_pu_by_bus",) and keys[:3] not in document.lines:
             keys = ("limits", "voltage_pu", *keys[2:])
-        line = self.document.line(keys)
-        place = f"{self.path}, line {line}" if line else self.path
-        return line or 0, f"{place}: {self.named(Problem(keys, problem.text))}"
-
-    def named(self, problem: Problem) -> Problem:
-        """Call a device by its name, as a dotted key does."""
-        match problem.path:
-            case (str(kind), int(index), *rest) if kind in DEVICE_LISTS:
-                device = self.document.data[kind][index]
-                name = device.get("name") if isinstance(device, dict) else None
-                if isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME:
-                    return Problem((kind, name, *rest), problem.text)
-        return problem
+        line = document.line(keys)
+        place = f"{document.source}, line {line}" if line else document.source
+    match keys:
+        case (str(kind), int(index), *rest) if kind in DEVICE_LISTS:  # A device goes by its name.
+            device = document.data[kind][index]
+            name = device.get("name") if isinstance(device, dict) else None
+            if isinstance(name, str) and name.isprintable() and 0 < len(name) <= MAX_NAME:
+                keys = (kind, name, *rest)
+    return line, f"{place}: {Problem(keys, problem.text)}"
 
 
 def _find(source: str | os.PathLike[str]) -> Path:
+    """The scenario file that is meant by a path, a folder or the name of a bundled example."""
     text = os.fspath(source)
     path = Path(os.path.expanduser(text))
     if os.path.isfile(path / SCENARIO_FILE):
@@ -88,12 +87,13 @@ def _from_here(name: str, value: Any) -> Any:
 
 
 def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Feeder | None:
-    name, frequency = data["feeder"], data.get("frequency_hz")
+    """Read the script that `data` names, or add to `problems` why that cannot be done."""
+    name, frequency = data["feeder"], 60.0
     try:
-        frequency = 60.0 if frequency is None else _FREQUENCY.number(frequency)
+        if data.get("frequency_hz") is not None:
+            frequency = _FREQUENCY.number(data["frequency_hz"])
     except ValueError as error:
-        problems.append(Problem(("frequency_hz",), str(error)))
-        frequency = 60.0
+        problems += problems_under(("frequency_hz",), error)
     if isinstance(name, Feeder):
         return name
     try:
@@ -103,7 +103,7 @@ def _read_feeder(data: dict[str, Any], folder: Path, problems: list[Problem]) ->
 
         return read_feeder(locate(name, folder), frequency, data.get("encoding"))
     except InputError as error:
-        problems += [Problem(("feeder",), text) for text in error.problems]
+        problems += problems_under(("feeder",), error)
         return None
 
 
@@ -124,10 +124,8 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
     if isinstance(data.get("prices"), dict):
         try:
             data |= reader.horizon(data.pop("prices"), data.get("slot_minutes"))
-        except ScenarioError as error:
-            problems += [Problem(("prices", *inner.path), inner.text) for inner in error.found]
         except InputError as error:
-            problems += [Problem(("prices",), text) for text in error.problems]
+            problems += problems_under(("prices",), error)
     try:
         return Scenario.checked(data, context).model_copy(update={"readings": reader.readings()})
     except ScenarioError as error:
@@ -136,16 +134,14 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Problem]) -> Scena
         return None
 
 
-def _doubts(places: _Places, scenario: Scenario) -> Iterator[Problem]:
+def _doubts(document: Document, overridden: list[KeyPath], scenario: Scenario) -> Iterator[Problem]:
     """What the file leaves to a default, perhaps by oversight."""
-    for path in places.document.blanks:
-        if len(path) > 1 and not any(change[0] == path[0] for change in places.overridden):
+    for path in document.blanks:
+        if len(path) > 1 and not any(change[0] == path[0] for change in overridden):
             yield Problem(path, "has no value, so it is left out. Write null if you mean that.")
-    if scenario.slot_count in (96, 288) and "slot_minutes" not in scenario.model_fields_set:
-        count = scenario.slot_count
-        yield Problem(
-            ("prices",), f"taken as {count} hours. If it is one day, add slot_minutes: {DAY // count}."
-        )
+    if (count := scenario.slot_count) in (96, 288) and "slot_minutes" not in scenario.model_fields_set:
+        text = f"taken as {count} hours. If it is one day, add slot_minutes: {DAY // count}."
+        yield Problem(("prices",), text)
 
 
 def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -156,7 +152,7 @@ def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] |
     with every problem found.
     """
     path = _find(source)
-    document = parse_yaml(decode(read_bytes(path, MAX_SCENARIO_MB), path), str(path))
+    document = Document(decode(read_bytes(path, MAX_SCENARIO_MB), path), str(path))
     data = document.data
     if not isinstance(data, dict):
         raise InputError(f"{path} is not a scenario. It needs at least the keys feeder: and prices:.")
@@ -166,16 +162,17 @@ def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] |
 
     changes = {key: _from_here(key, value) for key, value in (overrides or {}).items()}
     overridden, problems = override(data, changes)
-    places = _Places(path, document, overridden + [problem.path for problem in problems])
+    overridden += [problem.path for problem in problems]
+    place = partial(_placed, document=document, overridden=overridden)
     scenario = _build(data, path.parent, problems)
 
     found = [(line, f"{path}, line {line}: {text}") for line, text in document.problems]
-    found = sorted([*found, *map(places.tell, problems)], key=lambda item: item[0])
+    found = sorted([*found, *map(place, problems)], key=lambda item: item[0])
     if found or scenario is None:
         more = [f"{path}: and {len(found) - MAX_PROBLEMS} more problems."] * (len(found) > MAX_PROBLEMS)
         raise InputError(*(text for _, text in found[:MAX_PROBLEMS]), *more)
-    notes = [places.tell(doubt)[1] for doubt in _doubts(places, scenario)]
-    placed = {str(slip): places.tell(slip)[1] for slip in slips(scenario)}
+    notes = [place(doubt)[1] for doubt in _doubts(document, overridden, scenario)]
+    placed = {str(warning): place(warning)[1] for warning in scenario.unit_warnings()}
     notes += [placed.get(note, note) for note in scenario.notes]
     return scenario.model_copy(update={"notes": tuple(notes)})
 

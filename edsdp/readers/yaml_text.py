@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
-from ruamel.yaml import YAML, events
+from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import Node, ScalarNode, SequenceNode
 
 from edsdp.errors import InputError
 from edsdp.scenario.problems import KeyPath, shown
@@ -22,110 +22,97 @@ MAX_VALUES = 1_000_000
 """Counted with every alias written out."""
 
 _TOO_MANY = f"more than the limit of {MAX_VALUES} values. Put long series in CSV files."
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels."
+_PLAIN_TAG = re.compile(r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map|timestamp|merge|value|yaml)")
+"""The tags that YAML gives to untagged text. Any other asks for an object that a scenario cannot hold."""
 _NULLS = ("", "~", "null", "Null", "NULL")
 _CURES = {
     "'\\t'": "Indent with spaces, not tabs.",
     "escape": "Write a Windows path with forward slashes, or in single quotes.",
     "mapping values": "Check the indentation, and put text that holds a colon in quotes.",
+    "undefined alias": "A *name needs a complete &name before it. Put other text that has a * in quotes.",
 }
+"""What to do, by words in ruamel's message."""
 
 
-@dataclass
 class Document:
-    data: Any = None
-    lines: dict[KeyPath, int] = field(default_factory=dict)
-    problems: list[tuple[int, str]] = field(default_factory=list)
-    """Lines with a fault that does not stop the reading."""
-    blanks: list[KeyPath] = field(default_factory=list)
-    """Keys with nothing after the colon."""
+    """One YAML document. `source` names it in messages.
 
-    def line(self, path: KeyPath) -> int | None:
-        """The line of a key, or of the nearest one above it that the text has."""
-        return next((self.lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in self.lines), None)
+    `data` has its values with every alias written out, and `lines` the line of each key and list item.
+    `problems` are the faults that do not stop the reading, by line. `blanks` are the keys that have nothing
+    after the colon.
+    """
 
-
-class _Builder:
     def __init__(self, text: str, source: str) -> None:
-        self.events = YAML(typ="safe", pure=True).parse(text)
+        """Read the text, or raise `InputError` with the line at which that fails."""
         self.source = source
-        self.document = Document()
-        self.anchors: dict[str, Any] = {}
-        self.count = 0
+        self.lines: dict[KeyPath, int] = {}
+        self.problems: list[tuple[int, str]] = []
+        self.blanks: list[KeyPath] = []
+        self._count = 0
+        self._seen: set[Node] = set()
+        roots = [root for root in _compose(text, source) if not _is_null(root)]
+        if len(roots) > 1:
+            raise self._refusal(roots[1], "a second document starts here. Remove the --- above it.")
+        self.data: Any = self._value(roots[0], (), ()) if roots else None
 
-    def build(self) -> Document:
-        for event in self.events:
-            if isinstance(event, events.NodeEvent):
-                first, self.document.data = self.document.data, self.value(event, ())
-                if first is not None and self.document.data is not None:
-                    raise self.refusal(event, "a second document starts here. Remove the --- above it.")
-                self.document.data = self.document.data if first is None else first
-        return self.document
+    def line(self, path: KeyPath) -> int:
+        """The line of a key, or of the nearest one above it that the text has, or else 0."""
+        return next((self.lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in self.lines), 0)
 
-    def refusal(self, event: Any, text: str) -> InputError:
-        return InputError(f"{self.source}, line {event.start_mark.line + 1}: {text}")
+    def _refusal(self, node: Node, text: str) -> InputError:
+        """An error at the line on which a node starts."""
+        return InputError(f"{self.source}, line {node.start_mark.line + 1}: {text}")
 
-    def tally(self, event: Any, depth: int) -> None:
-        self.count += 1
-        if depth > MAX_DEPTH:
-            raise self.refusal(event, f"nested deeper than the limit of {MAX_DEPTH} levels.")
-        if self.count > MAX_VALUES:
-            raise self.refusal(event, _TOO_MANY)
+    def _value(self, node: Node, path: KeyPath, parents: tuple[Node, ...]) -> Any:
+        """A node as text, None, a list or a dict. An alias is the node of its anchor, met again."""
+        self._count += 1
+        if node in parents:
+            raise self._refusal(node, f"*{node.anchor} needs a complete &{node.anchor} before it.")
+        if len(path) > MAX_DEPTH or self._count > MAX_VALUES:
+            raise self._refusal(node, _TOO_DEEP if len(path) > MAX_DEPTH else _TOO_MANY)
+        if not _PLAIN_TAG.fullmatch(str(node.tag)):
+            raise self._refusal(node, f"the tag {shown(node.tag)} has no meaning here. Remove it.")
+        is_first = node not in self._seen  # What an anchor holds is placed and faulted where it is written.
+        self._seen.add(node)
+        if isinstance(node, ScalarNode):
+            if is_first and _is_null(node) and not node.value:
+                self.blanks.append(path)
+            return None if _is_null(node) else node.value
+        parents = (*parents, node)
+        if not isinstance(node, SequenceNode):
+            return self._mapping(node, path, parents, is_first)
+        if is_first:
+            self.lines |= {(*path, n): item.start_mark.line + 1 for n, item in enumerate(node.value)}
+        return [self._value(item, (*path, n), parents) for n, item in enumerate(node.value)]
 
-    def copy(self, value: Any, event: Any, depth: int) -> Any:
-        self.tally(event, depth)
-        if isinstance(value, dict):
-            return {name: self.copy(item, event, depth + 1) for name, item in value.items()}
-        return [self.copy(item, event, depth + 1) for item in value] if isinstance(value, list) else value
-
-    def value(self, event: Any, path: KeyPath) -> Any:
-        if isinstance(event, events.AliasEvent):
-            if event.anchor not in self.anchors:
-                raise self.refusal(event, f"*{event.anchor} needs a complete &{event.anchor} before it.")
-            return self.copy(self.anchors[event.anchor], event, len(path))
-        self.tally(event, len(path))
-        if event.tag and not re.fullmatch(
-            r"!|tag:yaml.org,2002:(str|int|float|bool|null|seq|map)", event.tag
-        ):
-            raise self.refusal(event, f"the tag {shown(event.tag)} has no meaning here. Remove it.")
-        value: Any
-        if isinstance(event, events.ScalarEvent):
-            is_null = not event.style and event.value in _NULLS and not str(event.tag).endswith("str")
-            value = None if is_null else event.value
-            if is_null and not event.value and path:
-                self.document.blanks.append(path)
-        elif isinstance(event, events.SequenceStartEvent):
-            value = []
-            while not isinstance(item := next(self.events), events.SequenceEndEvent):
-                self.document.lines[(*path, len(value))] = item.start_mark.line + 1
-                value.append(self.value(item, (*path, len(value))))
-        else:
-            value = self.mapping(path)
-        if event.anchor:
-            self.anchors[event.anchor] = value
-        return value
-
-    def mapping(self, path: KeyPath) -> dict[str, Any]:
+    def _mapping(self, node: Node, path: KeyPath, parents: tuple[Node, ...], is_first: bool) -> Any:
+        """A mapping's own keys, over those that ``<<`` merges in."""
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
-        while not isinstance(event := next(self.events), events.MappingEndEvent):
-            if not isinstance(event, events.ScalarEvent):
-                raise self.refusal(event, "a key must be a plain name.")
-            name, line = event.value.strip(), event.start_mark.line + 1
-            if name in own:
-                first = self.document.lines[(*path, name)]
-                self.document.problems.append(
-                    (line, f"{shown(name)} is already given on line {first}. Keep one.")
-                )
-            self.document.lines[(*path, name)] = line
-            value = self.value(next(self.events), (*path, name))
+        for key, item in node.value:
+            if not isinstance(key, ScalarNode):
+                raise self._refusal(key, "a key must be a plain name.")
+            name, line = key.value.strip(), key.start_mark.line + 1
+            if is_first:
+                if name in own:
+                    text = f"{shown(name)} is already given on line {self.lines[(*path, name)]}. Keep one."
+                    self.problems.append((line, text))
+                self.lines[(*path, name)] = line
+            value = self._value(item, (*path, name), parents)
             if name != "<<":
                 own[name] = value
                 continue
             for other in value if isinstance(value, list) else [value]:
                 if not isinstance(other, dict):
-                    raise self.refusal(event, "<< takes the alias of a mapping.")
+                    raise self._refusal(key, "<< takes the alias of a mapping.")
                 merged = other | merged
         return merged | own
+
+
+def _is_null(node: Node) -> bool:
+    """Whether a node is empty, ~ or null, with no quotes or tag that make it text."""
+    return str(node.tag).endswith(":null") and node.value in _NULLS
 
 
 def _without_tabs(text: str) -> str:
@@ -138,14 +125,16 @@ def _without_tabs(text: str) -> str:
     )
 
 
-def parse_yaml(text: str, source: str) -> Document:
-    """Read one document. `source` names it in messages."""
-    if text.count(",") + text.count("- ") > MAX_VALUES:
+def _compose(text: str, source: str) -> list[Node]:
+    """ruamel's tree of nodes for each document in the text. Its errors are reworded with a cure."""
+    if max(text.count(",") + text.count("- "), text.count(":")) > MAX_VALUES:  # Before it fills the memory.
         raise InputError(f"{source} has {_TOO_MANY}")
     text = _without_tabs(text.replace("\N{NO-BREAK SPACE}", " "))
     try:
         with warnings.catch_warnings(action="ignore"):
-            return _Builder(text, source).build()
+            return list(YAML(typ="safe", pure=True).compose_all(text))
+    except RecursionError:
+        raise InputError(f"{source} is {_TOO_DEEP}") from None
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         cure = next((cure for sign, cure in _CURES.items() if sign in str(error.problem)), None)
@@ -153,14 +142,13 @@ def parse_yaml(text: str, source: str) -> Document:
             since = f" from line {error.context_mark.line + 1} on" if error.context_mark else ""
             cure = f"Check the indentation, brackets and quotes{since}."
         raise InputError(f"{source}, line {mark.line + 1}: not valid YAML: {error.problem}. {cure}") from None
-    except InputError:
-        raise
     except (YAMLError, ValueError, OverflowError, AssertionError) as error:
         line = text.count("\n", 0, getattr(error, "position", 0)) + 1
         raise InputError(f"{source}, line {line}: not valid YAML: {str(error).splitlines()[0]}.") from None
 
 
 def _typed(value: Any) -> Any:
+    """Turn the text that can only be a number, true or false into that, all through lists and dicts."""
     if isinstance(value, dict):
         return {name: _typed(item) for name, item in value.items()}
     if isinstance(value, list):
@@ -182,7 +170,7 @@ def parse_value(text: str) -> Any:
     text = text.strip()
     if not text.startswith(("[", "{", '"', "'")):
         return None if text in _NULLS else _typed(text)
-    document = parse_yaml(text, f"The value {shown(text)}")
+    document = Document(text, f"The value {shown(text)}")
     if document.problems:
         raise InputError(*(f"The value {shown(text)}: {problem}" for _, problem in document.problems))
     return document.data if isinstance(document.data, str) else _typed(document.data)

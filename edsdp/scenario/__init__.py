@@ -2,10 +2,8 @@
 
 from edsdp.scenario.devices import ElasticLoad, Generator, Solar, Storage
 from edsdp.scenario.feeder import Bus, Controls, Element, Feeder, Load, Node, Port, Shape, Source
-from edsdp.scenario.limits import Limits, LineLimits
-from edsdp.scenario.loads import Loads, Noise
-from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES, Scenario, SourceSettings
-from edsdp.scenario.shapes import Shapes
+from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES, Scenario
+from edsdp.scenario.settings import Limits, LineLimits, Loads, Noise, Shapes, SourceSettings
 from edsdp.scenario.values import Series
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""A feeder in volts, siemens and volt-amperes: linear elements, sources, and loads on ports."""
+"""A feeder in volts, siemens and volt-amperes: linear elements, sources, loads on ports, and controls."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import cycle
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-
-from edsdp.scenario.controllers import TapChanger, Threshold
 
 Node = tuple[str, int]
 """A bus, in lower case, and an OpenDSS node number. Number 0 is ground at every bus."""
@@ -52,10 +50,7 @@ class Bus:
     def across(self, first: int, second: int) -> float:
         """The nominal voltage between two of its nodes, in per unit. Ground is node 0."""
         size = abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
-        for usual in _USUAL:
-            if abs(size - usual) < _NEAR_USUAL:
-                return usual
-        return size
+        return next((usual for usual in _USUAL if abs(size - usual) < _NEAR_USUAL), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +61,7 @@ class _Named:
 
     @property
     def kind(self) -> str:
+        """The OpenDSS class, such as line or capacitor."""
         return self.name.partition(".")[0]
 
     @property
@@ -180,7 +176,71 @@ class Unit(Load):
 
 
 def _is_phase(node: Node) -> bool:
+    """Whether a node is one of a, b and c, and so neither ground nor a neutral."""
     return 0 < node[1] < NEUTRAL
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    """The tap of one winding, which moves from `low` to `high` per unit in so many equal `steps`."""
+
+    transformer: str
+    winding: int
+    low: float
+    high: float
+    steps: int
+
+    @property
+    def key(self) -> tuple[str, int]:
+        """Its entry in `Controls.taps`."""
+        return self.transformer, self.winding
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Every tap that it can stand at, in per unit and ascending."""
+        return np.linspace(self.low, self.high, self.steps + 1)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a control measures at some `conductors` of an `element`, each with the voltage of one port.
+
+    A power is summed over them, and counts into the element. A magnitude has one conductor, and is
+    ``|on_volts * voltage + on_amps * current|``, with the current into the element.
+    """
+
+    quantity: Literal["magnitude", "kw", "kvar"]
+    element: str
+    conductors: tuple[int, ...]
+    ports: tuple[Port, ...]
+    on_volts: float = 0
+    on_amps: complex = 0
+
+    @property
+    def needs_current(self) -> bool:
+        """Whether it depends on the element's current, and not on voltages alone."""
+        return self.quantity != "magnitude" or self.on_amps != 0
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A `control` acts on its `target`, a tap or a capacitor, once its `reading` passes a `value`.
+
+    `side` is 1 if it acts above the value, and -1 if below. `move` is 1 if it then raises the tap or adds a
+    step, and -1 if it does the reverse, which it cannot at the end of its range. With a `move` of 0 it turns
+    a reversible regulator round, or does not, according to the way that this faced before.
+    """
+
+    control: str
+    target: tuple[str, int] | str
+    reading: Reading
+    value: float
+    side: int
+    move: int
+    times_tap: bool = False
+    """Whether the value is for the reading over the tap, as in a regulator that looks back to the source."""
+    only_within: Threshold | None = None
+    """It applies only while that other threshold is not passed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +311,7 @@ class Feeder:
     """What makes the `automatic` controls act."""
 
     def __repr__(self) -> str:
+        """Its name and size, in place of every matrix."""
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
 
     @cached_property
@@ -285,6 +346,7 @@ class Feeder:
         return self._voltage_ports[between]
 
     def _judged(self, bus: Bus, between: str) -> list[tuple[int, int, float]]:
+        """One bus's entry in `voltage_ports`. Pairs with no nominal voltage between them are left out."""
         phases = [number for number in bus.numbers if number < NEUTRAL]
         if self.format == 1:
             return [(number, 0, 1.0) for number in phases]
@@ -308,10 +370,12 @@ class Feeder:
 
     @cached_property
     def _voltage_ports(self) -> dict[str, Mapping[str, list[tuple[int, int, float]]]]:
+        """The answers that `voltage_ports` has given so far."""
         return {}
 
     @cached_property
     def units(self) -> Mapping[str, Unit]:
+        """The script's generators, PV systems and storage units, by full name."""
         return {load.name: load for load in self.loads if isinstance(load, Unit)}
 
     @cached_property

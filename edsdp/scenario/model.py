@@ -4,37 +4,53 @@ from __future__ import annotations
 
 import cmath
 import datetime
-from collections.abc import Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
 
-from edsdp.scenario import takeover
-from edsdp.scenario.clock import DAY, Clock, clock_text
-from edsdp.scenario.controllers import TapChanger
-from edsdp.scenario.devices import DEVICE_LISTS, Device, ElasticLoad, Generator, Solar, Storage
-from edsdp.scenario.feeder import Feeder, Load, Port, Unit
-from edsdp.scenario.limits import Limits
-from edsdp.scenario.loads import Loads
+from edsdp.scenario.devices import (
+    DEVICE_LISTS,
+    Device,
+    ElasticLoad,
+    Generator,
+    Solar,
+    Storage,
+    Taker,
+    from_script,
+    script_names,
+    size_warnings,
+    sunlit_units,
+    takeover_notes,
+)
+from edsdp.scenario.feeder import Controls, Feeder, Load, Port, TapChanger, Unit
 from edsdp.scenario.overrides import override
-from edsdp.scenario.part import Context, Part, key, plain
-from edsdp.scenario.problems import Problem, ScenarioError, listing, shown
-from edsdp.scenario.shapes import Followed, Shapes
-from edsdp.scenario.slips import slips
+from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, listing, shown
+from edsdp.scenario.settings import Followed, Limits, Loads, Shapes, SourceSettings
 from edsdp.scenario.values import (
+    DAY,
     Amount,
     AnyCase,
     ByName,
     CapacitorName,
+    Clock,
+    Context,
     LineName,
+    Part,
     Range,
     Series,
     Values,
-    VoltageSeries,
     check_order,
+    clock_text,
     context_of,
+    key,
+    looks_like,
+    optional,
+    peak,
+    plain,
     repeated,
     to_name,
     to_values,
@@ -47,9 +63,11 @@ MAX_SWITCHES = 8
 SLOT_MINUTES = Range(1 / 60, DAY)
 TOLD = ("notes", "readings")
 """The fields that tell of the input, and are no part of it."""
+_GRID_PRICES = ("prices", "export_prices", "loss_price_floor")
 
 
 def _feeder(value: Any, info: ValidationInfo) -> Feeder:
+    """The feeder, which is kept in the context for the checks of later keys."""
     if not isinstance(value, Feeder):
         raise ValueError(f"expected a Feeder, as read_feeder and build_feeder give, not {shown(value)}.")
     context_of(info).feeder = value
@@ -57,6 +75,7 @@ def _feeder(value: Any, info: ValidationInfo) -> Feeder:
 
 
 def _prices(value: Any) -> tuple[float, ...]:
+    """A price for each slot. One number makes a horizon of one slot."""
     if isinstance(value, Mapping):
         raise ValueError("expected a number or a list. Only load_scenario reads files.")
     values = to_values(value)
@@ -68,6 +87,7 @@ def _prices(value: Any) -> tuple[float, ...]:
 
 
 def _start(value: Any) -> str:
+    """A date and time as YYYY-MM-DD HH:MM."""
     try:
         return datetime.datetime.fromisoformat(str(value)).isoformat(" ")[:16]
     except ValueError:
@@ -75,10 +95,12 @@ def _start(value: Any) -> str:
 
 
 def _as_list(value: Any) -> Any:
+    """Let one name stand for a list of one."""
     return [value] if isinstance(value, str | int) else value
 
 
 def _matrix(value: Any) -> tuple[tuple[complex, ...], ...]:
+    """Rows of finite complex numbers, written with i or j. One row needs no outer list."""
     try:
         entries = np.atleast_2d(np.array(value, dtype=object))
         rows = tuple(
@@ -89,17 +111,6 @@ def _matrix(value: Any) -> tuple[tuple[complex, ...], ...]:
     except ValueError:
         pass
     raise ValueError("expected a row of complex numbers for each neutral, such as [[-0.45-0.14j, ...]].")
-
-
-class SourceSettings(Part):
-    """Changes to the script's source."""
-
-    voltage_pu: VoltageSeries | None = key(
-        "pu", "The source voltage, in place of the script's.", default=None
-    )
-    sequence: AnyCase[Literal["abc", "acb"]] | None = key(
-        "", "The phase sequence, abc or acb, in place of the script's.", default=None
-    )
 
 
 class Scenario(Part):
@@ -121,14 +132,14 @@ class Scenario(Part):
         default=None,
         validate_default=True,
     )
-    export_prices: Series | None = key(
-        "per MWh", "What export earns, at most the price. Left out, it earns the price.", default=None
+    export_prices: Series | None = optional(
+        "per MWh", "What export earns, at most the price. Left out, it earns the price."
     )
-    loss_price_floor: Series | None = key(
-        "per MWh", "The least that the feeder's losses cost, whatever the price.", default=None
+    loss_price_floor: Series | None = optional(
+        "per MWh", "The least that the feeder's losses cost, whatever the price."
     )
-    demand_charge_per_kw: Amount | None = key(
-        "per kW", "A cost on the largest import of any slot, summed over the phases.", default=None
+    demand_charge_per_kw: Amount | None = optional(
+        "per kW", "A cost on the largest import of any slot, summed over the phases."
     )
     controls: AnyCase[Literal["follow", "frozen", "dispatch"]] = key(
         "",
@@ -136,10 +147,8 @@ class Scenario(Part):
         "frozen, they stay where the script leaves them. With dispatch, the regulators' taps are chosen.",
         default="follow",
     )
-    tap_move_cost: Amount | None = key(
-        "per step",
-        "With controls: dispatch, a cost for each step that a tap moves between slots.",
-        default=None,
+    tap_move_cost: Amount | None = optional(
+        "per step", "With controls: dispatch, a cost for each step that a tap moves between slots."
     )
     source: SourceSettings = key("", "Changes to the script's source.", default=SourceSettings())
     shapes: Shapes = key("", "Which of the script's shapes are followed.", default=Shapes())
@@ -148,7 +157,7 @@ class Scenario(Part):
     elastic_loads: tuple[ElasticLoad, ...] = key("", "A list of elastic loads.", default=())
     storage: tuple[Storage, ...] = key("", "A list of batteries.", default=())
     solar: tuple[Solar, ...] = key("", "A list of solar plants.", default=())
-    from_script: Annotated[str | tuple[str, ...], PlainValidator(takeover.script_names)] = key(
+    from_script: Annotated[str | tuple[str, ...], PlainValidator(script_names)] = key(
         "",
         "The script's PV systems and storage units to dispatch as well: all, or a list of names.",
         default=(),
@@ -166,16 +175,19 @@ class Scenario(Part):
     notes: tuple[str, ...] = key("", "Warnings about the input. It is not a key of the file.", default=())
     readings: tuple[str, ...] = key("", "How each series file was read. It is not a key either.", default=())
 
-    def _fill(self, data: Mapping[str, Any], context: Context) -> None:
+    @classmethod
+    def checked(cls, data: Mapping[str, Any], context: Context) -> Self:
+        """Check all the keys, then add the devices of `from_script` and the warnings."""
         context.whole = True
         if isinstance(matrices := data.get("neutral_matrices"), Mapping):
             given = (name for name, matrix in matrices.items() if matrix is not None)
             context.neutral_lines = {str(name).strip().lower().removeprefix("line.") for name in given}
-        super()._fill(data, context)
-        for device in list(takeover.from_script(self.from_script, self.feeder, self._taken(), context)):
-            self.__dict__[device.listed_under] += (device,)
-        notes = (*self.notes, *context.remarks, *map(str, slips(self)))
-        self.__dict__["notes"] = tuple(dict.fromkeys(notes))
+        scenario = super().checked(data, context)
+        lists = {name: getattr(scenario, name) for name in DEVICE_LISTS}
+        for device in from_script(scenario.from_script, scenario.feeder, scenario._taken(), context):
+            lists[device.listed_under] += (device,)
+        notes = (*scenario.notes, *context.remarks, *map(str, scenario.unit_warnings()))
+        return scenario.model_copy(update=lists | {"notes": tuple(dict.fromkeys(notes))})
 
     def given(self) -> dict[str, Any]:
         """Without what is only told of the input, and without the devices that `from_script` made."""
@@ -186,11 +198,13 @@ class Scenario(Part):
 
     @classmethod
     def file_keys(cls) -> list[str]:
+        """The keys of a scenario file, two of which only say how to read the feeder's script."""
         return [*(name for name in cls.model_fields if name not in TOLD), "frequency_hz", "encoding"]
 
     @field_validator("starts")
     @classmethod
     def _set_clock(cls, starts: tuple[str, ...] | None, info: ValidationInfo) -> tuple[str, ...] | None:
+        """Check the horizon, and keep its clock in the context for the series that follow."""
         if "prices" in info.data and "slot_minutes" in info.data:
             count, context = len(info.data["prices"]), context_of(info)
             if starts is not None and len(starts) != count:
@@ -204,12 +218,14 @@ class Scenario(Part):
     @field_validator("export_prices")
     @classmethod
     def _below_prices(cls, value: Any, info: ValidationInfo) -> Any:
+        """Export may not earn more than import costs, or the cost would not be convex."""
         check_order("the export price", value, "the price", info.data.get("prices"))
         return value
 
     @field_validator("tap_move_cost")
     @classmethod
     def _taps_are_chosen(cls, value: float | None, info: ValidationInfo) -> float | None:
+        """Refuse a cost on tap moves that would count for nothing."""
         if value and info.data.get("controls", "dispatch") != "dispatch":
             raise ValueError("it counts only where taps are chosen. Set controls to dispatch, or remove it.")
         return value
@@ -217,6 +233,7 @@ class Scenario(Part):
     @field_validator("switched_capacitors")
     @classmethod
     def _few_switches(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Each switched capacitor comes once, and there are few enough to search."""
         if twice := repeated(names):
             raise ValueError(f"{shown(twice[0])} is listed twice. Keep one.")
         if len(names) > MAX_SWITCHES:
@@ -229,6 +246,7 @@ class Scenario(Part):
     @field_validator("neutral_matrices")
     @classmethod
     def _column_a_conductor(cls, matrices: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+        """Each neutral matrix has a column for each conductor of its line."""
         feeder = context_of(info).feeder
         for line in feeder.elements if feeder and matrices else ():
             rows, count = matrices.get(line.label), len(line.nodes) // 2
@@ -240,6 +258,7 @@ class Scenario(Part):
         return matrices
 
     def __repr__(self) -> str:
+        """Its name and size, in place of every series."""
         return (
             f"<Scenario {self.name!r}: feeder {self.feeder.name!r}, {self.slot_count} slots of "
             f"{self.slot_minutes:g} minutes, {len(self.devices)} devices>"
@@ -254,14 +273,17 @@ class Scenario(Part):
 
     @property
     def slot_count(self) -> int:
+        """The number of slots, which is that of the prices."""
         return len(self.prices)
 
     @property
     def slot_hours(self) -> float:
+        """The length of a slot in hours."""
         return self.slot_minutes / 60
 
     @property
     def clock(self) -> Clock:
+        """The local time at which each slot begins."""
         return Clock.of(self.slot_count, self.slot_minutes, self.starts)
 
     @property
@@ -271,6 +293,7 @@ class Scenario(Part):
 
     @property
     def devices(self) -> tuple[Device, ...]:
+        """All that is dispatched, in the order of `DEVICE_LISTS`."""
         return tuple(device for name in DEVICE_LISTS for device in getattr(self, name))
 
     @property
@@ -290,7 +313,7 @@ class Scenario(Part):
         """The notes of the feeder and the scenario, and those on how the scenario treats the script."""
         feeder, treated = self.feeder, []
         if feeder.format > 1:
-            treated = [*self.followed.notes, *takeover.notes(feeder, self.takers, self.fixed_units)]
+            treated = [*self.followed.notes, *takeover_notes(feeder, self.takers, self.fixed_units)]
             used = {device.bus for device in self.devices} | {load.bus for load in feeder.loads}
             if bus := min(filter(feeder.is_three_wire, used), default=None):
                 treated.append(
@@ -306,6 +329,32 @@ class Scenario(Part):
             elif not self.free_taps:
                 treated.append("There is no tap to choose: the script has no RegControl.")
         return tuple(dict.fromkeys([*feeder.notes, *self.notes, *treated]))
+
+    def unit_warnings(self) -> Iterator[Problem]:
+        """Values that are allowed, and used as written, but look as if they were in another unit."""
+        yield from self._price_warnings()
+        yield from size_warnings(dict(self), self.feeder)
+        yield from self.loads.unit_warnings(self.feeder)
+        for n, plant in enumerate(self.solar):
+            text = "kW or per cent. It is a share of kva."
+            yield from looks_like(("solar", n, "available"), plant.available, 2, np.inf, text)
+        yield from self.limits.unit_warnings()
+        if self.slot_minutes < 1 or (self.slot_minutes == 1 and self.slot_count == 24):
+            yield Problem(("slot_minutes",), f"{self.slot_minutes:g} looks like hours. The unit is minutes.")
+
+    def _price_warnings(self) -> Iterator[Problem]:
+        """Prices that look like prices per kWh, and costs that are out of scale with the grid's price."""
+        paths: list[tuple[KeyPath, Part]] = [((name,), self) for name in _GRID_PRICES]
+        paths += [(("storage", n, "wear_cost_per_mwh"), unit) for n, unit in enumerate(self.storage)]
+        paths += [(("generators", n, "cost_per_mwh"), unit) for n, unit in enumerate(self.generators)]
+        price = peak(self.prices)
+        for path, part in paths:
+            size = peak(getattr(part, str(path[-1])))
+            if 0 < size < 1 and (path == ("prices",) or price >= 1):
+                text = f"at most {size:g} looks like a price per kWh. The unit is per MWh: 1000 times that."
+                yield Problem(path, text)
+            elif path[0] == "generators" and size > 1000 * price >= 1000:
+                yield Problem(path, f"{size:g} is over 1000 times the highest price. Both are per MWh.")
 
     @property
     def free_taps(self) -> tuple[TapChanger, ...]:
@@ -331,6 +380,7 @@ class Scenario(Part):
 
     @cached_property
     def _followed(self) -> Followed:
+        """`followed`, worked out once. The underscore keeps it out of ``dict(scenario)``."""
         feeder, loads = self.feeder, self.loads
         own = self._taken() - {unit.name for unit in self.sunlit_units().values()}
         own |= {source.name for source in feeder.sources if self.source.voltage_pu is not None}
@@ -344,26 +394,26 @@ class Scenario(Part):
         return self.shapes.follow(offered, mode, self.clock, self.starts)
 
     @property
-    def takers(self) -> tuple[takeover.Taker, ...]:
+    def takers(self) -> tuple[Taker, ...]:
         """The devices that can take over a unit of the script."""
-        return tuple(device for device in self.devices if isinstance(device, takeover.Taker))
+        return tuple(device for device in self.devices if isinstance(device, Taker))
 
     def _taken(self) -> set[str]:
-        return {unit.name for device in self.takers for unit in takeover.taken_by(device, self.feeder)}
+        """The full names of the script's units that devices take over."""
+        return {unit.name for device in self.takers for unit in device.units(self.feeder)}
 
     def sunlit_units(self) -> dict[str, Unit]:
         """For each solar device that takes its sunshine from the script, the script's unit."""
-        return takeover.sunlit_units(self.takers, self.feeder)
+        return sunlit_units(self.takers, self.feeder)
 
-    def ports(self, device: takeover.Taker) -> list[Port]:
+    def ports(self, device: Taker) -> list[Port]:
         """The port of each phase. A device keeps its unit's wiring if it goes by name or spans two phases."""
         feeder = self.feeder
-        for unit in takeover.taken_by(device, feeder) * (feeder.format > 1):
+        for unit in device.units(feeder) if feeder.format > 1 else ():
             is_across = len(unit.ports) < len(unit.phases)
             fits = unit.bus == device.bus and set(device.phases) <= set(unit.phases)
-            needs_ground = feeder.is_three_wire(unit.bus) and not all(
-                n for port in unit.ports for _, n in port
-            )
+            is_grounded = any(number == 0 for port in unit.ports for _, number in port)
+            needs_ground = is_grounded and feeder.is_three_wire(unit.bus)
             if fits and (is_across or device.is_by_name) and not needs_ground:
                 return [unit.port_of[phase] for phase in device.phases]
         return [feeder.device_port(device.bus, phase) for phase in device.phases]
@@ -403,3 +453,34 @@ class Scenario(Part):
         if problems:
             raise ScenarioError(*problems)
         return scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """What the script's own equipment does in each slot, with the scenario's devices idle."""
+
+    controls: Sequence[Controls]
+    """Where taps and capacitors stand. Equal states are the same object."""
+    levels: np.ndarray
+    """The factor on the sources' voltage: on the script's, or on 1 pu if the scenario sets the voltage."""
+    drawn: Mapping[str, np.ndarray]
+    """For each unit that is not taken over, the volt-amperes at rated voltage, slots by ports."""
+    sunshine_kw: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each solar device that states no `available`, what its PV system could deliver."""
+    supplied_kva: np.ndarray | None = None
+    """The substation's power in OpenDSS's own run, if there was one. It is not a number where that failed."""
+    notes: tuple[str, ...] = ()
+    restless: frozenset[int] = frozenset()
+    """The slots, from 0, in which the controls did not come to rest, or had no power flow to act on."""
+    free_taps: Sequence[TapChanger] = ()
+    """The taps that are decisions. In `controls` they stand as in the snapshot."""
+
+    @classmethod
+    def of_snapshot(cls, scenario: Scenario) -> Operation:
+        """All of it held where the feeder's snapshot has it."""
+        count, level = scenario.slot_count, scenario.source.voltage_pu
+        return cls(
+            [scenario.feeder.controls] * count,
+            scenario.series(1.0 if level is None else level),
+            {unit.name: np.tile(unit.drawn, (count, 1)) for unit in scenario.fixed_units},
+        )

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from edsdp.scenario.devices import DEVICE_LISTS
-from edsdp.scenario.limits import DEFAULT_BAND, DEFAULT_LOAD_BAND, SIDES, as_pair, with_plain_bands
-from edsdp.scenario.part import plain
 from edsdp.scenario.problems import KeyPath, Problem, advice, shown
+from edsdp.scenario.settings import DEFAULT_BAND, DEFAULT_LOAD_BAND, SIDES, as_pair, with_plain_bands
+from edsdp.scenario.values import plain
 
 _MAX_STEPS = 20
 
@@ -50,6 +50,7 @@ def _through_bands(data: dict[str, Any], steps: list[str]) -> list[str]:
 
 
 def _spelt(mapping: Mapping[Any, Any], step: str) -> Any:
+    """The mapping's own spelling of a key, as names ignore letter case."""
     return next((name for name in mapping if str(name).casefold() == step.casefold()), step)
 
 
@@ -74,6 +75,7 @@ def _positions(items: list[Any], steps: list[str]) -> tuple[list[int], list[str]
 
 
 def _set(holder: Any, steps: list[str], value: Any, path: KeyPath) -> list[KeyPath]:
+    """Put the value wherever the steps lead from `holder`, which is at `path`. Return those paths."""
     places: list[Any]
     if isinstance(holder, list):
         places, rest = _positions(holder, steps)

@@ -1,33 +1,200 @@
-"""The kinds of value in a scenario: numbers, series, names and clock times."""
+"""How a scenario's keys are checked: numbers, series, names and clock times, and the parts that hold them.
+
+A check returns the value in its one stored form, or raises a `ValueError` that says how to mend it.
+"""
 
 from __future__ import annotations
 
 import datetime
+import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Annotated, Any, Self, TypeVar, cast
 
 import numpy as np
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
-from edsdp.scenario.clock import DAY, clock_text
-from edsdp.scenario.part import Context
-from edsdp.scenario.problems import advice, shown
+from edsdp.scenario.feeder import TRANSFORMERS, Feeder
+from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, explain, shown
 
+DAY = 1440
+"""Minutes."""
 MAX_NUMBER = 1e12
 MAX_NAME = 200
+ROUNDING = 1e-6
+"""Minutes. Times that differ by less are the same, as a slot need not be a round number of minutes."""
 
 Values = float | tuple[float, ...]
 """One number for every slot, or a number for each."""
 
 
+def clock_text(minutes: float) -> str:
+    """Minutes from a midnight as HH:MM."""
+    return "{:02d}:{:02d}".format(*divmod(int(minutes + ROUNDING) % DAY, 60))
+
+
+def clock_minutes(text: str) -> int:
+    """HH:MM as minutes from midnight."""
+    hours, minutes = text.split(":")
+    return 60 * int(hours) + int(minutes)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """`begins` is the clock's reading as each slot starts, in minutes from the first midnight.
+
+    It repeats an hour or skips one on the days when the clocks change.
+    """
+
+    begins: np.ndarray
+    slot_minutes: float
+
+    @classmethod
+    def of(cls, count: int, slot_minutes: float, starts: Sequence[str] | None) -> Clock:
+        """The clock of `count` slots that begin at `starts`, or else run on from 00:00."""
+        if starts is None:
+            return cls(slot_minutes * np.arange(count), slot_minutes)
+        days = {day: index for index, day in enumerate(dict.fromkeys(start[:10] for start in starts))}
+        begins = [DAY * days[start[:10]] + clock_minutes(start[11:]) for start in starts]
+        return cls(np.array(begins, dtype=float), slot_minutes)
+
+    def windows(self, start: str, end: str) -> list[np.ndarray]:
+        """The share of each slot inside each day's window. What the horizon cuts off wraps round."""
+        opens = clock_minutes(start) % DAY
+        length = (clock_minutes(end) - opens) % DAY or DAY
+        ends = self.begins + self.slot_minutes
+        days = max(1, math.ceil((ends.max() - self.begins[0] - 60) / DAY))
+        shares = np.zeros((days, len(ends)))
+        for day in range(-1, math.ceil(ends.max() / DAY)):
+            first = day * DAY + opens
+            inside = np.minimum(ends, first + length) - np.maximum(self.begins, first)
+            shares[day % days] += np.where(inside > 1e-9, inside, 0) / self.slot_minutes
+        return [share for share in shares if share.any()] or [shares[0]]
+
+    def means(self, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each slot's mean of a repeating pattern that holds each value until its minute in `ends`."""
+        edges = np.concatenate([[0], ends])
+        area = np.concatenate([[0], np.cumsum(values * np.diff(edges))])
+        first = self.begins % edges[-1]
+        turns, last = np.divmod(first + self.slot_minutes, edges[-1])
+        total = turns * area[-1] + np.interp(last, edges, area) - np.interp(first, edges, area)
+        # A slot inside one step takes that step's value, free of rounding.
+        step = np.searchsorted(ends, first, side="right")
+        means = np.where(first + self.slot_minutes <= ends[step], values[step], total / self.slot_minutes)
+        return np.clip(means, values.min(), values.max())
+
+    def daily(self, values: Sequence[float]) -> tuple[float, ...]:
+        """Lay values that divide a day evenly over the slots."""
+        ends = DAY * np.arange(1, len(values) + 1) / len(values)
+        return tuple(self.means(ends, np.array(values)).tolist())
+
+
+@dataclass
+class Context:
+    """What the checks know so far.
+
+    A scenario's first keys fill it in and the later ones are checked against it. So one pass finds every
+    problem, also those that need the feeder or the horizon.
+    """
+
+    read: Callable[[Mapping[str, Any]], Values] | None = None
+    """Reads a series that names a file."""
+    whole: bool = False
+    """Whether a whole scenario is being checked, and not a part by itself."""
+    feeder: Feeder | None = None
+    clock: Clock | None = None
+    starts: tuple[str, ...] | None = None
+    device_names: set[str] = field(default_factory=set)
+    neutral_lines: set[str] = field(default_factory=set)
+    line: str = ""
+    """The line whose limits are being checked."""
+    remarks: list[str] = field(default_factory=list)
+
+
 def context_of(info: ValidationInfo) -> Context:
+    """What the checks of earlier keys have found out."""
     return info.context or Context()
 
 
+def key(unit: str, description: str, **options: Any) -> Any:
+    """Declare a key, with the unit and description that the reference page shows."""
+    return Field(description=description, json_schema_extra={"unit": unit}, **options)
+
+
+optional = partial(key, default=None)
+
+
+class _CheckedCall(type(BaseModel)):  # type: ignore[misc]
+    """The metaclass of parts, which sends ``Generator(...)`` and the like through `Part.checked`.
+
+    An `__init__` of our own would not do, as pydantic would call it for nested parts too, with no context.
+    """
+
+    def __call__(cls, /, **data: Any) -> Any:
+        """Make a part from keywords, so that bad values raise `InputError` and not pydantic's error."""
+        return cls.checked(data, Context())
+
+
+class Part(BaseModel, metaclass=cast(Any, _CheckedCall)):  # type: ignore[metaclass]
+    """A frozen piece of a scenario. Bad values raise `InputError`, and None stands for the default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", revalidate_instances="always", defer_build=True)
+
+    @classmethod
+    def checked(cls, data: Mapping[str, Any], context: Context) -> Self:
+        """Make a part from its keys, or raise `ScenarioError` with every problem."""
+        try:
+            return cls.model_validate(data, context=context)
+        except ValidationError as error:
+            raise ScenarioError(*explain(error, cls)) from None
+
+    def given(self) -> dict[str, Any]:
+        """The keys from which it can be made again: those that do not stand at their defaults."""
+        fields = type(self).model_fields
+        return {name: item for name, item in self if item != fields[name].default}
+
+    @classmethod
+    def file_keys(cls) -> list[str]:
+        """The keys that a file may give, from which a misspelt one is corrected."""
+        return list(cls.model_fields)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, data: Any) -> Any:
+        """Leave out the known keys that are None, so that they take their defaults."""
+        if not isinstance(data, Mapping):
+            return data
+        return {name: item for name, item in data.items() if item is not None or name not in cls.model_fields}
+
+
+def plain(value: Any) -> Any:
+    """Copy parts and arrays into dicts and lists, leaving out the keys that stand at their defaults."""
+    if isinstance(value, Part):
+        return plain(value.given())
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value
+
+
 def to_number(value: Any) -> float:
+    """A finite number, from a number or its text. True and false are not numbers."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise ValueError(f"expected a number, not {'an empty value' if value is None else shown(value)}.")
     try:
@@ -71,12 +238,13 @@ def fit(values: Values, context: Context, source: str = "") -> Values:
         return clock.daily(values)
     raise ValueError(
         f"{source}has {len(values)} values, but prices has {count} slots of {minutes:g} minutes. Give "
-        f"{count} values "
-        "or one number. If the values span one day, write {daily: [...]}, or add daily: true beside file."
+        f"{count} values or one number. If the values span one day, write {{daily: [...]}}, or add "
+        "daily: true beside file."
     )
 
 
 def to_series(value: Any, context: Context) -> Values:
+    """A number or one for each slot, from a number, a list, ``{daily: [...]}`` or ``{file: ...}``."""
     if not isinstance(value, Mapping):
         return fit(to_values(value), context)
     if set(value) == {"daily"}:
@@ -92,6 +260,7 @@ def to_series(value: Any, context: Context) -> Values:
 
 
 def _where(wrong: np.ndarray) -> tuple[int, str]:
+    """The index of the first wrong value, and words that name its slot if it is in a series."""
     index = int(np.argmax(wrong))
     return index, f" in slot {index + 1}" if wrong.ndim else ""
 
@@ -107,6 +276,7 @@ class Range:
     hint: str = ""
 
     def check(self, values: Any) -> Any:
+        """Return the values if all are in range, else name the first that is not."""
         array = np.asarray(values)
         wrong = (array <= self.low if self.open else array < self.low) | (array > self.high)
         if wrong.any():
@@ -117,9 +287,11 @@ class Range:
         return values
 
     def number(self, value: Any) -> float:
+        """One number in this range."""
         return self.check(to_number(value))
 
     def series(self, value: Any, info: ValidationInfo) -> Values:
+        """A series whose every value is in this range."""
         return self.check(to_series(value, context_of(info)))
 
 
@@ -136,7 +308,19 @@ def check_order(low_key: str, low: Values | None, high_key: str, high: Values | 
         )
 
 
+def peak(values: Values | None) -> float:
+    """The largest magnitude in any slot, or 0 for a key that is left out."""
+    return float(np.abs(values or 0.0).max())
+
+
+def looks_like(path: KeyPath, values: Values | None, low: float, high: float, text: str) -> Iterator[Problem]:
+    """A unit warning, if the peak of the values lies strictly between `low` and `high`."""
+    if low < peak(values) < high:
+        yield Problem(path, f"{peak(values):g} looks like {text}")
+
+
 def to_name(value: Any) -> str:
+    """A name as text. A whole number will do, as buses often have such names."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise ValueError(f"expected a name, not {shown(value)}. Put it in quotes.")
     name = str(value).strip()
@@ -145,24 +329,22 @@ def to_name(value: Any) -> str:
     return name
 
 
-def _feeder_name(kind: str, *alike: str) -> Callable[[Any, ValidationInfo], str]:
-    def check(value: Any, info: ValidationInfo) -> str:
-        name, feeder = to_name(value).lower().removeprefix(f"{kind}."), context_of(info).feeder
-        if feeder is None:
-            return name
-        known = (
-            feeder.buses if kind == "bus" else [e.label for e in feeder.elements if e.kind in (kind, *alike)]
-        )
-        if name in known:
-            return name
-        if kind == "bus" and name.partition(".")[0] in known:
-            raise ValueError(f"write the bus {name.partition('.')[0]} without node numbers.")
-        raise ValueError(f"the feeder has no {kind} {shown(name)}. {advice(name, known)}")
-
-    return check
+def feeder_name(kinds: Sequence[str], value: Any, info: ValidationInfo) -> str:
+    """The lower-case name of a bus, or of an element of one of these `kinds`, that the feeder has."""
+    kind, feeder = kinds[0], context_of(info).feeder
+    name = to_name(value).lower().removeprefix(f"{kind}.")
+    if feeder is None:
+        return name
+    known = feeder.buses if kind == "bus" else [item.label for item in feeder.elements if item.kind in kinds]
+    if name in known:
+        return name
+    if kind == "bus" and name.partition(".")[0] in known:
+        raise ValueError(f"write the bus {name.partition('.')[0]} without node numbers.")
+    raise ValueError(f"the feeder has no {kind} {shown(name)}. {advice(name, known)}")
 
 
 def _clock_time(value: Any) -> str:
+    """A time of day as HH:MM, from forms such as 18, 18:00:00 and 6 pm."""
     text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip().lower()
     match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)? ?(?:([ap])\.?m\.?)?", text)
     if match:
@@ -176,10 +358,7 @@ def _clock_time(value: Any) -> str:
 
 def repeated(names: Iterable[Any]) -> list[str]:
     """The names that come more than once, whatever their letter case."""
-    seen: dict[str, int] = {}
-    for name in names:
-        seen[str(name).casefold()] = seen.get(str(name).casefold(), 0) + 1
-    return [name for name, count in seen.items() if count > 1]
+    return [name for name, count in Counter(str(name).casefold() for name in names).items() if count > 1]
 
 
 def by_name(value: Any) -> Any:
@@ -191,17 +370,15 @@ def by_name(value: Any) -> Any:
     return {name: item for name, item in value.items() if item is not None}
 
 
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
 _FRACTION = Range(0, 1, open=True, hint="Write a fraction, such as 0.9 for 90%.")
 _PER_UNIT = "Voltages are in per unit, such as 0.95."
 VOLTAGE_LIMIT = Range(0, 10, hint=_PER_UNIT)
 
 Item = TypeVar("Item")
 ByName = Annotated[Item, BeforeValidator(by_name)]
-AnyCase = Annotated[Item, BeforeValidator(_lower)]
+AnyCase = Annotated[
+    Item, BeforeValidator(lambda text: text.strip().lower() if isinstance(text, str) else text)
+]
 
 Amount = Annotated[float, PlainValidator(Range(0).number)]
 Fraction = Annotated[float, PlainValidator(_FRACTION.number)]
@@ -209,9 +386,8 @@ Series = Annotated[Values, PlainValidator(Range().series)]
 AmountSeries = Annotated[Values, PlainValidator(Range(0).series)]
 FractionSeries = Annotated[Values, PlainValidator(_FRACTION.series)]
 VoltageSeries = Annotated[Values, PlainValidator(Range(0, 2, open=True, hint=_PER_UNIT).series)]
-BusName = Annotated[str, PlainValidator(_feeder_name("bus"))]
-line_name = _feeder_name("line")
-LineName = Annotated[str, PlainValidator(line_name)]
-TransformerName = Annotated[str, PlainValidator(_feeder_name("transformer", "autotrans"))]
-CapacitorName = Annotated[str, PlainValidator(_feeder_name("capacitor"))]
+BusName = Annotated[str, PlainValidator(partial(feeder_name, ["bus"]))]
+LineName = Annotated[str, PlainValidator(partial(feeder_name, ["line"]))]
+TransformerName = Annotated[str, PlainValidator(partial(feeder_name, TRANSFORMERS))]
+CapacitorName = Annotated[str, PlainValidator(partial(feeder_name, ["capacitor"]))]
 ClockTime = Annotated[str, PlainValidator(_clock_time)]
