@@ -7,8 +7,8 @@ import pytest
 
 from edsdp import scenario
 from edsdp.readers import scenario_file, yaml_text
-from edsdp.readers.series import found, publishers, table
-from edsdp.readers.series.keys import SeriesFile
+from edsdp.readers.series import MAX_ROWS, table
+from edsdp.readers.series.keys import PUBLISHERS, SeriesFile
 from edsdp.scenario import model
 from edsdp.scenario.devices import Device
 from edsdp.scenario.values import Part, Values
@@ -66,10 +66,11 @@ def test_every_key_is_listed_with_its_unit_and_default(part):
         ("scenario", f"| Days | {model.MAX_DAYS:,} |"),
         ("scenario", f"| Switched capacitors | {model.MAX_SWITCHES} |"),
         ("series", f"| File, also when unpacked | {table.MAX_TABLE_MB} MB |"),
-        ("series", f"| Rows in one series | {found.MAX_ROWS:,} |"),
-        ("series", f"| Cells in a workbook; in a CSV file | {table.MAX_CELLS:,}; {20 * table.MAX_CELLS:,} |"),
+        ("series", f"| Rows in one series | {MAX_ROWS:,} |"),
+        ("series", f"| Cells in a CSV file | {table.MAX_CSV_CELLS:,} |"),
+        ("series", f"| Cells in a sheet | {table.MAX_XLSX_CELLS:,} |"),
         ("series", f"| Rows down to the header | {table.HEAD_ROWS} |"),
-        *(("series", publisher.name) for publisher in publishers.PUBLISHERS),
+        *(("series", publisher.name) for publisher in PUBLISHERS),
     ],
 )
 def test_limits_and_layouts_are_stated(name, row):

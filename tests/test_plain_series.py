@@ -106,6 +106,33 @@ def test_faults_are_named(folder, text, keys, message):
     assert "case.yaml, line 2" in str(caught.value)
 
 
+@pytest.mark.parametrize("cell", ["²", "20²", "1.5³", "10⁻³", "2₁", "①", "1½"])
+@pytest.mark.parametrize(
+    ("text", "row"),
+    [
+        ("hour,price\n1,30\n2,{}\n3,31\n", 3),
+        ("time,price\n00:00,30\n01:00,31\n02:00,{}\n", 4),
+        ("hour,price\n1,30\n{},31\n", 3),
+        ("price\n30\n31\n{}\n", 4),
+    ],
+)
+def test_a_superscript_is_no_digit(folder, text, row, cell):
+    with pytest.raises(InputError, match=f"row {row}: '{cell[:2]}.*' is not a"):
+        folder.prices(text.format(cell), "column: price")
+
+
+def test_a_first_value_with_a_superscript_is_no_header(folder):
+    with pytest.raises(InputError, match="row 2: '20²' is not a usable number"):
+        folder.prices("price\n20²\n30\n31\n")
+
+
+@pytest.mark.parametrize("column", ["GHI", "GHI (W/m²)", "GHI (W/m2)"])
+def test_superscripts_may_stand_in_headings_units_and_footnotes(folder, column):
+    text = "time,DNI,GHI (W/m²)\n,W/m²,W/m²\n00:00,1,30\n01:00,2,31\n¹ Measured on the roof\n"
+    scenario = folder.prices(text, f"column: {column}")
+    assert scenario.prices == (30, 31) and "GHI (W/m²)" in scenario.readings[0]
+
+
 @pytest.mark.parametrize(
     ("text", "keys", "prices"),
     [

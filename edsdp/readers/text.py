@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import unicodedata
@@ -14,12 +13,7 @@ from edsdp.scenario.problems import nearest
 
 MEGABYTE = 1_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # The mark of UTF-32 begins like that of UTF-16.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
@@ -30,6 +24,7 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
+    """All of a file, or an error that says why not. The limit holds for a pipe too, which has no size."""
     limit = megabytes * MEGABYTE
     try:
         if path.is_dir():
@@ -47,13 +42,14 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
 
 
 def _western(data: bytes) -> str:
+    """Windows-1252, for just the bytes that are not UTF-8: a file may have been edited in both."""
     return data.decode(errors="surrogateescape").translate(_WESTERN)
 
 
 def characters(data: bytes, legacy: Callable[[bytes], str] = _western) -> str:
     """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, or else a `legacy` code page."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 3:
+    encoding = next((name[:6] for name in _WIDE if data.startswith("\ufeff".encode(name))), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 3:  # ASCII in UTF-16 is half zeros.
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
@@ -73,5 +69,11 @@ def decode(data: bytes, source: Path | str) -> str:
 
 
 def normal(text: str) -> str:
-    """One spelling for accents, full-width letters and odd spaces."""
-    return text.strip() if text.isascii() else unicodedata.normalize("NFKC", text).strip()
+    """One spelling for accents, full-width letters and odd spaces.
+
+    Signs such as ² and ① (Unicode's "other numbers") stay as they are, or 20² would be read as 202.
+    """
+    if not text.isascii():
+        signs = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKD", c) for c in text)
+        text = unicodedata.normalize("NFC", "".join(signs))
+    return text.strip()
