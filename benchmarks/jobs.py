@@ -53,20 +53,39 @@ def _timed(read: Callable[[], Scenario], method: str) -> Row:
     }
 
 
-def case(path: str, method: str = "auto", slots: int | None = None) -> Row:
+def _read(path: str, slots: int | None) -> Scenario:
     """A scenario file, or only its first few slots."""
+    scenario = edsdp.load_scenario(path)
+    if slots is None:
+        return scenario
+    loads = {
+        "profile": scenario.series(scenario.loads.profile or 1.0)[:slots],
+        "by_bus": {bus: scenario.series(shape)[:slots] for bus, shape in scenario.loads.by_bus.items()},
+    }
+    return scenario.replace({"prices": scenario.prices[:slots], "loads": loads, "elastic_loads": []})
 
-    def read() -> Scenario:
-        scenario = edsdp.load_scenario(path)
-        if slots is None:
-            return scenario
-        loads = {
-            "profile": scenario.series(scenario.loads.profile or 1.0)[:slots],
-            "by_bus": {bus: scenario.series(shape)[:slots] for bus, shape in scenario.loads.by_bus.items()},
-        }
-        return scenario.replace({"prices": scenario.prices[:slots], "loads": loads, "elastic_loads": []})
 
-    return _timed(read, method)
+def case(path: str, method: str = "auto", slots: int | None = None) -> Row:
+    """A scenario file, by one of the methods of `edsdp.solve`."""
+    return _timed(lambda: _read(path, slots), method)
+
+
+def paper_case(path: str, slots: int | None = None) -> Row:
+    """A scenario file by the paper's (P3), and the point that it recovers checked by (P2)."""
+    from edsdp import paper  # It loads cvxpy, which must not count in the memory of other jobs.
+
+    scenario, start = _read(path, slots), time.perf_counter()
+    system = paper.System(scenario)
+    solution = paper.p3(system)
+    seconds = time.perf_counter() - start
+    return {
+        "seconds": seconds,
+        "slots": scenario.slot_count,
+        "value": solution.value,
+        "is_rank_one": solution.is_rank_one,
+        "eigenvalue_ratio": solution.eigenvalue_ratios.max(),
+        "violation": max(paper.p2(system, solution.v, solution.kva)[1].values()),
+    }
 
 
 def grown(buses: int, days: int) -> Row:
@@ -95,5 +114,7 @@ def prices(nodes: int) -> Row:
 
 
 if __name__ == "__main__":
-    work: dict[str, Callable[..., Row]] = {"case": case, "grown": grown, "script": script, "prices": prices}
+    work: dict[str, Callable[..., Row]] = {
+        each.__name__: each for each in (case, paper_case, grown, script, prices)
+    }
     print(json.dumps(work[sys.argv[1]](**json.loads(sys.argv[2]))))

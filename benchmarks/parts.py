@@ -214,6 +214,31 @@ def methods(size: Size) -> Outcome:
     ], runs
 
 
+def paper(size: Size) -> Outcome:
+    """The study's three runs without noise, each solved once by `edsdp.paper.p3` with SCS, and with no local
+    solve. Its value is compared with that of the relaxation of `sdp`, and with the cost by `auto`. The
+    voltages and powers that it recovers are put into (P2)."""
+    runs = {}
+    for name in EXACT:
+        options = {"path": shared(f"cases/study13/{name}.yaml"), "slots": size.study_slots}
+        runs[name] = job("paper_case", **options) | {
+            "relaxation_value": job("case", method="sdp", **options)["relaxation_value"],
+            "cost": job("case", **options)["cost"],
+        }
+    from_sdp, from_auto = (
+        _difference([(row["value"], row[key]) for row in runs.values()])
+        for key in ("relaxation_value", "cost")
+    )
+    inexact = sum(not row["is_rank_one"] for row in runs.values())
+    violation = max(row["violation"] for row in runs.values())
+    return [
+        Measure("(P3): relative difference from the value by sdp", from_sdp, "at most", 1e-5, _SMALL),
+        Measure("(P3): relative difference from the cost by auto", from_auto, "at most", 1e-5, _SMALL),
+        Measure("(P3): runs that are not of rank one", inexact, "at most", 0, _COUNT),
+        Measure("(P3): largest violation of (P2), in per unit", violation, "at most", 1e-5, _SMALL),
+    ], runs
+
+
 def distopf(size: Size) -> Outcome:
     """Each tool reads its own IEEE 123 case, builds its model, solves 24 hours and makes its tables. The two
     take turns. distopf solves `ieee123_30der_bat` through Pyomo with HiGHS, for the least energy from the
@@ -454,5 +479,18 @@ def scripts(size: Size) -> Outcome:
 
 PARTS: dict[str, Callable[[Size], Outcome]] = {
     part.__name__: part
-    for part in (gaps, methods, distopf, opendss, devices, fleet, negative, regulators, growth, days, scripts)
+    for part in (
+        gaps,
+        methods,
+        paper,
+        distopf,
+        opendss,
+        devices,
+        fleet,
+        negative,
+        regulators,
+        growth,
+        days,
+        scripts,
+    )
 }

@@ -14,6 +14,7 @@ FLOW = [
     "errors",
     "watch",
     "scenario",
+    "paper",
     "readers",
     "network",
     "problem",

@@ -55,6 +55,15 @@ def test_the_committed_figures_meet_their_targets_or_are_known_misses():
             assert row["aim_met"] is (None if row["aim"] is None else meets(row["value"], row["aim"])), row
 
 
+def test_the_papers_code_was_compared_on_the_whole_day():
+    runs = RESULTS["paper"]["runs"]
+    assert list(runs) == ["base", "no_pf", "variable_pf"]
+    for name, row in runs.items():
+        assert row["slots"] == 24 and row["is_rank_one"], name
+        assert row["value"] == pytest.approx(row["relaxation_value"], rel=1e-5), name
+        assert row["value"] == pytest.approx(row["cost"], rel=1e-5), name
+
+
 def test_a_process_that_fails_is_not_timed():
     with pytest.raises(BenchmarkError, match="no such case"):
         run("-c", "raise SystemExit('no such case')")

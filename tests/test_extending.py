@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from dss import DSS
+from test_manual import ROOT, steps
 
 import edsdp
 from edsdp.problem.algebra import side_by_side
@@ -89,3 +91,71 @@ def test_a_limit_of_ones_own_is_named_in_a_conflict(scenario):
 def test_what_would_spoil_the_bound_is_refused(scenario, add_to, message):
     with pytest.raises(edsdp.InputError, match=message):
         edsdp.solve(scenario, extras=[Extra(add_to)])
+
+
+def test_the_voltage_profile_drops_a_limit_of_ones_own(scenario):
+    capped = edsdp.voltage_profile(scenario, extras=[import_cap(100)])
+    assert capped.cost == pytest.approx(edsdp.voltage_profile(scenario).cost)
+
+
+def test_the_phasors_of_a_line_give_the_substations_power(scenario):
+    """The line carries all that the substation supplies, so these two limits are the same."""
+
+    def add_to(model):
+        p, _ = model.voltage(model.nodes("source")).times_conjugate(model.current("source_town"))
+        places = [("source_town", phase) for phase in "abc"]
+        model.limit("flow", 200, lambda cap: p * 4.16 / 3**0.5 - cap, "kW", places)
+
+    result = edsdp.solve(scenario, extras=[Extra(add_to)])
+    assert result.cost == pytest.approx(edsdp.solve(scenario, extras=[import_cap(200)]).cost)
+    assert set(result.shadow_prices.element + result.shadow_prices.phase) == {
+        f"source_town{x}" for x in "abc"
+    }
+
+
+def harmonic_neutral_amps(script, result, limits, folder):
+    """The largest current at each limit's order in the neutral at the substation, by OpenDSS."""
+    orders, percents = " ".join(str(x.order) for x in limits), " ".join(str(100 * x.share) for x in limits)
+    DSS.AllowChangeDir = False
+    engine = DSS.NewContext()
+    engine.DataPath = str(folder)  # The harmonic mode saves the voltages there.
+    amps = []
+    for _, vans in result.dispatch.query("device != 'pcc'").groupby("slot"):
+        commands = [
+            "clear",
+            *script.splitlines(),
+            f"new spectrum.charger numharm=3 harmonic=[1 {orders}] %mag=[100 {percents}] angle=[0 30 70]",
+            "edit load.homes spectrum=linear",
+            *(
+                f"new load.{van.device} bus1=depot.{'abc'.index(van.phase) + 1}.4 phases=1 kv=0.231 "
+                f"kw={-van.p_kw} kvar=0 spectrum=charger"
+                for van in vans.itertuples()
+            ),
+            "solve tolerance=1e-10 neglectloady=yes",
+            "set mode=harmonic",
+        ]
+        for command in commands:
+            engine.Text.Command = command
+        for limit in limits:
+            engine.Text.Command = f"solve harmonics=[{limit.order}]"
+            engine.ActiveCircuit.SetActiveElement("line.main")
+            amps.append(abs(np.asarray(engine.ActiveCircuit.ActiveCktElement.Currents).view(complex)[3]))
+    return np.reshape(amps, (-1, len(limits))).max(axis=0)
+
+
+def test_the_pages_harmonic_limits_hold_in_opendss(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = [(mark, code) for _, mark, _, code in steps(ROOT / "book/reference/extending.md")]
+    (script,) = (code for mark, code in blocks if mark == "file: depot.dss")
+    (example,) = (code for _, code in blocks if "class HarmonicNeutralLimit" in code)
+    (tmp_path / "depot.dss").write_text(script)
+    page = {"__name__": "__main__", "dataclass": dataclass, "edsdp": edsdp}
+    exec(example, page)
+    third, fifth = limits = page["harmonics"]
+
+    limited = harmonic_neutral_amps(script, page["spread"], limits, tmp_path)
+    assert limited[0] == pytest.approx(third.amps, rel=0.001)
+    assert limited[1] == pytest.approx(fifth.amps, rel=0.04)
+    free = harmonic_neutral_amps(script, edsdp.solve(page["depot"]), limits, tmp_path)
+    assert (free > 1.5 * limited).all()
+    assert edsdp.verify(page["spread"], extras=limits).ok
