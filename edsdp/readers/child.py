@@ -4,17 +4,16 @@ The child is a fresh interpreter, started in the same way on every system, and i
 another. Calls and replies are pickles on its standard input and output. Its standard error is a temporary
 file, to which it adds each place that it reaches: when it dies, the last of them says where.
 
-This module imports nothing heavy, so that a command can start the child before its own imports.
+A process pool does not serve here. None may start in another pool's daemonic worker, those of the standard
+library run the user's script again, and loky imports numpy. This module imports nothing heavy, so that a
+command can start the child before its own imports.
 """
-
-from __future__ import annotations
 
 import atexit
 import gc
 import math
 import os
 import pickle
-import queue
 import signal
 import subprocess
 import sys
@@ -25,21 +24,18 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
+from queue import SimpleQueue
 from typing import Any, BinaryIO, TypeVar
 
 from edsdp.errors import InputError
 
 T = TypeVar("T")
 
-MAX_MEMORY_GB = 4
-"""Of the child's address space."""
-
+MAX_MEMORY_GB = 4  # Of the child's address space.
+# Marks the engine's own errors. It may have written outside an array by then, so its process is replaced.
 COMPLAINT = "OpenDSS says"
-"""Marks the engine's own errors. It may have written outside an array by then, so its process is replaced."""
-
-_OUT_OF_TIME = 75
-"""The exit code of a child that passed its deadline."""
-_PLACE = "\n@ "
+_OUT_OF_TIME = 75  # The exit code of a child that passed its deadline.
+_PLACE = "\n@ "  # Tells a place from whatever else is in the log.
 _START = "import sys; sys.path[:] = sys.argv[1:]; from edsdp.readers.child import serve; serve()"
 
 
@@ -51,6 +47,7 @@ class _Child:
     """The parent's end of one child process."""
 
     def __init__(self) -> None:
+        """Start the process with this one's module path, and do not wait for it."""
         self.has_served = False
         self.log = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the child)
         self.process = subprocess.Popen(
@@ -62,40 +59,30 @@ class _Child:
             start_new_session=True,  # Ctrl-C is for the parent, which then stops the child.
         )
 
-    def ask(self, request: bytes, imports: Sequence[str]) -> tuple[Any, Exception | None] | None:
-        """The value or the exception of a call, or None if the child died."""
+    def ask(self, request: bytes, imports: Sequence[str]) -> tuple[Any, Exception | None]:
+        """The value and the exception of a call. If the child dies, raise an error that says where."""
         assert self.process.stdin and self.process.stdout
         self.log.truncate(self.log.seek(0))
-        try:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
             pickle.dump(request, self.process.stdin)
             self.process.stdin.flush()
             for name in imports:
                 import_module(name)
-            return pickle.load(self.process.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
-
-    def last_words(self) -> Exception:
-        """Why the child died, and where."""
-        self.log.seek(0)
-        before, reached, last = self.log.read().decode(errors="replace").rpartition(_PLACE)
-        if not reached:
-            return RuntimeError(f"The process for OpenDSS did not start: {(before + last)[-2000:]}")
-        cause = "did not finish in the time allowed" if self.timed_out() else "crashed or ran out of memory"
-        return InputError(
-            f"{last.splitlines()[0]}: OpenDSS {cause} here: check the counts, sizes and lists of this "
-            "definition and of those that it uses"
-        )
-
-    def timed_out(self) -> bool:
+            reply, self.has_served = pickle.load(self.process.stdout), True
+            return reply
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(5)
-        return self.process.returncode == _OUT_OF_TIME
-
-    def stop(self) -> None:
-        self.process.kill()
-        with suppress(OSError), self.log, self.process:  # Leaving these closes the pipes, and waits.
-            pass
+            self.process.wait(5)  # Its pipes close a moment before its exit code is known.
+        is_late = self.process.returncode == _OUT_OF_TIME
+        if self.has_served and not is_late:
+            stop()  # An earlier script may have damaged it, so only a fresh child's death counts.
+            return start().ask(request, ())
+        self.log.seek(0)
+        _, reached, last = self.log.read().decode(errors="replace").rpartition(_PLACE)
+        if not reached:
+            raise RuntimeError(f"The process for OpenDSS did not start: {last[-2000:]}")
+        cause = "did not finish in the time allowed" if is_late else "crashed or ran out of memory"
+        cure = "check the counts, sizes and lists of this definition and of those that it uses"
+        raise InputError(f"{last.splitlines()[0]}: OpenDSS {cause} here: {cure}")
 
 
 def _folder() -> str:
@@ -105,9 +92,9 @@ def _folder() -> str:
     return sys.prefix
 
 
+# By the number of the parent, since a forked copy of this process must share neither.
 _children: dict[int, _Child] = {}
-"""By the number of the parent, since a forked copy of this process must not share its child."""
-_locks: dict[int, threading.RLock] = {}
+_locks: dict[int, threading.Lock] = {}
 
 
 def start() -> _Child:
@@ -121,7 +108,8 @@ def start() -> _Child:
 def stop() -> None:
     """End this process's child. The next call starts another."""
     if child := _children.pop(os.getpid(), None):
-        child.stop()
+        with suppress(OSError), child.log, child.process:  # Leaving these closes the pipes, and waits.
+            child.process.kill()
 
 
 def call(function: Callable[..., T], *arguments: Any, imports: Sequence[str] = ()) -> T:
@@ -130,20 +118,12 @@ def call(function: Callable[..., T], *arguments: Any, imports: Sequence[str] = (
     This process `imports` those modules while it waits.
     """
     request = pickle.dumps((_folder(), function, arguments))
-    with _locks.setdefault(os.getpid(), threading.RLock()):
-        child = start()
+    with _locks.setdefault(os.getpid(), threading.Lock()):
         try:
-            reply = child.ask(request, imports)
-            if reply is None and child.has_served and not child.timed_out():
-                stop()  # An earlier script may have damaged it, so only a fresh child's death counts.
-                return call(function, *arguments)
-            if reply is None:
-                raise child.last_words()
+            value, error = start().ask(request, imports)
         except BaseException:
             stop()
             raise
-        child.has_served = True
-        value, error = reply
         if COMPLAINT in str(error):
             stop()
     if error:
@@ -179,7 +159,8 @@ def serve() -> None:
     gc.set_threshold(20_000)  # A feeder is many small objects that all stay in use.
     _limit_memory()
     import_module("edsdp.readers.opendss.engine").context()
-    requests = listen(inbox)
+    requests: SimpleQueue[bytes] = SimpleQueue()
+    threading.Thread(target=listen, args=(inbox, requests), daemon=True).start()
     threading.Thread(target=_watch, daemon=True).start()
     while True:
         outbox.write(_answer(requests.get()))
@@ -187,6 +168,7 @@ def serve() -> None:
 
 
 def _answer(request: bytes) -> bytes:
+    """The pickled value and exception of a call. A fault in memory ends the child instead."""
     folder, function, arguments = pickle.loads(request)
     try:
         os.chdir(folder)
@@ -213,22 +195,17 @@ def _limit_memory() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-def listen(inbox: BinaryIO) -> queue.SimpleQueue[bytes]:
-    """The parent's requests as they come. This process ends as soon as the parent has gone, even mid-call."""
-    requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-
-    def receive() -> None:
-        try:
-            while True:
-                requests.put(pickle.load(inbox))
-        finally:
-            os._exit(0)
-
-    threading.Thread(target=receive, daemon=True).start()
-    return requests
+def listen(inbox: BinaryIO, requests: SimpleQueue[bytes]) -> None:
+    """Queue the parent's requests, and end the child as soon as the parent has gone, even in mid-call."""
+    try:
+        while True:
+            requests.put(pickle.load(inbox))
+    finally:
+        os._exit(0)
 
 
 def _watch() -> None:
+    """End the child once it has used the processor time that `allow` gave it."""
     while time.process_time() < _deadline:
         time.sleep(0.2)
     os._exit(_OUT_OF_TIME)
