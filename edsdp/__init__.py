@@ -7,6 +7,8 @@ package, and ``edsdp --help``, cost nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from edsdp.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from edsdp import plot
     from edsdp.errors import InputError
@@ -14,14 +16,11 @@ if TYPE_CHECKING:
     from edsdp.readers.opendss import build_feeder, read_feeder
     from edsdp.readers.scenario_file import load_scenario
     from edsdp.readers.series import read_prices
-    from edsdp.results.folder import load_result
-    from edsdp.results.result import Result
+    from edsdp.result import Result, load_result
     from edsdp.run.solve import power_flow, solve, voltage_profile
     from edsdp.run.verify import verify
     from edsdp.scenario import ElasticLoad, Feeder, Generator, Limits, Scenario, Solar, Storage
     from edsdp.sweeps import sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ElasticLoad",
@@ -54,8 +53,7 @@ _HOMES = {
     "readers.scenario_file": ["load_scenario"],
     "readers.series": ["read_prices"],
     "problem.model": ["Model"],
-    "results.result": ["Result"],
-    "results.folder": ["load_result"],
+    "result": ["Result", "load_result"],
     "run.solve": ["power_flow", "solve", "voltage_profile"],
     "run.verify": ["verify"],
     "sweeps": ["sweep"],
@@ -63,6 +61,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module when it is first used."""
     if name == "plot":
         return import_module("edsdp.plot")
     for home, names in _HOMES.items():
@@ -72,4 +71,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """The public names, whether imported yet or not."""
     return list(__all__)

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ import edsdp
 
 PACKAGE = Path(edsdp.__file__).parent
 FLOW = [
+    "version",
     "errors",
     "watch",
     "scenario",
@@ -21,8 +23,10 @@ FLOW = [
     "proof",
     "methods",
     "results",
-    "run",
     "plot",
+    "report",
+    "result",
+    "run",
     "sweeps",
     "study",
     "cli",
@@ -30,13 +34,27 @@ FLOW = [
 ]
 
 
-def imported_stages(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imported_modules(path):
+    """The package's modules that a file imports anywhere: also in a function, or only for type checking."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in ast.walk(tree) if ast.get_docstring(tree) != "Moved." else ():
         if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
+            names = [name if name in MODULES else node.module for name in names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("edsdp."))
+        yield from (name for name in names if name in MODULES)
+
+
+def imported_stages(path):
+    return [name.split(".")[1] for name in imported_modules(path) if name != "edsdp"]
 
 
 @pytest.mark.parametrize("stage", FLOW)
@@ -45,6 +63,11 @@ def test_a_stage_imports_only_earlier_stages(stage):
     later = set(FLOW[FLOW.index(stage) + 1 :])
     assert files
     assert [(file.name, found) for file in files for found in imported_stages(file) if found in later] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {name: set(imported_modules(path)) for name, path in MODULES.items()}
+    TopologicalSorter(imports).prepare()  # Its CycleError lists the circle.
 
 
 def test_every_module_has_a_place_in_the_flow():

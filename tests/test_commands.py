@@ -17,7 +17,7 @@ import pytest
 import edsdp
 from edsdp.cli import main, terminal
 from edsdp.cli.arguments import make_parser
-from edsdp.results.result import COLUMNS
+from edsdp.results import COLUMNS
 from tests.small_case import EDSDP, contents, start, write_case
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -102,6 +102,16 @@ def test_verify_confirms_a_result_and_rejects_a_changed_one(run):
     assert "voltages.csv" in run("verify out", 4)
 
 
+def test_a_report_leaves_the_result_confirmed_and_goes_with_it(run):
+    run("solve small.yaml --out out")
+    assert "report.html" in run("report out")
+    run("verify out")
+    run("solve small.yaml --set loads.scale=3.5 --out out", 3)
+    assert not Path("out/report.html").exists()
+    run("report out")
+    assert "No dispatch exists." in Path("out/report.html").read_text("utf-8")
+
+
 def test_sweep(run):
     printed = run("sweep small.yaml --vary loads.scale=1,-1 --vary loads.noise.seed=0..1 --jobs 1 --out out")
     table = pd.read_csv("out/runs.csv")
@@ -134,6 +144,7 @@ def test_an_example_is_listed_and_copied_but_never_over_an_edit(run):
         ("voltage-profile small.yaml --weight 2", "from 0 to 1"),
         ("powerflow missing.dss", "missing.dss"),
         ("verify .", "no summary.json"),
+        ("report .", "no summary.json"),
         ("sweep small.yaml --vary loads.scale=1 --vary loads.scale=2 --out out", "twice"),
         ("sweep small.yaml --vary loads.scale=2..1 --out out", "never reaches"),
         ("example nonesuch out", "ieee13-study"),
@@ -264,5 +275,7 @@ def test_the_installed_command_solves_the_study_outside_the_checkout(tmp_path, s
     where = check(python, "-c", "import edsdp; print(edsdp.__file__)", cwd=tmp_path, env=clean)
     assert where.startswith(site)
     check(environment / "bin" / "edsdp", "solve", "ieee13-study", "--out", "out", cwd=tmp_path, env=clean)
+    check(environment / "bin" / "edsdp", "report", "out", cwd=tmp_path, env=clean)
+    assert "This is the cheapest dispatch." in (tmp_path / "out" / "report.html").read_text("utf-8")
     expected = edsdp.solve(edsdp.load_scenario("ieee13-study"))
     assert summary(tmp_path / "out")["cost"] == pytest.approx(expected.cost)

@@ -11,9 +11,10 @@ from matplotlib.text import Text
 
 from edsdp import plot
 from edsdp.errors import InputError
-from edsdp.plot.layout import branches, tree_layout
+from edsdp.plot.network import branches, tree_layout
 from edsdp.readers.opendss import read_feeder, read_script
-from edsdp.results.result import COLUMNS, Result
+from edsdp.result import Result
+from edsdp.results import COLUMNS
 from edsdp.scenario import Scenario
 
 SCRIPT = """
@@ -131,6 +132,14 @@ def test_names_stay_text_in_the_figure_and_in_its_table(result, tmp_path):
 
     plot.save(plot.feeder(result, names={"mid": "=1+1", "far": ODD}), tmp_path / "feeder")
     assert "'=1+1" in pd.read_csv(tmp_path / "feeder.csv").other_name.tolist()
+
+
+def test_a_legend_of_long_names_fits_the_figure():
+    figure, axes = plot.figure()
+    for index, length in enumerate((30, 30, 30, 100)):
+        axes.plot([0, 1], **plot.series_style(index, f"{index}" + "W" * length))
+    plot.legend(figure)
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
 
 
 def test_drawing_leaves_matplotlibs_settings_alone(result):

@@ -14,10 +14,10 @@ import pytest
 from opendss_oracle import assert_replays
 
 import edsdp
+from edsdp.result import check_result_folder
+from edsdp.results import COLUMNS, Easing
 from edsdp.results.display import summary_html, summary_text
-from edsdp.results.folder import check_result_folder
-from edsdp.results.result import COLUMNS, Easing
-from edsdp.results.spreadsheet import csv_text, read_csv
+from edsdp.results.files import csv_text, read_csv
 from edsdp.scenario.part import plain
 from tests.small_case import contents, write_case
 

@@ -294,7 +294,7 @@ def test_only_the_same_sweep_is_resumed(case, tmp_path, monkeypatch):
     out, vary = tmp_path / "out", {"loads.scale": [1, 0.5], "loads.noise.seed": [0]}
     table = edsdp.sweep(case, vary, out=out, jobs=1)
     before = contents(out)
-    monkeypatch.setattr(edsdp, "solve", None)
+    monkeypatch.setattr(f"{edsdp.solve.__module__}.solve", None)
     assert_same(edsdp.sweep(write_case(tmp_path / "copy"), vary, out=out, jobs=1), table)
 
     def refused(difference, vary=vary, **options):

@@ -1,4 +1,4 @@
-"""Open every page of a built book in Chromium, from its files, and report what a reader would find broken."""
+"""Open every page of a built book, and a result's report, in Chromium, and say what a reader finds broken."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ import argparse
 import os
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
 from playwright.sync_api import Page, Route, sync_playwright
 from playwright.sync_api import TimeoutError as BrowserTimeout
+
+import edsdp
 
 DESKTOP, PHONE = 1280, 390
 
@@ -39,6 +42,7 @@ def find_chromium() -> str | None:
 
 
 def _resize(page: Page, width: int) -> None:
+    """Give the page a window of this width."""
     page.set_viewport_size({"width": width, "height": 900})
 
 
@@ -71,6 +75,7 @@ def check(folder: Path, chromium: str) -> list[str]:
     links: dict[Path, set[str]] = {}
 
     def stop(route: Route) -> None:
+        """Note a request to the network, and do not send it."""
         found.append(f"request to the network: {route.request.url}")
         route.abort()
 
@@ -108,13 +113,23 @@ def check(folder: Path, chromium: str) -> list[str]:
     return problems
 
 
+def check_report(chromium: str) -> list[str]:
+    """The problems of the study's report. It is alone in its folder, so it can lean on no other file."""
+    with tempfile.TemporaryDirectory() as folder:
+        edsdp.solve(edsdp.load_scenario("ieee13-study")).report(folder)
+        return check(Path(folder).resolve(), chromium)
+
+
 def main() -> int:
+    """Check the book that the command line names. The exit code is 1 if there is a problem."""
     parser = argparse.ArgumentParser(prog="python -m book.tools.check_pages", description=__doc__)
     parser.add_argument("folder", type=Path, help="the built book, such as _build/html")
     folder = parser.parse_args().folder.resolve()
     chromium = find_chromium()
-    problems = check(folder, chromium) if chromium else ["Install Chromium, or set CHROMIUM to its path."]
-    print("\n".join(problems) or f"Every page in {folder} is whole.")
+    problems = ["Install Chromium, or set CHROMIUM to its path."]
+    if chromium:
+        problems = check(folder, chromium) + check_report(chromium)
+    print("\n".join(problems) or f"Every page in {folder} is whole, and so is the study's report.")
     return bool(problems)
 
 

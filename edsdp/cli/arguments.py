@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import argparse
 import math
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable, Sequence
 
-from edsdp import __version__
+from edsdp.version import __version__
 
 
-def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def make_parser() -> ArgumentParser:
+    """The parser of every command, which needs no heavy library."""
+    parser = ArgumentParser(
         prog="edsdp",
         description="Economic dispatch of unbalanced distribution feeders, "
         "with a proof of how far it can be from the cheapest.",
@@ -20,9 +21,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"edsdp {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def command(
-        name: str, text: str, *groups: Callable[[argparse.ArgumentParser], None]
-    ) -> argparse.ArgumentParser:
+    def command(name: str, text: str, *groups: Callable[[ArgumentParser], None]) -> ArgumentParser:
+        """Add a command with its help, and each of these groups of arguments."""
         added = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
         for add in groups:
             add(added)
@@ -57,12 +57,9 @@ def make_parser() -> argparse.ArgumentParser:
         help="if the script states none (default: 60)",
     )
 
-    verify = command("verify", "check a saved dispatch and its bound again, with no optimiser")
-    verify.add_argument("folder", type=_folder, metavar="DIR", help="a result folder")
-
-    sweep = command("sweep", "solve for every combination of some keys' values", _scenario, _sweep)
-    _method(sweep)
-    _cuts(sweep)
+    command("report", "write a saved result as one web page, DIR/report.html", _saved)
+    command("verify", "check a saved dispatch and its bound again, with no optimiser", _saved)
+    command("sweep", "solve for every combination of some keys' values", _scenario, _sweep, _method, _cuts)
 
     example = command("example", "copy a bundled example to edit, or list the examples")
     example.add_argument("name", nargs="?", metavar="NAME", help="leave it out for the list")
@@ -70,7 +67,8 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _scenario(parser: argparse.ArgumentParser) -> None:
+def _scenario(parser: ArgumentParser) -> None:
+    """Add the scenario, and the changes to it."""
     parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file, or a bundled example's name")
     parser.add_argument(
         "--set",
@@ -82,11 +80,18 @@ def _scenario(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _out(parser: argparse.ArgumentParser) -> None:
+def _saved(parser: ArgumentParser) -> None:
+    """Add the folder of a result to read."""
+    parser.add_argument("folder", type=_folder, metavar="DIR", help="a result folder")
+
+
+def _out(parser: ArgumentParser) -> None:
+    """Add the folder in which to save a result."""
     parser.add_argument("--out", type=_folder, metavar="DIR", help="save the result in this folder")
 
 
-def _method(parser: argparse.ArgumentParser) -> None:
+def _method(parser: ArgumentParser) -> None:
+    """Add how to solve, and when to stop."""
     parser.add_argument(
         "--method",
         type=str.lower,
@@ -98,6 +103,7 @@ def _method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--solver", metavar="NAME", help="the conic solver: clarabel (default), scs or mosek")
     parser.add_argument(
         "--gap",
+        dest="gap_tolerance",
         type=_number("of at least 0", lambda value: value >= 0),
         default=1e-6,
         metavar="GAP",
@@ -108,11 +114,13 @@ def _method(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _cuts(parser: argparse.ArgumentParser) -> None:
+def _cuts(parser: ArgumentParser) -> None:
+    """Add the current cuts, which a voltage profile does not take."""
     parser.add_argument("--cuts", action="store_true", help="tighten the method sdp with the current cuts")
 
 
-def _sweep(parser: argparse.ArgumentParser) -> None:
+def _sweep(parser: ArgumentParser) -> None:
+    """Add what a sweep varies, where it writes, and where it runs."""
     parser.add_argument(
         "--vary",
         type=_pair,
@@ -134,29 +142,33 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def _pair(text: str) -> Sequence[str]:
+    """Split ``KEY=VALUE``."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip() or not value.strip():
-        raise argparse.ArgumentTypeError(
+        raise ArgumentTypeError(
             f"{text!r} needs a key, = and a value, as in limits.pcc_pf_min=0.75. Write null for the default"
         )
     return key.strip(), value
 
 
 def _folder(text: str) -> str:
-    # An unset shell variable must not come to mean the working directory.
+    """Refuse an empty name: an unset shell variable must not come to mean the working directory."""
     if not text.strip():
-        raise argparse.ArgumentTypeError("the folder's name is empty")
+        raise ArgumentTypeError("the folder's name is empty")
     return text
 
 
 def _number(wanted: str, allowed: Callable[[float], bool]) -> Callable[[str], float]:
+    """A reader of finite numbers that are `allowed`. `wanted` says which those are."""
+
     def read(text: str) -> float:
+        """The number, or an error that says what is wanted."""
         try:
             value = float(text)
         except ValueError:
             value = math.nan
         if not (math.isfinite(value) and allowed(value)):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a number {wanted}")
+            raise ArgumentTypeError(f"{text!r} is not a number {wanted}")
         return value
 
     return read

@@ -35,6 +35,7 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
     live = sys.stderr.isatty()
 
     def draw() -> None:
+        """Show the latest message until the work is done."""
         pause, logged, width = _QUIET_SECONDS, None, 0
         with suppress(OSError):
             while not done.wait(pause):
@@ -50,6 +51,7 @@ def progress_line(first: str) -> Iterator[Callable[[str], None]]:
                 print(f"\r{'':<{width}}\r", end="", file=sys.stderr, flush=True)
 
     def report(text: str) -> None:
+        """Set the message."""
         latest[0] = text
 
     thread = threading.Thread(target=draw, daemon=True)
@@ -88,6 +90,7 @@ def stop_promptly(code: int) -> Iterator[None]:
     done = threading.Event()
 
     def watch() -> None:
+        """Wait for a signal, and exit if the main thread does not answer it in time."""
         while number := listener.recv(1):
             if number[0] in (signal.SIGINT, signal.SIGTERM) and not done.wait(_GRACE_SECONDS):
                 print("\nedsdp: stopped.", file=sys.stderr, flush=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike
 
-from edsdp.results.spreadsheet import csv_text
+from edsdp.results.files import csv_text
 from edsdp.scenario import Scenario
 
 # Okabe and Ito's palette, which survives colour blindness. Line styles carry the same meaning in print.
@@ -25,6 +26,8 @@ _COLOURS = ("#222222", "#E69F00", "#CC79A7", "#56B4E9", "#7B5AA6", "#8C6D31")
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 GREY = "#666666"
 WIDTH_INCHES = 6.5
+_LABEL_WIDTH = 45
+"""The most characters on a line of a legend: so many of the widest letters still fit the figure."""
 
 STYLE: dict[Any, Any] = {
     "font.size": 10,
@@ -61,10 +64,12 @@ class Chart(Figure):
     data: pd.DataFrame | None = None
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save in the shared style, since Matplotlib reads some settings only as it draws."""
         with style():
             super().savefig(*args, **kwargs)
 
     def _repr_png_(self) -> bytes:
+        """The picture that a notebook shows."""
         stream = io.BytesIO()
         self.savefig(stream, format="png", dpi=120)
         return stream.getvalue()
@@ -95,7 +100,8 @@ def phase_style(phase: str) -> dict[str, Any]:
 
 def series_style(index: int, label: object) -> dict[str, Any]:
     """The same for the curves that are not phases, such as devices or runs, counted from 0."""
-    return {"color": _COLOURS[index % 6], "linestyle": _DASHES[index % 4], "label": plain(label)}
+    text = plain(textwrap.fill(str(label), _LABEL_WIDTH) if len(str(label)) > _LABEL_WIDTH else label)
+    return {"color": _COLOURS[index % 6], "linestyle": _DASHES[index % 4], "label": text}
 
 
 def limit_style(label: str = "limit") -> dict[str, Any]:
@@ -114,10 +120,10 @@ def steps(axes: Axes, scenario: Scenario, values: ArrayLike, **options: Any) -> 
     return axes.plot(np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(held, 2), **options)[0]
 
 
-def band(axes: Axes, scenario: Scenario, low: ArrayLike, high: ArrayLike, label: str) -> None:
-    """Fill between two values for each slot."""
+def band(axes: Axes, scenario: Scenario, low: ArrayLike, high: ArrayLike, **options: Any) -> None:
+    """Fill between two values for each slot, behind the curves."""
     across, ends = np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat([low, high], 2, axis=1)
-    axes.fill_between(across, *ends, facecolor="#CFE6F5", edgecolor="#0072B2", label=plain(label), zorder=1.7)
+    axes.fill_between(across, *ends, zorder=1.7, **options)
 
 
 def shade(axes: Axes, scenario: Scenario, slots: ArrayLike, label: str) -> None:
@@ -145,6 +151,7 @@ def clock_axis(axes: Axes, scenario: Scenario) -> None:
     marked = marked[:: -(-len(marked) // (room + 1))]
 
     def label(edge: int) -> str:
+        """The text at a slot's edge: its time, or its day at midnight on a long horizon."""
         time = clock[edge]
         if hours <= 25:
             return "24:00" if edge == len(edges) - 1 and not minutes[edge] else f"{time:%H:%M}"
@@ -163,12 +170,13 @@ def legend(chart: Figure, columns: int = 4) -> None:
             entries.setdefault(label, handle)
     entries = dict(sorted(entries.items(), key=lambda entry: getattr(entry[1], "zorder", 2) < 2))
     chart.legends.clear()
-    if entries:
-        rows = -(-len(entries) // columns)
+    for rows in range(-(-len(entries) // columns), len(entries) + 1) if entries else ():
+        chart.legends.clear()
         with style():
-            chart.legend(
-                entries.values(), entries, loc="outside upper center", ncols=-(-len(entries) // rows)
-            )
+            across = -(-len(entries) // rows)
+            made = chart.legend(entries.values(), entries, loc="outside upper center", ncols=across)
+            if made.get_window_extent().width <= chart.bbox.width:  # Long names need more rows.
+                return
 
 
 def save(chart: Figure, stem: str | Path, data: pd.DataFrame | None = None) -> list[Path]:

@@ -1,9 +1,10 @@
-"""Figures of the feeder in space: its diagram, and voltage against distance."""
+"""Figures of the feeder in space: its graph of buses, its diagram, and voltage against distance."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -15,13 +16,13 @@ from matplotlib.figure import Figure
 
 from edsdp.errors import InputError
 from edsdp.plot import canvas
-from edsdp.plot.layout import Branch, Point, branches, map_layout, tree_layout
-from edsdp.plot.tables import rows_of
-from edsdp.results.result import Result
-from edsdp.results.voltages import judged_voltages
+from edsdp.plot.horizon import rows_of
+from edsdp.results import ResultData, judged_voltages
 from edsdp.scenario import Scenario
 from edsdp.scenario.devices import DEVICE_LISTS, Taker
-from edsdp.scenario.feeder import Feeder
+from edsdp.scenario.feeder import Feeder, phase_name
+
+Point = tuple[float, float]
 
 MOST_NAMED = 45
 """Up to this many buses, the diagram names each and draws each phase."""
@@ -37,6 +38,98 @@ _SYMBOLS = {
     "switch": ("X", "white"),
 }
 _DIRECTIONS = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)])
+
+
+@dataclass
+class Branch:
+    """All that joins two buses. `phases` are those that reach `end`.
+
+    The legs of a centre-tapped secondary are numbered 1 and 2 whichever phase feeds them. From such a
+    transformer on, `secondary_of` is that phase.
+    """
+
+    start: str
+    end: str
+    phases: set[str]
+    length_km: float
+    kind: str
+    secondary_of: str | None = None
+
+
+def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
+    """A spanning tree, outward from the sources with parents first, and the branches that close loops."""
+    links: dict[str, dict[str, Branch]] = defaultdict(dict)
+    for element in feeder.elements:
+        live: dict[str, set[str]] = defaultdict(set)
+        for bus, number in element.nodes:
+            if number:
+                live[bus].add(phase_name(number))
+        if len(live) < 2:
+            continue
+        first, *others = live
+        kind = "switch" if element.is_switch else element.kind
+        for start, end in (pair for other in others for pair in ((first, other), (other, first))):
+            branch = links[start].setdefault(end, Branch(start, end, set(), element.length_km, kind))
+            branch.phases |= live[end] & set("abc")
+
+    tree: list[Branch] = []
+    loops: list[Branch] = []
+    reached, done = set(), set()
+    secondaries: dict[str, str | None] = {}
+    for root in (*(source.nodes[0][0] for source in feeder.sources), *feeder.buses):
+        queue = [] if root in reached else [root]
+        reached.add(root)
+        for bus in queue:
+            done.add(bus)
+            for end, branch in links[bus].items():
+                if end not in reached:
+                    reached.add(end)
+                    queue.append(end)
+                    tree.append(branch)
+                    primary = links[end][bus].phases
+                    tapped = branch.kind == "transformer" and len(primary) == 1 < len(branch.phases)
+                    secondaries[end] = branch.secondary_of = min(primary) if tapped else secondaries.get(bus)
+                elif end not in done:
+                    loops.append(branch)
+    return tree, loops
+
+
+def tree_layout(feeder: Feeder, tree: list[Branch]) -> dict[str, Point]:
+    """The longest path runs straight to the right. Each lateral hangs below, in the first free row."""
+    children: dict[str, list[str]] = defaultdict(list)
+    reach = dict.fromkeys(feeder.buses, 0)
+    for branch in reversed(tree):
+        children[branch.start].append(branch.end)
+        reach[branch.start] = max(reach[branch.start], reach[branch.end] + 1)
+    fed = {branch.end for branch in tree}
+    free_row = np.zeros(max(reach.values()) + 2)
+    places: dict[str, Point] = {}
+    pending = [(bus, 0) for bus in reversed(list(feeder.buses)) if bus not in fed]
+    while pending:
+        bus, first = pending.pop()
+        columns = slice(max(first - 1, 0), first + reach[bus] + 1)
+        row = free_row[columns].max()
+        free_row[columns] = row + 1
+        for column in range(first, columns.stop):
+            places[bus] = (column, -row)
+            if children[bus]:
+                bus, *laterals = sorted(children[bus], key=lambda child: -reach[child])
+                pending += [(lateral, column + 1) for lateral in laterals]
+    return places
+
+
+def map_layout(feeder: Feeder, tree: list[Branch], given: Mapping[str, Point]) -> dict[str, Point] | None:
+    """The given coordinates, with a bus that has none put on its neighbour. None if they will not do."""
+    places = {bus: given[bus] for bus in feeder.buses if bus in given}
+    if len(set(places.values())) < max(2, len(feeder.buses) / 4):
+        return None
+    for branch in reversed(tree):
+        if branch.end in places:
+            places.setdefault(branch.start, places[branch.end])
+    for branch in tree:
+        if branch.start in places:
+            places.setdefault(branch.end, places[branch.start])
+    return places if len(places) == len(feeder.buses) else None
 
 
 def _devices(network: Feeder, scenario: Scenario | None) -> dict[str, Counter[str]]:
@@ -64,6 +157,7 @@ def _in_inches(places: Mapping[str, Point], stretch: bool) -> dict[str, np.ndarr
 
 
 def _draw_branches(axes: Axes, routes: list[tuple[Branch, np.ndarray]], detailed: bool) -> None:
+    """A strand for each phase of each branch if `detailed`, and else one line a branch."""
     strands: dict[str, list[np.ndarray]] = defaultdict(list)
     for branch, route in routes:
         phases = sorted(branch.secondary_of or branch.phases)
@@ -87,6 +181,7 @@ class _Space:
     """The points that a diagram has used, so that names and symbols can keep clear of them."""
 
     def __init__(self, routes: list[np.ndarray], buses: list[np.ndarray]) -> None:
+        """Start with the points along each route, and the buses."""
         lines = [np.linspace(start, end, 25) for route in routes for start, end in pairwise(route)]
         self.used = np.vstack([*lines, *buses])
 
@@ -101,16 +196,17 @@ class _Space:
 
 
 def _draw_symbols(axes: Axes, symbols: Mapping[str, list[np.ndarray]], detailed: bool) -> None:
+    """A marker at each point of each kind, smaller where there are many."""
     for kind, (marker, colour) in _SYMBOLS.items():
         if kind in symbols:
-            size = (90 if detailed else 45 if len(symbols[kind]) < 40 else 12) * (1.6 if marker == "*" else 1)
-            look: dict[str, Any] = {"marker": marker, "c": colour, "edgecolors": "#222222", "linewidths": 0.8}
+            size, edge = (90, 0.8) if detailed else (45, 0.8) if len(symbols[kind]) < 40 else (10, 0.2)
+            look: dict[str, Any] = {"marker": marker, "c": colour, "edgecolors": "#222222", "label": kind}
             x, y = np.transpose(symbols[kind])
-            axes.scatter(x, y, s=size, label=kind, zorder=4, **look)
+            axes.scatter(x, y, s=size * (1.6 if marker == "*" else 1), linewidths=edge, zorder=4, **look)
 
 
 def feeder(
-    subject: Feeder | Scenario | Result,
+    subject: Feeder | Scenario | ResultData,
     names: Mapping[str, str] | None = None,
     coordinates: Mapping[str, Point] | bool = True,
 ) -> Figure:
@@ -120,7 +216,7 @@ def feeder(
     has them, False for a tree layout, or a point for each bus. On a large feeder, only the buses in
     `names` are named.
     """
-    subject = subject.scenario if isinstance(subject, Result) else subject
+    subject = subject.scenario if isinstance(subject, ResultData) else subject
     network, scenario = (subject.feeder, subject) if isinstance(subject, Scenario) else (subject, None)
     second = {str(bus).lower(): name for bus, name in (names or {}).items()}
     if unknown := sorted(set(second) - set(network.buses)):
@@ -175,14 +271,17 @@ def feeder(
             text = f"{bus} ({second[bus]})" if bus in second else bus
             points = 9 if len(at) <= 20 else 7
             x, y = space.take(at[bus], (len(text) * points / 240, points / 140), 0.08)
-            axes.text(x, y, canvas.plain(text), size=points, ha="center", va="center", zorder=5)
+            label = axes.text(x, y, canvas.plain(text), size=points, ha="center", va="center", zorder=5)
+            if not detailed:  # Among thousands of branches, a name needs a ground and a pointer.
+                label.set_bbox({"facecolor": "white", "linewidth": 0.5, "pad": 2})
+                axes.plot(*np.transpose([at[bus], (x, y)]), "o-", color="#222222", ms=4, zorder=4.5)
         axes.set(xlim=(width / 2 - 3.2, width / 2 + 3.2), ylim=(-0.45, height + 0.45), aspect="equal")
         axes.set_axis_off()
         canvas.legend(chart, columns=5)
     return chart
 
 
-def voltage_against_distance(result: Result, slot: int | None = None) -> Figure:
+def voltage_against_distance(result: ResultData, slot: int | None = None) -> Figure:
     """Voltage of each phase along the feeder in one slot: by default, the slot with the lowest voltage."""
     scenario, rows = result.scenario, judged_voltages(result.scenario, rows_of(result, "voltages"))
     slot = int(rows.slot.iloc[rows.vm_pu.argmin()]) if slot is None else slot

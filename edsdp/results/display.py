@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import json
+import re
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from html import escape
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from edsdp.results.result import COLUMNS, Result
-from edsdp.results.voltages import judged_voltages
+from edsdp.results import COLUMNS, ResultData, judged_voltages
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.problems import listing
 
@@ -23,27 +22,30 @@ _MEANINGS = {
     "infeasible": "it is proved that no dispatch exists",
     "unknown": "no dispatch was found, and none was ruled out",
 }
-_MOST_PLACES = 12
+KINDS = {"pcc": "substation", "generator": "generators", "elastic_load": "elastic loads"}
+"""What the kinds of device are called, where that is not as in `dispatch.csv`."""
+MOST_PLACES = 12
 _MOST_EASED = 3
 _PREVIEW_ROWS = 12
+_FILE_AND_LINE = re.compile(r"\A.*?, line \d+: ")
+"""How a note on an input starts. A saved result reads its own copy of the input, so this part differs."""
 
 
-def summary_text(result: Result) -> str:
+def summary_text(result: ResultData) -> str:
     """The status, the main figures, and all that the user should know before relying on them."""
-    facts = _facts(result)
+    facts = key_figures(result)
     width = max(len(label) for label, _ in facts)
     lines = [_headline(result), *(f"  {label:<{width}}  {text}" for label, text in facts)]
-    for title, items in _sections(result, _as_arguments):
+    for title, items in _sections(result, as_arguments):
         lines += ["", f"{title}:", *("  - " + item.replace("\n", "\n    ") for item in items)]
     return "\n".join(lines)
 
 
-def summary_html(result: Result) -> str:
+def summary_html(result: ResultData) -> str:
     """The same for a notebook, with the first rows of each table folded below."""
     left = 'style="text-align:left"'
-    rows = "".join(
-        f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _facts(result)
-    )
+    facts = key_figures(result)
+    rows = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in facts)
     parts = [f"<p><strong>{escape(_headline(result))}</strong></p>", f"<table>{rows}</table>"]
     for title, items in _sections(result, _as_python):
         entries = "".join(f'<li style="white-space:pre-wrap">{escape(item)}</li>' for item in items)
@@ -54,44 +56,40 @@ def summary_html(result: Result) -> str:
             preview = table.head(_PREVIEW_ROWS).to_html(index=False, border=0, na_rep="")
             shown = f", of which the first {_PREVIEW_ROWS}" if len(table) > _PREVIEW_ROWS else ""
             parts.append(
-                f"<details><summary><code>.{name}</code> {_count(len(table), 'row')}{shown}</summary>"
+                f"<details><summary><code>.{name}</code> {count(len(table), 'row')}{shown}</summary>"
                 f'<div style="overflow-x:auto">{preview}</div></details>'
             )
     # The classes keep MathJax from reading names with dollar signs as maths.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def remarks(result: Result) -> list[str]:
+def remarks(result: ResultData) -> list[str]:
     """The notes of the run itself, without those that came with its inputs."""
-    inherited = set(result.scenario.input_notes)
-    return [note for note in result.notes if note not in inherited]
+    inherited = {_FILE_AND_LINE.sub("", note) for note in result.scenario.input_notes}
+    return [note for note in result.notes if _FILE_AND_LINE.sub("", note) not in inherited]
 
 
-def _headline(result: Result) -> str:
+def _headline(result: ResultData) -> str:
+    """The name, and the outcome in words."""
+    solved = len(result.voltages) > 0
     if result.method == "powerflow":
-        return (
-            f"{result.scenario.feeder.name}: power flow {'solved' if len(result.voltages) else 'not solved'}"
-        )
-    if "objective" in result.details and len(result.voltages):
+        return f"{result.scenario.feeder.name}: power flow {'solved' if solved else 'not solved'}"
+    if "objective" in result.details and solved:
         broken = ", ".join(result.violations["limit"].unique())
         verdict = f"breaks {broken}" if broken else "keeps within every limit"
         return f"{result.scenario.name}: the voltage profile {verdict}"
     return f"{result.scenario.name}: {result.status} ({_MEANINGS[result.status]})"
 
 
-def _facts(result: Result) -> list[tuple[str, str]]:
+def key_figures(result: ResultData) -> list[tuple[str, str]]:
+    """A label and a text for each figure that this kind of result has."""
     scenario, details = result.scenario, result.details
-    facts = []
+    facts, buses = [], count(len(scenario.feeder.buses), "bus", "es")
     if result.method == "powerflow":
         if len(result.voltages):
             facts.append(("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar"))
             facts.append(("losses", f"{details['loss_kw']:,.3f} kW"))
-        return [
-            *facts,
-            *_unserved(result),
-            *_voltage_range(result),
-            ("feeder", _count(len(scenario.feeder.buses), "bus", "es")),
-        ]
+        return [*facts, *_feeder_figures(result), ("feeder", buses)]
     if "objective" in details:
         facts.append(("status", result.status))
     figures = [
@@ -108,52 +106,43 @@ def _facts(result: Result) -> list[tuple[str, str]]:
         facts.append(("relaxation", f"{details['relaxation_value']:,.4f} ({exact})"))
     if len(result.dispatch):
         energy = result.dispatch.groupby("kind", sort=False).p_kw.sum() * scenario.slot_hours
-        names = {"pcc": "substation", "generator": "generators", "elastic_load": "elastic loads"}
-        shares = (f"{names.get(str(kind), kind)} {kwh:,.1f}" for kind, kwh in energy.items())
+        shares = (f"{KINDS.get(str(kind), kind)} {kwh:,.1f}" for kind, kwh in energy.items())
         facts.append(("kWh supplied", ", ".join(shares)))
-    facts += _unserved(result) + _voltage_range(result)
+    facts += _feeder_figures(result)
     if len(result.shadow_prices):
         facts.append(("binding", listing(list(result.shadow_prices["limit"].unique()), 4)))
-    size = f"{_count(len(scenario.feeder.buses), 'bus', 'es')}, {_count(scenario.slot_count, 'slot')}"
-    facts.append(("problem", f"{size} of {scenario.slot_minutes:g} minutes"))
+    slots = count(scenario.slot_count, "slot")
+    facts.append(("problem", f"{buses}, {slots} of {scenario.slot_minutes:g} minutes"))
     seconds = result.times.get("total", sum(result.times.values()))
     facts.append(("method", f"{result.method} ({result.solver}), {seconds:.2f} s"))
     return facts
 
 
-def _unserved(result: Result) -> list[tuple[str, str]]:
-    kw = result.scenario.feeder.unserved_kw
-    return [("unserved", f"{kw:,.1f} kW of nominal load, which no source reaches")] * bool(kw)
-
-
-def _voltage_range(result: Result) -> list[tuple[str, str]]:
-    nodes = judged_voltages(result.scenario, result.voltages)
-    if nodes.empty:
-        return []
-    ends = []
-    for node in (nodes.iloc[nodes.vm_pu.argmin()], nodes.iloc[nodes.vm_pu.argmax()]):
-        slot = f", slot {node.slot}" if result.scenario.slot_count > 1 else ""
-        ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.across}{slot})")
-    return [("voltages", " to ".join(ends))]
-
-
-def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
+def _feeder_figures(result: ResultData) -> Iterator[tuple[str, str]]:
+    """The load that is cut off, and the lowest and highest voltage, where there are such."""
     scenario = result.scenario
-    own, inherited = (
-        remarks(result),
-        list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes),
-    )
-    solved = len(result.voltages) > 0
+    if kw := scenario.feeder.unserved_kw:
+        yield "unserved", f"{kw:,.1f} kW of nominal load, which no source reaches"
+    if len(nodes := judged_voltages(scenario, result.voltages)):
+        ends = []
+        for node in (nodes.iloc[nodes.vm_pu.argmin()], nodes.iloc[nodes.vm_pu.argmax()]):
+            slot = f", slot {node.slot}" if scenario.slot_count > 1 else ""
+            ends.append(f"{node.vm_pu:.4f} pu ({node.bus}.{node.across}{slot})")
+        yield "voltages", " to ".join(ends)
+
+
+def _sections(result: ResultData, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
+    """The title and items of each list that is not empty. `spell` writes an easing's overrides."""
+    scenario, own, solved = result.scenario, remarks(result), len(result.voltages) > 0
+    inherited = list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes)
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
-    broken, most = "Limits broken", _MOST_PLACES
+    broken, most = "Limits broken", MOST_PLACES
     if "objective" not in result.details and scenario.limits.no_worse:
         broken, most = "Broken with the devices idle, and made no worse", _MOST_EASED
+    overloads = "Overloads" + " (limits.ratings would forbid them)" * (not scenario.limits.ratings)
     sections = [
-        (broken, _violations(result.violations, most)) if solved else ("Why", own),
-        (
-            "Overloads" + " (limits.ratings would forbid them)" * (not scenario.limits.ratings),
-            _overloads(result.overloads),
-        ),
+        (broken, list(_violations(result.violations, most))) if solved else ("Why", own),
+        (overloads, list(_overloads(result.overloads))),
         (f"{'Any one of these' if len(easings) > 1 else 'This'} restores a dispatch", easings),
         ("Series read", list(scenario.readings)),
         ("Notes", own + inherited if solved else inherited),
@@ -162,48 +151,62 @@ def _sections(result: Result, spell: Callable[[Mapping[str, Any]], str]) -> list
     return [(title, items) for title, items in sections if items]
 
 
-def _violations(table: pd.DataFrame, most: int) -> list[str]:
-    """One line for each limit and place. Each limit has its worst places, the worst first."""
-    lines = []
-    for limit, broken in table.groupby("limit", sort=False):
-        worst_first = np.argsort(-(broken.value - broken.setting).abs().fillna(np.inf), kind="stable")
-        places = broken.iloc[worst_first].groupby(["element", "phase"], sort=False)
-        for place, rows in islice(places, most):
-            worst = rows.iloc[0]
-            reading = f": reaches {worst.value:.5g} {worst.unit} against {worst.setting:.5g}"
-            lines.append(
-                f"{limit} at {'.'.join(map(str, filter(None, place)))} in {slot_list(rows.slot)}"
-                f"{'' if np.isnan(worst.value) else reading}"
-            )
-        if places.ngroups > most:
-            lines.append(f"{limit} at {places.ngroups - most:,} more: see the table of violations")
-    return lines
+def worst_violations(table: pd.DataFrame) -> pd.DataFrame:
+    """The worst row of each limit and place, the worst first, with all the `slots` that the place has."""
+    return _worst(table, ["limit", "element", "phase"], (table.value - table.setting).abs())
 
 
-def _overloads(table: pd.DataFrame) -> list[str]:
-    """One line for each line or transformer, the worst first."""
-    elements = table.iloc[np.argsort(-table.value / table.rating, kind="stable")].groupby(
-        "element", sort=False
-    )
-    lines = []
-    for name, rows in islice(elements, _MOST_PLACES):
-        worst = rows.iloc[0]
-        lines.append(
-            f"{name} in {slot_list(rows.slot)}: reaches {worst.value:,.1f} {worst.unit} against its normal "
-            f"rating of {worst.rating:,.1f}"
+def worst_overloads(table: pd.DataFrame) -> pd.DataFrame:
+    """The same for each line or transformer, by its share of its rating."""
+    return _worst(table, ["element"], table.value / table.rating)
+
+
+def _worst(table: pd.DataFrame, keys: list[str], severity: pd.Series) -> pd.DataFrame:
+    """Each group's most severe row. A missing severity means that no setting would do, and comes first."""
+    order = np.argsort(-severity.astype(float).fillna(np.inf), kind="stable")
+    groups = table.iloc[order].groupby(keys, sort=False)
+    return groups.head(1).assign(slots=groups.slot.agg(list).to_numpy())
+
+
+def _violations(table: pd.DataFrame, most: int) -> Iterator[str]:
+    """A line for each of the `most` worst places of each limit."""
+    worst = worst_violations(table)
+    for limit in table["limit"].unique():
+        places = worst[worst["limit"] == limit]
+        for _, row in places.head(most).iterrows():
+            reading = f": reaches {row.value:.5g} {row.unit} against {row.setting:.5g}"
+            yield f"{limit} at {place(row)} in {slot_list(row.slots)}{'' if np.isnan(row.value) else reading}"
+        if len(places) > most:
+            yield f"{limit} at {len(places) - most:,} more: see the table of violations"
+
+
+def _overloads(table: pd.DataFrame) -> Iterator[str]:
+    """A line for each of the most overloaded lines and transformers."""
+    worst = worst_overloads(table)
+    for _, row in worst.head(MOST_PLACES).iterrows():
+        yield (
+            f"{row.element} in {slot_list(row.slots)}: reaches {row.value:,.1f} {row.unit} against its "
+            f"normal rating of {row.rating:,.1f}"
         )
-    more = elements.ngroups - _MOST_PLACES
-    return lines + [f"{more:,} more: see the table of overloads"] * (more > 0)
+    if len(worst) > MOST_PLACES:
+        yield f"{len(worst) - MOST_PLACES:,} more: see the table of overloads"
 
 
-def _as_arguments(overrides: Mapping[str, Any]) -> str:
+def place(row: pd.Series) -> str:
+    """Where the limit of a row applies, such as ``652.a``."""
+    return ".".join(map(str, filter(None, (row.element, row.phase))))
+
+
+def as_arguments(overrides: Mapping[str, Any]) -> str:
     """Ready to paste into a shell. The values are YAML, of which JSON is a part."""
     return " ".join("--set " + shlex.quote(f"{key}={json.dumps(value)}") for key, value in overrides.items())
 
 
 def _as_python(overrides: Mapping[str, Any]) -> str:
+    """Ready to paste into a notebook."""
     return f"scenario.replace({dict(overrides)!r})"
 
 
-def _count(number: int, noun: str, plural: str = "s") -> str:
+def count(number: int, noun: str, plural: str = "s") -> str:
+    """A number with its noun, such as ``1 slot`` or ``24 slots``."""
     return f"{number:,} {noun}{'' if number == 1 else plural}"

@@ -15,7 +15,7 @@ from edsdp.readers.opendss.reader import LOOSE, UNIT_CONTROLS
 from edsdp.readers.opendss.script import PLACE
 from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
 from edsdp.readers.opendss.syntax import comment, quote
-from edsdp.results.result import Result
+from edsdp.results import ResultData
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls, Port
 from edsdp.scenario.operation import Operation
@@ -27,12 +27,12 @@ _SAME_DIGITS = 1e-7
 """How far a quantity in a script may differ between machines: too little to move a voltage by 1e-6 pu."""
 
 
-def operation_of(result: Result) -> Operation:
+def operation_of(result: ResultData) -> Operation:
     """How the script's own equipment ran under a result."""
     return (Operation.of_snapshot if result.method == "powerflow" else operate)(result.scenario)
 
 
-def replay_script(result: Result, units: bool = True) -> str:
+def replay_script(result: ResultData, units: bool = True) -> str:
     """One script that needs no other file. Each slot ends with a line ``solve`` and an export.
 
     Without `units`, no generators stand in for the script's own solar and storage.
@@ -117,6 +117,7 @@ def _commands(script: str) -> Iterator[tuple[str, list[float]]]:
 
 
 def _close(first: list[float], second: list[float]) -> bool:
+    """Whether two lists of quantities are the same but for their last digits."""
     return len(first) == len(second) and all(
         math.isclose(a, b, rel_tol=_SAME_DIGITS, abs_tol=_SAME_DIGITS)
         for a, b in zip(first, second, strict=True)
@@ -151,6 +152,7 @@ Injection = tuple[str, Port, str, Iterable[complex]]
 
 
 def _devices(scenario: Scenario, dispatch: pd.DataFrame) -> Iterator[Injection]:
+    """The dispatched devices at constant power, on the ports to which they are wired."""
     feeder = scenario.feeder
     wired = {
         (device.name, phase): port
@@ -179,7 +181,7 @@ def _units(scenario: Scenario, operation: Operation) -> Iterator[Injection]:
                 yield f"The script's {unit.name}, as it runs in OpenDSS", port, settings, powers.tolist()
 
 
-def _controls(result: Result) -> Iterator[tuple[int, str]]:
+def _controls(result: ResultData) -> Iterator[tuple[int, str]]:
     """Each tap and capacitor in the first slot, and whenever it moves."""
     start = result.scenario.feeder.controls
     settings: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)

@@ -22,7 +22,6 @@ from typing import Any, BinaryIO
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from edsdp import __version__
 from edsdp.errors import InputError
 from edsdp.results.spreadsheet import csv_text
 from edsdp.results.writing import cannot_write, check_folder, write_files
@@ -30,6 +29,7 @@ from edsdp.run.solve import checked_options
 from edsdp.scenario import Scenario
 from edsdp.sweeps.plan import Plan
 from edsdp.sweeps.workers import OUTCOME, Columns, Row, open_pool, solve_run
+from edsdp.version import __version__
 from edsdp.watch import Watch
 
 RECORD, TABLE = "runs.jsonl", "runs.csv"

@@ -23,7 +23,6 @@ import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-import edsdp
 from edsdp.errors import InputError
 from edsdp.network.threads import cores, one_thread
 from edsdp.results.display import remarks
@@ -53,7 +52,8 @@ def solve_run(base: Scenario | InputError, changes: Row, options: Row, columns: 
     """The row of one run, also if it fails. With one BLAS thread, it is the same wherever it is solved."""
     if isinstance(base, InputError):
         return _error_row(_describe(base))
-    solve = edsdp.solve  # Its libraries must be loaded before their threads are limited.
+    from edsdp.run.solve import solve  # Its libraries must be loaded before their threads are limited.
+
     with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), one_thread():
         try:
             result = solve(base.replace(changes) if changes else base, **options)

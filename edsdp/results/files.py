@@ -1,0 +1,249 @@
+"""Files that are safe to keep: sets of them written whole or not at all, and tables as CSV.
+
+A set is replaced by way of a hidden stage, in steps of which each is a rename:
+
+1. The new files are written to the stage's ``new``.
+2. The old files move to the stage's ``old``.
+3. ``old`` is renamed ``replaced``. From here on the new set counts.
+4. The new files move into the folder.
+
+So a writer that is killed leaves a stage that says what the folder lacks: what is in ``old`` before step 3,
+and what is in ``new`` after it. :func:`recover` moves that in, and never removes a file from the folder.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import re
+import secrets
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic_core import to_json
+
+from edsdp.errors import InputError
+
+_STAGE = ".edsdp-stage-"
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r\n])")
+"""A spreadsheet runs a cell that starts like this, unless an apostrophe comes first. Names that already
+start with apostrophes get one more, so that reading can always take one off."""
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+"""Older versions of pandas round exactly only on request."""
+
+
+def check_folder(folder: Path, names: Collection[str], ours: Collection[str] = ()) -> None:
+    """Raise InputError unless `names` can be written in `folder` over nothing but the files in `ours`."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if _exists(path))
+        if not nearest.is_dir():
+            raise InputError(f"{nearest}: this is not a folder. Choose another place to write to.")
+        tempfile.TemporaryFile(dir=nearest).close()
+        subfolders = sorted({str(parent) for name in names for parent in PurePosixPath(name).parents})
+        taken = [name for name in subfolders if _exists(folder / name) and not (folder / name).is_dir()]
+        taken = taken or [
+            name
+            for name in names
+            if _exists(folder / name) and (name not in ours or (folder / name).is_dir())
+        ]
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    if taken:
+        raise InputError(
+            f"{folder}: writing here would replace your own {', '.join(taken)}. "
+            f"Move {'it' if len(taken) == 1 else 'them'} away, or choose another folder."
+        )
+
+
+def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] = ()) -> None:
+    """Put `files` in `folder` in place of those named in `ours`, and leave all else there alone.
+
+    After an error or Ctrl-C the folder is as it was, or complete. The last of `files` is taken away first
+    and put in place last, so that it never stands beside a mixed set, even if the process is killed.
+    """
+    last = list(files)[-1]
+    recover(folder, last)
+    check_folder(folder, files, ours)
+    missing = [path for path in (folder.resolve(), *folder.resolve().parents) if not path.exists()]
+    stage = (missing[0].parent if missing else folder.resolve()) / f"{_STAGE}{secrets.token_hex(6)}"
+    try:
+        stage.parent.mkdir(parents=True, exist_ok=True)
+        with _locked(stage.parent), ExitStack() as cleanup:
+            cleanup.callback(_close_stage, stage, last)
+            for name, content in files.items():
+                (stage / "new" / name).parent.mkdir(parents=True, exist_ok=True)
+                (stage / "new" / name).write_bytes(content)
+            if missing:  # A new folder appears by one rename.
+                os.rename(stage / "new", missing[0])
+            else:
+                _replace(stage, list(files), ours)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    finally:
+        for parent in missing[1:]:
+            with suppress(OSError):  # Only those that are left empty go.
+                parent.rmdir()
+
+
+def recover(folder: Path, last: str) -> None:
+    """Make a folder whole again if a writer was killed in it. The file `last` is put in place last."""
+    try:
+        if any(folder.glob(f"{_STAGE}*")):
+            with _locked(folder) as is_alone:
+                for stage in folder.resolve().glob(f"{_STAGE}*"):
+                    # With no lock, a stage that has not touched the folder yet may be a live writer's.
+                    if is_alone or _lacking(stage)[1]:
+                        _close_stage(stage, last)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+
+
+def cannot_write(folder: Path, error: OSError) -> InputError:
+    """The error that gives the system's reason, and the cure."""
+    return InputError(f"{folder}: cannot write here ({error.strerror or error}). Choose another folder.")
+
+
+def checksum(content: bytes) -> str:
+    """What shows whether a file was edited. Version control may change line endings, which is no edit."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _exists(path: Path) -> bool:
+    """Unlike Path.exists, count a broken link, and let a name that is too long raise its error."""
+    try:
+        path.lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
+
+
+def _replace(stage: Path, names: list[str], ours: Collection[str]) -> None:
+    """Steps 2 to 4. An error takes them back in reverse order, so that a kill then is no worse."""
+    folder, done = stage.parent, []
+    old = [name for name in dict.fromkeys([*reversed(names), *ours]) if _exists(folder / name)]
+    moves = [(folder / name, stage / "old" / name) for name in old] + [(stage / "old", stage / "replaced")]
+    moves += [(stage / "new" / name, folder / name) for name in names]
+    (stage / "old").mkdir()
+    with _uninterrupted():
+        try:
+            for source, target in moves:
+                _move(source, target)
+                done.append((source, target))
+        except BaseException:
+            for source, target in reversed(done):
+                _move(target, source)
+            raise
+
+
+def _lacking(stage: Path) -> tuple[Path, list[str]]:
+    """The part of a stage that holds what its folder lacks, and the files there."""
+    part = stage / ("new" if (stage / "replaced").exists() else "old")
+    paths = part.rglob("*") if part.resolve() == part else ()  # A link may lead to anyone's files.
+    return part, [path.relative_to(part).as_posix() for path in paths if not path.is_dir()]
+
+
+def _close_stage(stage: Path, last: str) -> None:
+    """Give the folder what it lacks, if anything, and remove the stage."""
+    with _uninterrupted():
+        part, names = _lacking(stage)
+        if names:
+            check_folder(stage.parent, names)
+        for name in sorted(names, key=lambda name: name == last):
+            _move(part / name, stage.parent / name)
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def _move(source: Path, target: Path) -> None:
+    """Rename a file or a folder, and make the parents that it needs."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.move(source, target)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[bool]:
+    """Wait for any other writer in a folder, and keep the next out. False where the system has no locks."""
+    with ExitStack() as held:
+        try:
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            is_locked = True
+        except (ImportError, OSError):
+            is_locked = False
+        yield is_locked
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and a request to terminate until the block ends."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: held.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) is not None
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
+
+
+def read_csv(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
+    """Read what `csv_text` wrote. Raises ValueError if a column that is not text holds more than numbers."""
+    texts = dict.fromkeys(text_columns, str)
+    table = pd.read_csv(path, dtype=texts, keep_default_na=False, na_values=[""], low_memory=False, **_EXACT)
+    for name, cells in table.items():
+        if name in texts:
+            marked = [cell for cell in cells.dropna().unique() if cell[0] == "'" and _FORMULA.match(cell)]
+            table[name] = cells.replace({cell: cell[1:] for cell in marked}).fillna("")
+        elif (is_wrong := pd.to_numeric(cells, errors="coerce").isna() & cells.notna()).any():
+            row = int(is_wrong.argmax())
+            raise ValueError(f"row {row + 2}: {name} is {cells[row]!r}, which is not a number")
+    return table
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Write a table without its index: numbers exactly, names as text, and missing values as empty cells.
+
+    ``DataFrame.to_csv`` takes four times as long, which is seconds on a large feeder.
+    """
+    header = ",".join(_cell(str(name)) for name in table.columns)
+    if table.empty:
+        return header + "\n"
+    rows = map(",".join, zip(*(_cells(column) for _, column in table.items()), strict=True))
+    return "\n".join([header, *rows, ""])
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """A column's cells. A float has the fewest digits that read back exactly."""
+    if column.dtype == np.float64:
+        return to_json(column.tolist()).decode()[1:-1].replace("NaN", "").split(",")
+    codes, values = pd.factorize(column)
+    # A missing value has the code -1, and so takes the last cell.
+    return np.array([*map(_cell, values), ""], dtype=object)[codes].tolist()
+
+
+def _cell(value: object) -> str:
+    """A value as a cell that no spreadsheet splits or runs as a formula."""
+    if not isinstance(value, str):
+        return str(value)
+    text = "'" + value if _FORMULA.match(value) else value
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
