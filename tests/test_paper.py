@@ -2,6 +2,7 @@
 
 import ast
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import cvxpy as cp
@@ -364,3 +365,11 @@ def test_equipment_that_the_model_lacks_is_refused(lines, message):
 def test_a_window_must_have_whole_slots():
     with pytest.raises(edsdp.InputError, match=r"whole slots\. Change van"):
         paper.System(small({"elastic_loads": [VAN | {"start": "00:30"}]}))
+
+
+def test_the_books_table_has_every_equation_and_names_what_exists():
+    text = (DATA.parent / "book/study/model.ipynb").read_text(encoding="utf-8")
+    rows = re.findall(r'"\| (\(\d.*?) \|.*\| (.*) \|', text)
+    assert {int(n) for numbers, _ in rows for n in re.findall(r"\d+", numbers)} == set(range(1, 28))
+    for name in re.findall(r"`(.*?)`", " ".join(names for _, names in rows)):
+        assert callable(attrgetter(name)(paper)), name
