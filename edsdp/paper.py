@@ -258,11 +258,11 @@ def p3(system: System, solver: str = "SCS", **options: Any) -> Solution:
 
 
 def minimise(objective: cp.Expression, program: Program, solver: str, options: Mapping[str, Any]) -> Solution:
-    """Solve a relaxation. Raise `cvxpy.SolverError` if it is infeasible, or the answer is not accurate."""
+    """Solve for (8) to (10). Raise `cvxpy.SolverError` if there is no answer, or it is not accurate."""
     problem = cp.Problem(cp.Minimize(objective), [constraint for _, constraint in program.constraints])
     problem.solve(solver, **{**SOLVER_OPTIONS.get(solver.upper(), {}), **options})
     if problem.status != cp.OPTIMAL:
-        raise cp.SolverError(f"{solver} ended as {problem.status}. If it is inaccurate, try another solver.")
+        raise cp.SolverError(f"{solver} ended as {problem.status}. Unless infeasible, try another solver.")
     if broken := {number: size for number, size in program.violations().items() if not size <= ACCURACY}:
         raise cp.SolverError(f"{solver} calls its answer optimal, but it breaks these equations: {broken}.")
     ratios = np.array([rank_test(Z.value) for Z in program.Z])
