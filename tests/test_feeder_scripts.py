@@ -10,7 +10,7 @@ from opendss_oracle import own_run, plain_engine, supplied_kva
 
 import edsdp
 from edsdp.errors import InputError
-from edsdp.readers.opendss import files, read_feeder, read_script, reader, script
+from edsdp.readers.opendss import read_feeder, read_script, reader, script
 
 CIRCUIT = """new circuit.tiny bus1=s basekv=12.47
 new line.main bus1=s bus2=café length=2
@@ -247,7 +247,7 @@ def test_refusals_name_the_file_and_the_fault(tmp_path, line):
 def test_limits_on_size(tmp_path, monkeypatch):
     doubling = {f"part{k}": f"redirect part{k + 1}.dss\n" * 2 for k in range(25)}
     master = write(tmp_path, master=CIRCUIT + "redirect part0.dss", part25="", **doubling)
-    monkeypatch.setattr(files, "MAX_FILES", 200)
+    monkeypatch.setattr(script, "MAX_FILES", 200)
     with pytest.raises(InputError, match="200 files"):
         script.flatten(master, 60)
     monkeypatch.setattr(reader, "MAX_NODES", 5)

@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import PlainValidator
 
 from edsdp.errors import InputError
+from edsdp.readers.opendss.engine import array
 from edsdp.readers.opendss.reader import read_script
-from edsdp.readers.opendss.syntax import array
+from edsdp.readers.opendss.topology import reach
 from edsdp.scenario.feeder import PHASES, Feeder
 from edsdp.scenario.part import Part, key
 from edsdp.scenario.problems import shown
@@ -21,12 +22,14 @@ _MODELS = {"power": 1, "impedance": 2, "current": 5}
 
 
 def _name(value: Any) -> str:
+    """A name that needs no quotes, in lower case as the engine keeps it."""
     if not re.fullmatch(r"[\w-]+", str(value)):
         raise ValueError(f"expected a name of letters, digits, _ and -, not {shown(value)}.")
     return str(value).lower()
 
 
 def _phases(value: Any) -> str:
+    """Distinct letters of phases, in the order given."""
     text = str(value).lower()
     if not text or set(text) - set(PHASES) or len(set(text)) < len(text):
         raise ValueError(f"expected phases such as abc, bc or a, not {shown(value)}.")
@@ -34,6 +37,7 @@ def _phases(value: Any) -> str:
 
 
 def _complex(value: Any) -> np.ndarray:
+    """A finite complex number, or a matrix of them."""
     try:
         values = np.array(value, dtype=complex)
     except (TypeError, ValueError):
@@ -44,6 +48,7 @@ def _complex(value: Any) -> np.ndarray:
 
 
 def _scalar(value: Any) -> complex:
+    """One complex number other than 0."""
     values = _complex(value)
     if values.ndim or not values:
         raise ValueError(f"expected one number other than 0, such as 1+6j, not {shown(value)}.")
@@ -60,16 +65,21 @@ Connection = Literal["wye", "delta"]
 
 
 class _Branch(Part):
+    """What lines and transformers have in common."""
+
     from_bus: Name = key("", "The bus at one end.")
     to_bus: Name = key("", "The bus at the other end.")
     name: Name | None = None
 
     @property
     def label(self) -> str:
+        """Its name, or else those of its ends."""
         return self.name or f"{self.from_bus}_{self.to_bus}"
 
 
 class _Line(_Branch):
+    """A line, whose matrices are over its `phases`."""
+
     ohms: Matrix = key("ohm", "The impedance of the whole line.")
     phases: Phases = "abc"
     nanofarads: Matrix = 0
@@ -77,6 +87,8 @@ class _Line(_Branch):
 
 
 class _Transformer(_Branch):
+    """A three-phase transformer with two windings."""
+
     kv: Positive = key("kV", "The voltage between phases at to_bus.")
     kva: Positive = key("kVA", "The rating of all three phases.")
     percent: Impedance = 1 + 6j
@@ -84,12 +96,16 @@ class _Transformer(_Branch):
 
 
 class _Shunt(Part):
+    """What loads and capacitors have in common."""
+
     bus: Name = key("", "Its bus.")
     phases: Phases = "abc"
     name: Name | None = None
 
 
 class _Load(_Shunt):
+    """A load that is the same on each of its phases."""
+
     kw: Number = key("kW", "The real power of each phase.")
     kvar: Number = 0
     connection: Connection = "wye"
@@ -97,10 +113,14 @@ class _Load(_Shunt):
 
 
 class _Capacitor(_Shunt):
+    """A capacitor bank in grounded wye."""
+
     kvar: Positive = key("kvar", "The rating of each phase.")
 
 
 class _Design(Part):
+    """The arguments of `build_feeder`, checked."""
+
     kv: Positive
     lines: tuple[_Line, ...]
     loads: tuple[_Load, ...]
@@ -153,19 +173,13 @@ def build_feeder(
 
 def _levels(design: _Design) -> dict[str, float]:
     """The kV between phases of each bus that the source reaches."""
-    onward: dict[str, list[tuple[str, float | None]]] = {}
-    for line in design.lines:
-        onward.setdefault(line.from_bus, []).append((line.to_bus, None))
-        onward.setdefault(line.to_bus, []).append((line.from_bus, None))
-    for unit in design.transformers:
-        onward.setdefault(unit.from_bus, []).append((unit.to_bus, unit.kv))
-    levels, queue = {design.source_bus: design.kv}, [design.source_bus]
-    for bus in queue:
-        for other, kv in onward.get(bus, ()):
-            if other not in levels:
-                levels[other] = kv or levels[bus]
-                queue.append(other)
-    named = {*onward, *(shunt.bus for shunt in (*design.loads, *design.capacitors))}
+    lines = [(line.from_bus, line.to_bus) for line in design.lines]
+    steps = {(unit.from_bus, unit.to_bus): unit.kv for unit in reversed(design.transformers)}
+    steps |= dict.fromkeys([*lines, *(ends[::-1] for ends in lines)], 0.0)  # A line keeps the level.
+    levels = {design.source_bus: design.kv}
+    for bus, before in reach([design.source_bus], steps).items():
+        levels.setdefault(bus, steps.get((before, bus)) or levels[before])
+    named = {*(bus for bus, _ in steps), *(shunt.bus for shunt in (*design.loads, *design.capacitors))}
     if lost := sorted(named - set(levels)):
         raise InputError(
             f"no branch leads from {design.source_bus} to {', '.join(lost)}: add one, or set source_bus"
@@ -174,10 +188,12 @@ def _levels(design: _Design) -> dict[str, float]:
 
 
 def _script(design: _Design) -> Iterator[str]:
+    """The lines of the OpenDSS script."""
     levels = _levels(design)
     used: set[str] = set()
 
     def new(kind: str, given: str | None, default: str) -> str:
+        """The start of a definition. A default name that is taken gets a number."""
         name, count = f"{kind}.{given or default}", 1
         if given and name in used:
             raise InputError(f"two of the {kind}s are called {given}: give each its own name")
@@ -215,10 +231,12 @@ def _script(design: _Design) -> Iterator[str]:
 
 
 def _nodes(bus: str, phases: str) -> str:
+    """A terminal as OpenDSS writes it, such as ``town.1.3``."""
     return ".".join([bus, *(str(PHASES[phase]) for phase in phases)])
 
 
 def _shunt(shunt: _Shunt, connection: Connection, levels: dict[str, float]) -> str:
+    """The properties that connect a load or a capacitor. A delta on two phases is one port."""
     count, kv = len(shunt.phases), levels[shunt.bus]
     if count == 1 and connection == "delta":
         raise InputError(f"the delta load at {shunt.bus} has one phase: give it two or three")
@@ -230,6 +248,7 @@ def _shunt(shunt: _Shunt, connection: Connection, levels: dict[str, float]) -> s
 
 
 def _square(line: _Line, field: str) -> np.ndarray:
+    """One of a line's matrices. A single number stands for a diagonal."""
     values, count = np.asarray(getattr(line, field)), len(line.phases)
     if values.ndim == 0:
         return values * np.eye(count)
@@ -241,4 +260,5 @@ def _square(line: _Line, field: str) -> np.ndarray:
 
 
 def _triangle(matrix: np.ndarray) -> str:
+    """The lower triangle, as OpenDSS takes a symmetric matrix."""
     return "[" + " | ".join(array(row[: k + 1])[1:-1] for k, row in enumerate(matrix)) + "]"

@@ -1,4 +1,4 @@
-"""Slips in a script that would crash the engine. Each is read rightly, or refused with its line."""
+"""Mistakes in a script that would crash the engine. Each is read rightly, or refused with its line."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("lines", REFUSED)
-def test_a_slip_is_refused_with_its_line(lines):
+def test_a_mistake_is_refused_with_its_line(lines):
     with pytest.raises(InputError, match=REFUSED[lines]):
         read_script(CIRCUIT + lines)
 
