@@ -9,14 +9,14 @@ import pytest
 
 import edsdp
 from edsdp import study
-from edsdp.problem.build import Study
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof.certificate import Case, Certificate, as_saved
-from edsdp.proof.cuts import near
+from edsdp.proof.cuts import within_short_circuit
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
+from edsdp.runtime import Timer
 from edsdp.study import gaps
-from edsdp.watch import Watch
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
 
@@ -106,7 +106,7 @@ def forged(result, change):
 def bound_of(result):
     """What the certificate proves, which is nothing if it is rejected."""
     try:
-        study = as_saved(Study(result.scenario, operation_of(result)), result.certificate)
+        study = as_saved(ProblemBuilder(result.scenario, operation_of(result)), result.certificate)
         return Certificate.recomputed(result.certificate, study).bound(study)
     except (ValueError, LookupError):
         return -np.inf
@@ -217,11 +217,11 @@ def test_a_bound_that_holds_only_near_the_dispatch_cannot_pass_for_a_whole_one()
 def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
     """Every step of this proof is sound, but it is centred far from the dispatch, where all is dearer."""
     result = one_line(rating, 60)
-    study = Study(result.scenario, operation_of(result))
+    study = ProblemBuilder(result.scenario, operation_of(result))
     problem = study.problem()
     far = problem.high * 8000 / rating
-    part = near(problem, far)
-    case = Case.of(0, part, *prove(part, problem.at(far), problem.no_multipliers(1), 1e-8, Watch()))
+    part = within_short_circuit(problem, far)
+    case = Case.of(0, part, *prove(part, problem.at(far), problem.no_multipliers(1), 1e-8, Timer()))
     certificate = Certificate.recomputed(result.certificate, study)
     certificate = replace(certificate, cases=[replace(case, is_near=True)])
     assert np.isfinite(case.total)

@@ -44,7 +44,7 @@ def test_expressions_behave_as_arrays(scenario, seed):
     series, row = random.normal(size=3), random.normal(size=(1, 3))
     problem = model.finish()
     point = problem.at(random.uniform(problem.low, problem.high))
-    a, b = problem.evaluate(x, point), problem.evaluate(w, point)
+    a, b = point.evaluate(x), point.evaluate(w)
 
     for expression, expected in [
         (2 - series * x + w / row, 2 - series[:, None] * a + b / row),
@@ -53,7 +53,7 @@ def test_expressions_behave_as_arrays(scenario, seed):
         ((x + 1).previous(), np.vstack([np.zeros(3), a[:-1] + 1])),
         (side_by_side([w[[2, 2, 0]], -x[1:]]), np.hstack([b[:, [2, 2, 0]], -a[:, 1:]])),
     ]:
-        assert problem.evaluate(expression, point) == pytest.approx(expected)
+        assert point.evaluate(expression) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", ["auto", "sdp", "dense"])

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from edsdp.methods.interior import Hessian
-from edsdp.methods.scaled import Rough, SoftRows, SubproblemError
-from edsdp.methods.subproblem import best_step
-from edsdp.problem.problem import Cones
-from edsdp.proof.bound import devices_conflict
+from edsdp.local.interior import Hessian
+from edsdp.local.step import EarlyStop, SoftRows, SubproblemError, best_step
+from edsdp.problem.constraints import Cones
+from edsdp.proof import devices_conflict
 
 SIZE, ZEROS, SIGNS, CIRCLES, SOFT = 14, 2, 3, 3, 6
 
@@ -93,7 +92,7 @@ def test_rough_steps_resume_to_the_same_value_when_only_part_of_the_hessian_is_f
     )
     steps, warm = [], None
     while not (steps and steps[-1].exact):
-        steps.append(case.solve(hessian, Rough(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm)))
+        steps.append(case.solve(hessian, EarlyStop(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm)))
         warm = steps[-1].warm
         assert len(steps) < 40
     assert len(steps) > 1

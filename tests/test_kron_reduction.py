@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import edsdp
-from edsdp.network import equations
-from edsdp.problem.build import Study
+from edsdp.network import kron
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.readers.opendss import operate
 
 
@@ -36,8 +36,8 @@ def test_results_are_the_same_with_and_without_the_reduction(seed, monkeypatch):
 
     results, sizes = [], []
     for threshold in (0, 10**9):
-        monkeypatch.setattr(equations, "WORTH_REMOVING", threshold)
-        sizes.append(Study(scenario, operate(scenario)).problem().circuit.size)
+        monkeypatch.setattr(kron, "WORTH_REMOVING", threshold)
+        sizes.append(ProblemBuilder(scenario, operate(scenario)).problem().circuit.size)
         results.append(edsdp.solve(scenario))
     reduced, full = results
 

@@ -12,15 +12,13 @@ import pytest
 
 import edsdp
 from benchmarks import generated
+from edsdp import problem as problems
 from edsdp.cli import COMMANDS, main
-from edsdp.methods.hessian import Blocks
-from edsdp.network.threads import one_thread
-from edsdp.problem import problem as problems
+from edsdp.local.derivatives import ReducedHessian
 from edsdp.problem.lagrangian import Lagrangian
-from edsdp.proof.cuts import Ranges
-from edsdp.proof.slots import Slots
-from edsdp.proof.undivided import Undivided
-from edsdp.watch import Watch
+from edsdp.proof.cuts import VoltageRanges
+from edsdp.proof.slots import Slots, SparseForm
+from edsdp.runtime import Timer, one_thread
 from tests.opendss_oracle import assert_replays
 from tests.small_case import write_case
 from tests.test_proof_steps import lagrangian_of
@@ -101,8 +99,8 @@ def test_a_saved_result_verifies_and_its_weights_matter(tmp_path):
 
 
 def test_threads_change_no_figure(monkeypatch):
-    monkeypatch.setattr("edsdp.network.sparse._UNKNOWNS_AT_ONCE", 1)
-    monkeypatch.setattr("edsdp.network.threads.cores", lambda: 3)
+    monkeypatch.setattr("edsdp.network.matrices._UNKNOWNS_AT_ONCE", 1)
+    monkeypatch.setattr("edsdp.runtime.cores", lambda: 3)
     with one_thread():
         alone = edsdp.solve(street())
     assert edsdp.solve(street()).certificate == alone.certificate
@@ -123,7 +121,7 @@ def test_negative_prices_give_a_dispatch_and_a_bound_that_verifies():
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_a_time_limit_stops_the_search_at_once_with_a_real_dispatch(rounds, monkeypatch):
     best, lines = solved(), []
-    monkeypatch.setattr(Watch, "expired", property(lambda _: len(lines) >= rounds))
+    monkeypatch.setattr(Timer, "expired", property(lambda _: len(lines) >= rounds))
     result = edsdp.solve(street(), progress=lines.append)
     assert len(lines) == rounds and "cost" in lines[-1]
     assert result.status == "feasible" and "The time limit was reached." in result.notes
@@ -144,7 +142,9 @@ def test_a_product_with_the_hessian_is_the_change_of_the_gradient(seed):
     move = np.random.default_rng(seed).normal(size=len(here))
     below, above = (Lagrangian(problem, problem.at(here + h * move), at.multipliers) for h in (-1e-4, 1e-4))
     expected = (above.gradient - below.gradient) / 2e-4
-    assert Blocks(at).product(move) == pytest.approx(expected, abs=1e-5 * abs(expected).max(initial=0) + 1e-7)
+    assert ReducedHessian(at).product(move) == pytest.approx(
+        expected, abs=1e-5 * abs(expected).max(initial=0) + 1e-7
+    )
 
 
 def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
@@ -155,13 +155,13 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
         multipliers = replace(
             lagrangian.multipliers, devices=random.normal(0, 0.1, len(problem.devices.rows))
         )
-        slots = Slots(problem, lagrangian.point, multipliers, Ranges(*problem.port_range((0.7, 1.3))))
+        slots = Slots(problem, lagrangian.point, multipliers, VoltageRanges(*problem.port_range((0.7, 1.3))))
         for strength, size in 10 ** random.uniform([-2, -5], [1, 0], (4, 2)):
             strengths, dense = np.full(len(every), strength), np.full(len(every), -np.inf)
-            weights = [random.exponential(size, len(slots.slabs_of(t))) for t in every]
+            weights = [random.exponential(size, len(slots.rows_of(t))) for t in every]
             for t, quadratic in slots.quadratics(every, strengths):
-                dense[t] = slots.slabs(t)[0].bound(quadratic, weights[t])
-            pairs += zip(Undivided(slots, every, strengths).bounds(weights), dense, strict=True)
+                dense[t] = slots.polytope(t)[0].bound(quadratic, weights[t])
+            pairs += zip(SparseForm(slots, every, strengths).bounds(weights), dense, strict=True)
     ours, dense = np.array(pairs).T
     assert 50 < np.isfinite(dense).sum() < len(dense) - 50
     assert ours == pytest.approx(dense, rel=1e-5, abs=1e-8)  # each gives up its own allowance for rounding
@@ -188,7 +188,7 @@ def test_factors_reserve_little_more_address_space_than_they_use():
     program = """
 import resource
 from scipy import sparse
-from edsdp.network.sparse import factorise
+from edsdp.network.matrices import factorise
 matrix = sparse.diags_array([1.0, 1, 5, 1, 1], offsets=range(-2, 3), shape=(20_000, 20_000), format="csc")
 factorise(matrix)
 now = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

@@ -8,8 +8,8 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import edsdp
-from edsdp.methods import local
-from edsdp.methods.scaled import SubproblemError
+from edsdp import local
+from edsdp.local.step import SubproblemError
 from edsdp.readers.opendss import read_script
 from tests import hand_case
 from tests.opendss_oracle import assert_replays

@@ -7,11 +7,11 @@ from cvxpy.reductions.solvers.conic_solvers.mosek_conif import MOSEK
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from scipy import sparse
 
-from edsdp.methods import mosek_interface
-from edsdp.methods.relaxation import solve_relaxation
-from edsdp.problem.build import Study
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.readers.opendss import operate
-from edsdp.watch import Watch
+from edsdp.relaxation import program
+from edsdp.relaxation.program import solve_relaxation
+from edsdp.runtime import Timer
 from tests import hand_case
 
 SOLAR = {"solar": [{"name": "roof", "bus": "mid", "phases": "a", "kva": 50, "available": 0.8}]}
@@ -25,7 +25,7 @@ class Plain(MOSEK):
 def prepared(method, cuts=False):
     """The data with which the solver would be called, and how often a sparse matrix was indexed for it."""
     scenario = hand_case.scenario(SOLAR)
-    problem = Study(scenario, operate(scenario)).problem()
+    problem = ProblemBuilder(scenario, operate(scenario)).problem()
     with (
         patch.object(SolvingChain, "solve_via_data", side_effect=StopIteration) as solve,
         patch.object(
@@ -36,7 +36,7 @@ def prepared(method, cuts=False):
         ) as by_column,
         pytest.raises(StopIteration),
     ):
-        solve_relaxation(problem, method, "MOSEK", cuts, Watch(None, None))
+        solve_relaxation(problem, method, "MOSEK", cuts, Timer(None, None))
     return solve.call_args.args[1], by_row.call_count + by_column.call_count
 
 
@@ -47,7 +47,7 @@ def listed(entries):
 @pytest.mark.parametrize(("method", "cuts"), [("sdp", False), ("sdp", True), ("dense", False)])
 def test_the_data_are_those_of_cvxpys_own_interface(method, cuts, monkeypatch):
     ours, _ = prepared(method, cuts)
-    monkeypatch.setattr(mosek_interface, "Mosek", Plain)
+    monkeypatch.setattr(program, "Mosek", Plain)
     theirs, _ = prepared(method, cuts)
     assert ours.keys() == theirs.keys() and ours["K_dir"] == theirs["K_dir"]
     assert (ours["A"] != theirs["A"]).nnz == 0

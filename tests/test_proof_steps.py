@@ -16,20 +16,21 @@ from scipy.optimize import minimize
 
 import edsdp
 from edsdp.errors import PowerFlowError
-from edsdp.network.sparse import as_real
-from edsdp.problem.build import Study
+from edsdp.network.matrices import as_real
+from edsdp.problem import Multipliers
+from edsdp.problem.algebra import Rows
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.problem.lagrangian import Lagrangian
-from edsdp.problem.meters import Meters
-from edsdp.problem.problem import Multipliers
-from edsdp.problem.rows import Rows
-from edsdp.proof import envelope, shor
-from edsdp.proof.cuts import NEAR, Ranges, cuts, tightened
-from edsdp.proof.envelope import Envelope, Quadratic
-from edsdp.proof.narrowing import narrowed, spread_strength
-from edsdp.proof.regions import Slot
-from edsdp.proof.slabs import Slabs
+from edsdp.problem.quantities import NetworkQuantities
+from edsdp.proof import underestimator
+from edsdp.proof.cuts import NEAR, VoltageRanges, cuts, tightened
+from edsdp.proof.polytope import Polytope, Quadratic
+from edsdp.proof.regions import RootSlot
+from edsdp.proof.search import shor_multipliers
+from edsdp.proof.underestimator import Underestimator
 from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import in_format, read_script
+from edsdp.run.branching import narrowed, spread_strength
 from tests import hand_case
 from tests.dispatch_oracle import Oracle
 from tests.random_cases import random_scenario
@@ -62,7 +63,7 @@ def lagrangian_of(seed, saved_format=2):
     random = np.random.default_rng(seed)
     if saved_format != scenario.feeder.format:
         scenario = scenario.replace({"feeder": in_format(scenario.feeder, saved_format)})
-    problem = Study(scenario, operate(scenario)).problem()
+    problem = ProblemBuilder(scenario, operate(scenario)).problem()
     point = problem.at(random.uniform(problem.low, problem.high) / 2)
     limits = random.exponential(0.3, len(problem.limits)) * (random.random(len(problem.limits)) < 0.2)
     return Lagrangian(problem, point, Multipliers(1, limits, np.zeros(len(problem.devices.rows))))
@@ -103,7 +104,7 @@ def moves(lagrangian, random, has_reach):
     radii = low + (high - low) * random.uniform(-0.3, 1.3, (200, *u.shape)).clip(0, 1)
     widest = np.arccos((1 + radii**2 - size**2) / (2 * radii)) if has_reach else np.pi
     shares = random.choice([-1, 1], radii.shape) * (10 ** random.uniform(-3, 1, radii.shape)).clip(max=1)
-    ranges = Ranges(low * abs(u), high * abs(u), size * abs(u) if has_reach else np.inf)
+    ranges = VoltageRanges(low * abs(u), high * abs(u), size * abs(u) if has_reach else np.inf)
     return ranges, u * radii * np.exp(1j * widest * shares)
 
 
@@ -125,7 +126,9 @@ def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
         supplied = np.array([problem.supplied(corner(problem, random)) for _ in u])
         current = ((supplied - [problem.circuit.drawn(each)[0] for each in abs(u)]) / u).conj()
         error = current - flow.current - ((supplied - flow.supplied) / flow.voltage).conj()
-        ratio = (abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.gain).max(axis=0)
+        ratio = (abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.lipschitz).max(
+            axis=0
+        )
         assert ratio.max() < 1 + 1e-8, seed
         counts = ranges.reach < NEAR * abs(flow.voltage) if has_reach else True
         is_device = np.isin(np.arange(problem.circuit.port_count), problem.device_ports)
@@ -179,7 +182,7 @@ def value_of(quadratic, d):
 
 
 def overshoots(seed, has_reach):
-    """How far each envelope is above the Lagrangian at a power flow that just fits its ranges and bounds.
+    """How far each quadratic is above the Lagrangian at a power flow that just fits its ranges and bounds.
 
     Each comes with the size of the Lagrangian's own departure from its tangent.
     """
@@ -189,7 +192,10 @@ def overshoots(seed, has_reach):
         step, magnitude = point.variables - origin.variables, abs(point.flow.voltage)
         reach = abs(point.flow.voltage - origin.flow.voltage) if has_reach else np.inf
         boxed = Lagrangian(in_box(problem, point.variables), origin, lagrangian.multipliers)
-        lower, risen = Envelope(boxed, Ranges(magnitude, magnitude, reach)), rise(lagrangian, point)
+        lower, risen = (
+            Underestimator(boxed, VoltageRanges(magnitude, magnitude, reach)),
+            rise(lagrangian, point),
+        )
         assert np.iscomplexobj(lower.bordered(np.arange(count), np.ones(count))[0]) != has_reach
         for strength in (0.05, 1, 4, 10 ** random.uniform(-14, 14)):
             for t, quadratic in lower.quadratics(np.arange(count), np.full(count, strength)):
@@ -199,7 +205,7 @@ def overshoots(seed, has_reach):
 
 
 @pytest.mark.parametrize("has_reach", [False, True], ids=["hermitian form", "real form"])
-def test_the_envelope_lies_below_the_lagrangian(has_reach):
+def test_the_underestimator_lies_below_the_lagrangian(has_reach):
     found = [list(overshoots(seed, has_reach)) for seed in SEEDS]
     assert sum(map(bool, found)) > 0.9 * len(SEEDS)
     overshoot, bend = np.concatenate([each for each in found if each]).T
@@ -207,13 +213,13 @@ def test_the_envelope_lies_below_the_lagrangian(has_reach):
     assert ((bend > 1e-6) & (overshoot > -bend / (100 if has_reach else 10))).sum() > len(SEEDS)
 
 
-def test_the_voltages_lie_within_their_spread_of_the_envelopes_minimiser():
+def test_the_voltages_lie_within_their_spread_of_the_underestimators_minimiser():
     ratios = []
     for seed in SEEDS:
         lagrangian, random = first_slot_of(seed), np.random.default_rng(seed)
         for point, strength in product(flows(lagrangian, random), (0.1, 1.2)):
             magnitude, d = abs(point.flow.voltage), point.variables - lagrangian.point.variables
-            lower = Envelope(lagrangian, Ranges(magnitude, magnitude))
+            lower = Underestimator(lagrangian, VoltageRanges(magnitude, magnitude))
             for _, quadratic in lower.quadratics(np.arange(1), np.full(1, strength)):
                 response, spread = lower.spread(strength)
                 room = rise(lagrangian, point)[0] - value_of(quadratic, d)
@@ -231,7 +237,7 @@ def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(has_re
         problem, origin = lagrangian.problem, lagrangian.point
         for point in flows(lagrangian, random):
             magnitude, moved = abs(point.flow.voltage), abs(point.flow.voltage - origin.flow.voltage)
-            given = Ranges(0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf)
+            given = VoltageRanges(0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf)
             for bounded in (problem, in_box(problem, point.variables)):
                 ranges = tightened(bounded, origin, given)
                 assert (given.low <= ranges.low).all() and (ranges.low <= magnitude + 1e-15).all()
@@ -262,25 +268,25 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
         best, cutoff = points[0], problem.objective(points[-1])[0]
         multipliers, no_limits = problem.no_multipliers(1), np.empty((0, len(problem.low)))
         for strength in {spread_strength(problem, best, multipliers, (0.7, 1.3)), 1.2}:
-            slot = Slot(problem, best, multipliers, (0.7, 1.3), strength)
-            leaf = narrowed(slot, slot.slabs, best, multipliers, no_limits, cutoff, -np.inf, 1e-9)
+            slot = RootSlot(problem, best, multipliers, (0.7, 1.3), strength)
+            leaf = narrowed(slot, slot.polytope, best, multipliers, no_limits, cutoff, -np.inf, 1e-9)
             assert leaf.bound <= problem.objective(best)[0]
-            assert slot.bound(leaf.region, slot.slabs) == pytest.approx(leaf.bound, abs=1e-9)
-            ranges, slabs = slot.ranges(leaf.slabs, points[-1], cutoff), leaf.slabs
+            assert slot.bound(leaf.region, slot.polytope) == pytest.approx(leaf.bound, abs=1e-9)
+            ranges, polytope = slot.ranges(leaf.polytope, points[-1], cutoff), leaf.polytope
             spreads += slot._spread is not None
             for point in points:
-                along, u = slabs.normals @ point.variables, point.flow.voltage
-                room = np.stack([along - slabs.low, slabs.high - along])
+                along, u = polytope.normals @ point.variables, point.flow.voltage
+                room = np.stack([along - polytope.low, polytope.high - along])
                 assert room.min() > -1e-12, seed
                 assert (abs(u - points[-1].flow.voltage) <= ranges.reach).all(), seed
                 assert ((ranges.low <= abs(u) + 1e-15) & (abs(u) - 1e-15 <= ranges.high)).all(), seed
                 nearest.extend(
                     room[
-                        np.stack([slabs.low > slot.slabs.low, slabs.high < slot.slabs.high])
-                        & (slabs.width < 0.99 * slot.slabs.width)
+                        np.stack([polytope.low > slot.polytope.low, polytope.high < slot.polytope.high])
+                        & (polytope.width < 0.99 * slot.polytope.width)
                     ]
                 )
-            kept.append((slabs.width / slot.slabs.width).min())
+            kept.append((polytope.width / slot.polytope.width).min())
     assert spreads > 10 and (np.array(kept) < 0.7).sum() > 10 and min(nearest) < 0.01
 
 
@@ -291,9 +297,9 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
     for seed in SEEDS:
         lagrangian = lagrangian_of(seed)
         circuit, first = lagrangian.problem.circuit, np.arange(1)
-        lower = Envelope(lagrangian, Ranges(*lagrangian.problem.port_range((0.7, 1.3)), reach))
+        lower = Underestimator(lagrangian, VoltageRanges(*lagrangian.problem.port_range((0.7, 1.3)), reach))
         allowed = null_space(circuit.kirchhoff(first).toarray())
-        turn = envelope._rotation(circuit.size, circuit.port_count, 1)[0]
+        turn = underestimator._rotation(circuit.size, circuit.port_count, 1)[0]
         basis = turn[: len(allowed)].conj().T @ allowed
         is_hermitian = np.iscomplexobj(lower.bordered(first, np.ones(1))[0])
         basis = basis if is_hermitian else as_real(sparse.csr_array(basis)).toarray()
@@ -307,22 +313,24 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_quadratic_over_slabs_is_never_below_its_bound(seed):
+def test_a_quadratic_over_a_polytope_is_never_below_its_bound(seed):
     random, size = np.random.default_rng(seed), seed % 3 + 1
     half = random.normal(size=(size, size))
     quadratic = Quadratic(random.normal(), random.normal(size=size), half + half.T)
     normals = np.vstack([np.eye(size), random.normal(size=(1, size))])
-    slabs = Slabs(normals, -random.uniform(0.1, 1, size + 1), random.uniform(0.1, 1, size + 1))
-    points = random.uniform(-1, 1, (20_000, size)).clip(slabs.low[:size], slabs.high[:size])
-    points = points[((slabs.low <= points @ normals.T) & (points @ normals.T <= slabs.high)).all(axis=1)]
+    polytope = Polytope(normals, -random.uniform(0.1, 1, size + 1), random.uniform(0.1, 1, size + 1))
+    points = random.uniform(-1, 1, (20_000, size)).clip(polytope.low[:size], polytope.high[:size])
+    points = points[
+        ((polytope.low <= points @ normals.T) & (points @ normals.T <= polytope.high)).all(axis=1)
+    ]
     least = (
         quadratic.constant + points @ quadratic.slope + (points @ quadratic.curvature * points).sum(1)
     ).min()
-    quick = slabs.quick_weights(quadratic, np.zeros(1))
-    best = slabs.best_weights(quadratic, quick, -np.inf, least, 1e-6)
-    assert -np.inf < slabs.bound(quadratic, quick) <= least
-    assert -np.inf < slabs.bound(quadratic, best) <= least
-    assert all(slabs.bound(quadratic, random.normal(2, 3, size + 1)) <= least for _ in range(30))
+    quick = polytope.initial_multipliers(quadratic, np.zeros(1))
+    (best,) = shor_multipliers([quadratic], polytope, [], least, 1e-7)
+    assert -np.inf < polytope.bound(quadratic, quick) <= least
+    assert -np.inf < polytope.bound(quadratic, best) <= least
+    assert all(polytope.bound(quadratic, random.normal(2, 3, size + 1)) <= least for _ in range(30))
 
 
 def random_quadratic(random, size, is_convex):
@@ -330,16 +338,16 @@ def random_quadratic(random, size, is_convex):
     return Quadratic(random.normal(), random.normal(size=size), half @ half.T if is_convex else half + half.T)
 
 
-def least_by_search(objective, slabs, others, random):
+def least_by_search(objective, polytope, others, random):
     """The least value at random points that meet the constraints, and after local solves from the best."""
     size = len(objective.slope)
 
     def margins(d):
-        along, rest = d @ slabs.normals.T, [-value_of(other, d)[..., None] for other in others]
-        return np.concatenate([along - slabs.low, slabs.high - along, *rest], axis=-1)
+        along, rest = d @ polytope.normals.T, [-value_of(other, d)[..., None] for other in others]
+        return np.concatenate([along - polytope.low, polytope.high - along, *rest], axis=-1)
 
     shares = random.uniform(-0.2, 1.2, (20_000, size)).clip(0, 1)
-    points = slabs.low[:size] + shares * slabs.width[:size]
+    points = polytope.low[:size] + shares * polytope.width[:size]
     points = points[margins(points).min(axis=1) >= 0]
     inside = {"type": "ineq", "fun": lambda d: margins(d) - 1e-9}
     for start in points[value_of(objective, points).argsort()[:3]]:
@@ -349,26 +357,26 @@ def least_by_search(objective, slabs, others, random):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_shors_weights_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(seed):
+def test_shors_multipliers_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(seed):
     """It is exact for convex programs, and by the S-lemma on one interval. Units are anything but 1."""
     random, size, is_convex = np.random.default_rng(seed), seed % 3 + 1, seed % 2 == 0
     is_interval = size == 1 and seed < 12
     normals = np.vstack([np.eye(size), random.normal(size=(0 if is_interval else 1, size))])
-    slabs = Slabs(normals, -random.uniform(0.1, 1, len(normals)), random.uniform(0.1, 1, len(normals)))
+    polytope = Polytope(normals, -random.uniform(0.1, 1, len(normals)), random.uniform(0.1, 1, len(normals)))
     others = [random_quadratic(random, size, is_convex) for _ in range(0 if is_interval else seed % 4 + 1)]
     others = [replace(other, constant=-random.uniform(0.05, 0.5)) for other in others]
     objectives = [random_quadratic(random, size, is_convex) for _ in range(2)]
     objectives.append(Quadratic(0.0, random.normal(size=size), np.zeros((size, size))))
-    least = np.array([least_by_search(objective, slabs, others, random) for objective in objectives])
+    least = np.array([least_by_search(objective, polytope, others, random) for objective in objectives])
 
     units, others = 10 ** random.uniform(-4, 4, 3), [10 ** random.uniform(-4, 4) * other for other in others]
     objectives = [unit * objective for unit, objective in zip(units, objectives, strict=True)]
-    found = shor.best_weights(objectives, slabs, others, np.full(3, np.inf), 1e-7 * units)
+    found = shor_multipliers(objectives, polytope, others, np.full(3, np.inf), 1e-7 * units)
     assert (found >= 0).all()
     bounds = []
     for objective, weights in zip(objectives, found, strict=True):
         priced = (weight * other for weight, other in zip(weights[len(normals) :], others, strict=True))
-        bounds.append(slabs.bound(sum(priced, objective), weights[: len(normals)]))
+        bounds.append(polytope.bound(sum(priced, objective), weights[: len(normals)]))
     assert np.isfinite(bounds).all() and (bounds / units <= least).all()
     if is_convex or is_interval:
         assert bounds / units == pytest.approx(least, abs=1e-5)
@@ -393,8 +401,8 @@ def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
     """Each is Tr(Phi X) with a Hermitian Phi, at any state, whether or not it meets the loads."""
     scenario, random = random_scenario(seed, plain=True), np.random.default_rng(seed)
     scenario = scenario.replace({"switched_capacitors": []})
-    meters = Meters(scenario, operate(scenario))
-    problem, oracle = Study(scenario, operate(scenario)).problem(), Oracle(scenario)
+    quantities = NetworkQuantities(scenario, operate(scenario))
+    problem, oracle = ProblemBuilder(scenario, operate(scenario)).problem(), Oracle(scenario)
     circuit, grid = problem.circuit, oracle.grid
     node = circuit.network.nodes[circuit.ends[0, 0]]
     load = next(k for k, port in enumerate(oracle.ports) if port[0] == node)
@@ -405,10 +413,10 @@ def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
     current = np.zeros((circuit.slot_count, circuit.port_count), complex)
     current[:, 0] = amps * oracle.base[grid.nodes.index(node)] / circuit.network.base_va
     zero = np.zeros((circuit.slot_count, circuit.size), complex)
-    admittance = circuit.equations.admittance(np.arange(1)).toarray()
+    admittance = circuit.admittance(np.arange(1)).toarray()
     state = -np.linalg.solve(admittance, circuit.mismatch(zero, current).T).T
-    signals = circuit.signals(state, current).ravel()
-    outer = np.outer(signals, signals.conj())
+    phasors = circuit.phasors(state, current).ravel()
+    outer = np.outer(phasors, phasors.conj())
 
     def trace(expression):
         rows = Rows.stack([expression], circuit, len(problem.low))
@@ -417,9 +425,9 @@ def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
         return np.trace(phi @ outer)
 
     for (p, q), expected in [
-        (meters.port_power(node), volts * np.conj(amps) / 1e3),
-        (meters.substation_power(), oracle.substation(unknowns)[0]),
+        (quantities.port_power(node), volts * np.conj(amps) / 1e3),
+        (quantities.substation_power(), oracle.substation(unknowns)[0]),
     ]:
         assert trace(p) + 1j * trace(q) == pytest.approx(expected, abs=1e-4)
     magnitude = abs(oracle.voltages(unknowns))[grid.nodes.index(node)]
-    assert trace(meters.voltage([node]).squared()) == pytest.approx(magnitude**2, abs=1e-8)
+    assert trace(quantities.voltage([node]).squared()) == pytest.approx(magnitude**2, abs=1e-8)

@@ -14,17 +14,16 @@ import pytest
 
 import edsdp
 from edsdp.errors import PowerFlowError
-from edsdp.problem.build import Study
-from edsdp.problem.problem import Multipliers
-from edsdp.proof import envelope
-from edsdp.proof.bound import Proof
+from edsdp.problem import Multipliers
+from edsdp.problem.builder import ProblemBuilder
+from edsdp.proof import Proof, underestimator
 from edsdp.proof.certificate import Case, Certificate, as_saved
 from edsdp.proof.cuts import cuts
-from edsdp.proof.regions import Box
+from edsdp.proof.regions import RegionBound
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
 from edsdp.run.branching import branched
-from edsdp.watch import Watch
+from edsdp.runtime import Timer
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import replay_voltages
 from tests.random_cases import oddly_scaled, on_the_edge, random_scenario
@@ -41,7 +40,7 @@ solve = briefly(edsdp.solve)
 
 def recomputed(result):
     """The study of a result, and its certificate with each bound computed anew."""
-    study, saved = Study(result.scenario, operate(result.scenario)), result.certificate
+    study, saved = ProblemBuilder(result.scenario, operate(result.scenario)), result.certificate
     study = as_saved(study, saved) if saved else study
     return study, Certificate.recomputed(saved, study) if saved else Certificate()
 
@@ -162,7 +161,7 @@ def poor_bounds(case, random):
         except PowerFlowError:
             continue
         tolerance = (1e-3 if part is problem else 1e-6) * case.size / problem.unit
-        yield Case.of(0, part, *prove(part, point, multipliers, tolerance, Watch())).total
+        yield Case.of(0, part, *prove(part, point, multipliers, tolerance, Timer())).total
 
 
 def beaten(seed):
@@ -203,7 +202,7 @@ def branching_overshoots(seed):
             continue
         start = Case(0, Proof(point.variables, multipliers, own.assumed_range, {}), np.full(1, -np.inf))
         found = briefly(branched)(
-            own, start, np.full(1, aim), start.proof.variables, 1e-6 * case.size, Watch()
+            own, start, np.full(1, aim), start.proof.variables, 1e-6 * case.size, Timer()
         )[0]
         for tree in found.trees.values():
             again = tree.bound(own, own.assumed_range) * own.unit
@@ -227,14 +226,14 @@ def test_branching_from_a_poor_point_comes_near_to_the_dispatch():
 
 def test_a_narrowing_that_takes_too_much_is_caught(monkeypatch):
     seeds = [seed for seed in range(CASES // 3) if honest_overshoots(seed)]
-    honest = Box.ends
+    honest = RegionBound.ends
 
     def raised(box, chosen):
-        widths = box.slabs.width[np.nonzero(chosen)[1]]
+        widths = box.polytope.width[np.nonzero(chosen)[1]]
         for end, width in zip(honest(box, chosen), widths, strict=True):
             yield replace(end, constant=end.constant + width / 10)
 
-    monkeypatch.setattr(Box, "ends", raised)
+    monkeypatch.setattr(RegionBound, "ends", raised)
     assert any(overshoot > ROUNDING for seed in seeds for overshoot in branching_overshoots(seed))
 
 
@@ -249,17 +248,17 @@ def sharp_overshoot():
     scenario = edsdp.Scenario(
         feeder=feeder, prices=[-50], generators=[generator], limits={"voltage_pu": (0.9, 1.1)}
     )
-    problem = Study(scenario, operate(scenario)).problem()
-    bounds = prove(problem, problem.at(problem.high), problem.no_multipliers(1), 0, Watch())[1]
+    problem = ProblemBuilder(scenario, operate(scenario)).problem()
+    bounds = prove(problem, problem.at(problem.high), problem.no_multipliers(1), 0, Timer())[1]
     return bounds.sum() * problem.unit - Oracle(scenario).search(np.random.default_rng(0), 1)
 
 
 def shrink_the_gains(monkeypatch, factor):
     def smaller(*arguments):
         honest = cuts(*arguments)
-        return replace(honest, gain=honest.gain / factor)
+        return replace(honest, lipschitz=honest.lipschitz / factor)
 
-    monkeypatch.setattr(envelope, "cuts", smaller)
+    monkeypatch.setattr(underestimator, "cuts", smaller)
 
 
 def test_cuts_that_claim_too_much_are_caught(monkeypatch):

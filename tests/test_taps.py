@@ -13,7 +13,7 @@ from opendss_oracle import assert_replays, plain_engine
 from random_cases import Dice
 
 import edsdp
-from edsdp.problem.build import Study
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof.certificate import Certificate, as_saved
 from edsdp.readers.opendss import operate, read_script
 
@@ -84,7 +84,7 @@ def every_tap(scenario, kind, steps=8, output_kw=(0,), allowed=lambda circuit: T
 
 
 def unclipped_bound(result):
-    study = as_saved(Study(result.scenario, operate(result.scenario)), result.certificate)
+    study = as_saved(ProblemBuilder(result.scenario, operate(result.scenario)), result.certificate)
     return Certificate.recomputed(result.certificate, study).bound(study)
 
 

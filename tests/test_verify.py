@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import edsdp
-from edsdp.problem.build import Study
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof.certificate import Certificate
 from edsdp.results.replay import operation_of
 from edsdp.results.result import COLUMNS
-from edsdp.run import report
+from edsdp.run import findings
 from edsdp.run.verify import Verdict
 from tests import hand_case
 from tests.random_cases import random_scenario
@@ -99,10 +99,11 @@ import sys
 from pathlib import Path
 sys.modules.update(dict.fromkeys(["cvxpy", "clarabel", "scs", "piqp", "highspy", "scipy.optimize"]))
 import edsdp
-from edsdp.proof.slabs import Slabs
-del Slabs.best_weights, Slabs.quick_weights
+from edsdp.proof.polytope import Polytope
+del Polytope.initial_multipliers
 assert all(edsdp.verify(folder) for folder in Path(sys.argv[1]).iterdir())
-assert not [name for name in sys.modules if name.startswith(("edsdp.methods", "edsdp.proof.search"))]
+optimisers = ("edsdp.local", "edsdp.relaxation", "edsdp.proof.search")
+assert not [name for name in sys.modules if name.startswith(optimisers)]
 """
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -313,10 +314,10 @@ def test_the_feeder_in_a_replay_is_checked_or_said_not_to_be(replay):
 def repriced(result, change):
     """The result with other multipliers for its dispatch, and the price tables that follow from them."""
     forged = with_certificate(result, lambda certificate: change(certificate["dispatch"]["multipliers"]))
-    study = Study(result.scenario, operation_of(result))
+    study = ProblemBuilder(result.scenario, operation_of(result))
     dispatch = Certificate.recomputed(forged.certificate, study).dispatch
     problem = study.problem(dispatch.configurations)
-    return replace(forged, **report.tables(study, problem, problem.at(dispatch.variables), dispatch))
+    return replace(forged, **findings.tables(study, problem, problem.at(dispatch.variables), dispatch))
 
 
 def _scaled(factor, *keys):
@@ -347,7 +348,7 @@ def test_prices_are_checked_where_no_device_can_move(change):
 def test_a_binding_limit_cannot_have_a_negative_price():
     lowest = honest("no devices").voltages.vm_pu.min()
     result = edsdp.solve(hand_case.scenario({"generators": [], "limits.voltage_pu.0": lowest}))
-    problem = Study(result.scenario, operation_of(result)).problem()
+    problem = ProblemBuilder(result.scenario, operation_of(result)).problem()
     row = int(problem.at(np.empty(0)).value(problem.limits).argmax())
     for value in (1.0, -1.0):
         forged = repriced(result, lambda saved, value=value: saved.update(limit_rows=[row], limits=[value]))
@@ -372,7 +373,7 @@ def test_prices_of_a_solve_that_stopped_early_are_neither_confirmed_nor_rejected
     free = {"generators.unit.q_min_kvar": -2000, "generators.unit.q_max_kvar": 2000}
     case, verdicts = hand_case.scenario(free | {"limits.voltage_pu": (0.8, 1.2)}), []
     for precision in (1e-7, 1e-6, 1e-5, 1e-4):
-        monkeypatch.setattr("edsdp.methods.local._STATIONARY", precision)
+        monkeypatch.setattr("edsdp.local._STATIONARY", precision)
         verdicts.append(edsdp.verify(edsdp.solve(case, gap_tolerance=1e-3)))
     assert all(verdicts)
     assert any("fit the dispatch only" in text for verdict in verdicts for text in verdict.unchecked)

@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 import edsdp
 from edsdp import plot
-from edsdp.methods.local import first_point, solve_local
-from edsdp.problem.build import Study
-from edsdp.proof.bound import STAGES
+from edsdp.local import first_point, solve_local
+from edsdp.problem.builder import ProblemBuilder
+from edsdp.proof import STAGES
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
-from edsdp.run.report import OPTIMAL_GAP
+from edsdp.run.findings import OPTIMAL_GAP
+from edsdp.runtime import Timer
 from edsdp.scenario import Scenario
-from edsdp.watch import Watch
 
 _FLOOR = 1e-9
 
@@ -34,15 +34,15 @@ def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
         name: edsdp.solve(scenario, "sdp", solver, cuts=cuts).details.get("relaxation_gap")
         for name, cuts in (("the paper's relaxation", False), ("relaxation with current cuts", True))
     }
-    problem = Study(scenario, operate(scenario)).problem()
-    local = solve_local(problem, first_point(problem), Watch())
+    problem = ProblemBuilder(scenario, operate(scenario)).problem()
+    local = solve_local(problem, first_point(problem), Timer())
     costs = problem.objective(local.point)
     for name, count in (
         ("certificate", 1),
         ("and tighter voltage ranges", 2),
         ("and split slots", len(STAGES)),
     ):
-        _, bounds = prove(problem, local.point, local.multipliers, 0, Watch(), using=list(STAGES)[:count])
+        _, bounds = prove(problem, local.point, local.multipliers, 0, Timer(), using=list(STAGES)[:count])
         gaps[name] = (costs.sum() - bounds.sum()) / abs(costs).sum() if local.feasible else None
     return pd.Series(gaps, dtype=float)
 

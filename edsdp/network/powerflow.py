@@ -1,4 +1,8 @@
-"""The AC power flow of all slots, by Newton's method, and its derivatives."""
+"""The AC power flow of all slots, by Newton's method, and its derivatives.
+
+It solves ``Y x = B' i(u)`` with ``u = U x``, in the symbols of `Circuit`. A port's current is not analytic in
+its voltage, so its change has two slopes: ``di = a du + b conj(du)``, called `direct` and `conjugate`.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,17 @@ from scipy.sparse.linalg import SuperLU
 
 from edsdp.errors import PowerFlowError
 from edsdp.network.circuit import Circuit
-from edsdp.network.sparse import factorise, real_diagonal
+from edsdp.network.matrices import factorise, real_diagonal
 
 MISMATCH = 1e-8
 """The largest error in Kirchhoff's current law, in per unit, of an accepted power flow."""
 
-_STEP = 1e-12
+_SETTLED = 1e-12
+"""The step of a port voltage, in per unit, that is lost in rounding."""
+_LONGEST_STEP = 0.3
+"""In per unit. A longer step of Newton's method can land on the lower branch of the nose curve."""
+_CONTRACTION = 0.25
+"""A Jacobian is kept for as long as each step is shorter than this share of the last."""
 _ITERATIONS = 60
 _HEAVY, _SAGGING = 2, 0.7
 """Collapse is looked for only where devices supply over twice the load, or a voltage is below 0.7 pu."""
@@ -29,14 +38,12 @@ _SAME_VOLTAGE = 1e-6
 
 
 class Jacobian:
-    """Factors of ``dx -> Y dx - B' (direct du + conjugate conj(du))`` with ``du = U dx``, in each slot.
-
-    It shares the factors of an `earlier` one where the slopes are the same, as in slots that have not moved.
-    """
+    """Factors of ``dx -> Y dx - B' (a du + b conj(du))`` with ``du = U dx``, in each slot."""
 
     def __init__(
         self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray, earlier: Jacobian | None = None
     ) -> None:
+        """It shares the factors of an `earlier` one where the slopes are the same, as in slots at rest."""
         self.parts: list[tuple[np.ndarray, SuperLU]] = []
         self._slopes = np.hstack([direct, conjugate])
         for k, (slots, *matrices) in enumerate(circuit.real_batches):
@@ -70,12 +77,14 @@ class SharedJacobian:
     def __init__(
         self, circuit: Circuit, direct: np.ndarray, conjugate: np.ndarray, representative: np.ndarray
     ) -> None:
+        """Factorise each representative's matrix, and its transpose too."""
         self._parts = []
         for t in np.unique(representative)[:, None]:
             matrix = _linearised(circuit.in_real_form(t), direct[t], conjugate[t])
             self._parts.append((representative == t, factorise(matrix), factorise(matrix.T)))
 
     def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """As `Jacobian.solve`."""
         result = np.empty(right.shape, dtype=complex)
         for slots, *factors in self._parts:
             result.view(float)[slots] = factors[transposed].solve(right[slots].view(float).T).T
@@ -116,6 +125,7 @@ class Flow:
 
     @cached_property
     def demand(self) -> tuple[np.ndarray, np.ndarray]:
+        """The power s that the loads draw at each port, and ``r ds/dr`` with r = |u|."""
         return self.circuit.drawn(abs(self.voltage))
 
     @cached_property
@@ -125,11 +135,13 @@ class Flow:
 
     @cached_property
     def mismatch(self) -> np.ndarray:
+        """The error in Kirchhoff's current law."""
         return self.circuit.mismatch(self.state, self.current)
 
     @cached_property
-    def signals(self) -> np.ndarray:
-        return self.circuit.signals(self.state, self.current)
+    def phasors(self) -> np.ndarray:
+        """z: the node voltages, conductor currents and port currents."""
+        return self.circuit.phasors(self.state, self.current)
 
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -140,6 +152,7 @@ class Flow:
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """The derivative of the mismatch by the state."""
         return Jacobian(self.circuit, *self._slopes, self.earlier)
 
     def is_beyond_collapse(self) -> bool:
@@ -175,36 +188,30 @@ class Flow:
         return SharedJacobian(self.circuit, *self._slopes, nearest)
 
     def response(self, supplied: np.ndarray, shared: SharedJacobian | None = None) -> np.ndarray:
-        """The change of the state and port currents, to first order, for a change of the power `supplied`."""
-        (direct, conjugate), pushed = self._slopes, supplied.conj() * self.per_supply
-        state = (shared or self.jacobian).solve(self.circuit.injected(pushed))
+        """The change of the unknowns, to first order, for a change of the power `supplied` at the ports."""
+        (direct, conjugate), forced = self._slopes, supplied.conj() * self.per_supply
+        state = (shared or self.jacobian).solve(self.circuit.injected(forced))
         du = self.circuit.at_ports(state)
-        return np.hstack([state, direct * du + conjugate * du.conj() + pushed])
+        return np.hstack([state, direct * du + conjugate * du.conj() + forced])
 
     def adjoint(
         self, gradient: np.ndarray, shared: SharedJacobian | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Multipliers that make a function stationary, given its `gradient` g: ``df = Re(conj(g) dx)``.
 
-        x is the state and the port currents. Returns the price of each port, such that drawing ds more there
-        adds ``Re(conj(price) ds)`` to the function, and the multiplier of Kirchhoff's current law.
+        x is the unknowns. Returns the price of each port, such that drawing ds more there adds
+        ``Re(conj(price) ds)`` to the function, and the multiplier of Kirchhoff's current law.
         """
         circuit, (direct, conjugate) = self.circuit, self._slopes
         on_state, on_current = gradient[:, : circuit.size], gradient[:, circuit.size :]
-        through_ports = direct.conj() * on_current + conjugate * on_current.conj()
-        multiplier = (shared or self.jacobian).solve(
-            on_state + circuit.from_ports(through_ports), transposed=True
-        )
-        return -(
-            on_current + circuit.swapped(circuit.at_ports(multiplier))
-        ).conj() * self.per_supply, multiplier
+        total = on_state + circuit.from_ports(direct.conj() * on_current + conjugate * on_current.conj())
+        multiplier = (shared or self.jacobian).solve(total, transposed=True)
+        per_current = on_current + circuit.swapped(circuit.at_ports(multiplier))
+        return -per_current.conj() * self.per_supply, multiplier
 
 
 def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None) -> Flow:
-    """Solve the power flow, from the solution `near` it if one is given.
-
-    A Jacobian is kept for as long as each step is much shorter than the last. Slots that are solved stay put.
-    """
+    """Solve the power flow, from the solution `near` it if one is given. Slots that are solved stay put."""
     flow = Flow(circuit, supplied, near.state if near else rough_state(circuit))
     with np.errstate(all="ignore"):
         jacobian, last = (near or flow).jacobian, np.inf
@@ -214,9 +221,10 @@ def solve_flow(circuit: Circuit, supplied: np.ndarray, near: Flow | None = None)
             lengths = abs(circuit.at_ports(step)).max(axis=1, initial=0)
             if not np.isfinite(length := lengths.max()):
                 break
-            flow = Flow(circuit, supplied, flow.state - step * min(1, 0.3 / max(length, _STEP)), jacobian)
-            slow = length > 0.25 * last
-            still = (lengths < _STEP) | (slow and length < MISMATCH)  # the latter is rounding
+            damping = min(1, _LONGEST_STEP / max(length, _SETTLED))
+            flow = Flow(circuit, supplied, flow.state - step * damping, jacobian)
+            slow = length > _CONTRACTION * last
+            still = (lengths < _SETTLED) | (slow and length < MISMATCH)  # the latter is rounding
             moving = ~(still & (abs(flow.mismatch).max(axis=1) < MISMATCH))
             if not moving.any():
                 return flow

@@ -1,8 +1,9 @@
-"""The expressions in which devices, costs and limits are stated.
+"""The expressions in which devices, costs and limits are stated, and their values at a point.
 
-A `Phasor` is linear in the signals of the circuit. The product of two phasors is one of the paper's
-Tr(Phi X), and an `Expression` is a sum of such products, of device variables and of a constant. Both are
+A `Phasor` is linear in the circuit's phasors z. The product of two is one of the paper's Tr(Phi X), with
+``X = z z^H``. An `Expression` is a sum of such products, of device variables and of a constant. Both are
 arrays with a row for each slot. In arithmetic, a one-dimensional array is a series over the slots.
+`Rows` is the flat, sparse form in which the methods take them.
 """
 
 from __future__ import annotations
@@ -12,11 +13,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+
+from edsdp.network.circuit import Circuit
+from edsdp.network.matrices import block_diagonal, group_maximum
+from edsdp.network.powerflow import Flow
 
 PRODUCT = np.dtype([("cell", int), ("weight", complex), ("left", int), ("right", int), ("slot", int)])
-"""The term ``Re(weight * signal[slot, left] * conj(signal[slot, right]))`` of one cell of an expression."""
+"""The term ``Re(weight * z[slot, left] * conj(z[slot, right]))`` of one cell of an expression."""
 
 LINEAR = np.dtype([("cell", int), ("weight", float), ("variable", int)])
+"""The term ``weight * variables[variable]`` of one cell."""
 
 
 def table(values: ArrayLike) -> np.ndarray:
@@ -52,9 +59,11 @@ class Expression:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Slots by columns."""
         return self.constant.shape
 
     def __add__(self, other: Expression | ArrayLike) -> Expression:
+        """The sum, broadcast as for arrays."""
         other = as_expression(other)
         constant = self.constant + other.constant
         a, b = self.broadcast(constant.shape), other.broadcast(constant.shape)
@@ -63,6 +72,7 @@ class Expression:
         )
 
     def __mul__(self, factor: ArrayLike) -> Expression:
+        """The product with numbers, broadcast as for arrays."""
         if isinstance(factor, Expression):
             raise TypeError("Expressions cannot be multiplied together: only phasors can.")
         constant = self.constant * table(factor)
@@ -76,18 +86,23 @@ class Expression:
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Expression:
+        """Minus this."""
         return self * -1
 
     def __sub__(self, other: Expression | ArrayLike) -> Expression:
+        """This less `other`."""
         return self + -as_expression(other)
 
     def __rsub__(self, other: ArrayLike) -> Expression:
+        """`other` less this."""
         return -self + other
 
     def __truediv__(self, divisor: ArrayLike) -> Expression:
+        """The quotient by numbers."""
         return self * (1 / table(divisor))
 
     def __getitem__(self, columns: int | slice | Sequence[int]) -> Expression:
+        """Some columns, in every slot."""
         cells = self._cells()
         return self._gather(cells[:, [columns] if isinstance(columns, int) else columns])
 
@@ -105,9 +120,22 @@ class Expression:
         return self._gather(np.roll(self._cells(), 1, axis=0)) * later
 
     def broadcast(self, shape: tuple[int, ...]) -> Expression:
+        """Repeated to fill `shape`."""
         return self if self.shape == shape else self._gather(np.broadcast_to(self._cells(), shape))
 
+    def sizes(self) -> np.ndarray:
+        """What to divide each cell by for a size near 1: its constant if it has one, or its largest term.
+
+        A constant counts only from a thousandth to ten times that term, so a far limit cannot hide a row.
+        """
+        cells = np.append(self.linear["cell"], self.products["cell"])
+        weights = abs(np.append(self.linear["weight"], self.products["weight"]))
+        largest = group_maximum(cells, weights, self.constant.size).reshape(self.shape)
+        largest = np.where(largest > 0, largest, 1)
+        return np.where(self.constant != 0, abs(self.constant).clip(1e-3 * largest, 10 * largest), largest)
+
     def _cells(self) -> np.ndarray:
+        """The number of each cell, counted row by row, by which terms refer to it."""
         return np.arange(self.constant.size).reshape(self.shape)
 
     def _merge(self, constant: np.ndarray, target: np.ndarray) -> Expression:
@@ -132,6 +160,7 @@ class Expression:
 
 
 def as_expression(value: Expression | ArrayLike) -> Expression:
+    """An expression as it is, or numbers as a constant one."""
     return value if isinstance(value, Expression) else Expression(table(value))
 
 
@@ -148,25 +177,26 @@ def side_by_side(parts: Sequence[Expression]) -> Expression:
 
 @dataclass(frozen=True, eq=False)
 class Phasor:
-    """Complex values, slots by columns. Column k in slot t is ``weights[t, k] @ signal[t, signals[k]]``."""
+    """Complex values, slots by columns. Column k in slot t is ``weights[t, k] @ z[t, index[k]]``."""
 
-    signals: np.ndarray
+    index: np.ndarray
     weights: np.ndarray
 
     def __add__(self, other: Phasor) -> Phasor:
-        return Phasor(np.hstack([self.signals, other.signals]), np.dstack([self.weights, other.weights]))
+        """The sum, column by column."""
+        return Phasor(np.hstack([self.index, other.index]), np.dstack([self.weights, other.weights]))
 
     def combine(self, matrix: np.ndarray) -> Phasor:
         """Apply a complex matrix to the columns. It may have a leading axis of slots."""
         weights = np.asarray(matrix)[..., None] * self.weights[:, None]
         slots, count = weights.shape[:2]
-        return Phasor(np.tile(self.signals.ravel(), (count, 1)), weights.reshape(slots, count, -1))
+        return Phasor(np.tile(self.index.ravel(), (count, 1)), weights.reshape(slots, count, -1))
 
     def sum_in_groups(self, weights: np.ndarray) -> Phasor:
         """One column for each row of `weights`: the weighted sum of so many adjacent columns."""
         slots, groups = len(self.weights), len(weights)
         weighted = self.weights * weights.reshape(-1, 1)
-        return Phasor(self.signals.reshape(groups, -1), weighted.reshape(slots, groups, -1))
+        return Phasor(self.index.reshape(groups, -1), weighted.reshape(slots, groups, -1))
 
     def times_conjugate(self, other: Phasor) -> tuple[Expression, Expression]:
         """The real and imaginary parts of ``self * conj(other)``: P and Q for a voltage and a current."""
@@ -177,9 +207,138 @@ class Phasor:
         return self._real(self, 1)
 
     def _real(self, other: Phasor, factor: complex) -> Expression:
+        """``Re(factor * self * conj(other))``, with one term for each pair of their phasors."""
         slots, count, _ = self.weights.shape
         weights = factor * self.weights[..., :, None] * other.weights[..., None, :].conj()
         cells = np.arange(slots * count).reshape(slots, count, 1, 1)
-        left, right = self.signals[:, :, None], other.signals[:, None, :]
+        left, right = self.index[:, :, None], other.index[:, None, :]
         products = terms(PRODUCT, cells, weights, left, right, cells // max(1, count))
         return Expression(np.zeros((slots, count)), products=products)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Row r is ``constant[r] + linear[r] @ variables`` plus its terms ``Re(weight z[left] conj(z[right]))``.
+
+    z is the phasors of all slots, flattened, and has `phasor_count` entries.
+    """
+
+    constant: np.ndarray
+    slot: np.ndarray
+    linear: sparse.csr_array
+    row: np.ndarray
+    weight: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    phasor_count: int
+
+    @classmethod
+    def stack(cls, parts: Sequence[Expression], circuit: Circuit, variable_count: int) -> Rows:
+        """One row for each cell of each part in turn, slot by slot."""
+        starts = np.cumsum([0] + [part.constant.size for part in parts])
+        linear = joined(LINEAR, [part.linear for part in parts])
+        products = joined(PRODUCT, [part.products for part in parts])
+        linear["cell"] += np.repeat(starts[:-1], [len(part.linear) for part in parts])
+        products["cell"] += np.repeat(starts[:-1], [len(part.products) for part in parts])
+        first = products["slot"] * circuit.phasor_count
+        return cls(
+            np.concatenate([np.empty(0)] + [part.constant.ravel() for part in parts]),
+            np.concatenate([np.empty(0, int)] + [np.indices(part.shape)[0].ravel() for part in parts]),
+            sparse.csr_array(
+                (linear["weight"].copy(), (linear["cell"].copy(), linear["variable"].copy())),
+                shape=(starts[-1], variable_count),
+            ),
+            products["cell"].copy(),
+            products["weight"].copy(),
+            first + products["left"],
+            first + products["right"],
+            circuit.slot_count * circuit.phasor_count,
+        )
+
+    def __len__(self) -> int:
+        """The number of rows."""
+        return len(self.constant)
+
+    def __call__(self, phasors: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        """The value of each row."""
+        z = phasors.ravel()
+        products = (self.weight * z[self.left] * z[self.right].conj()).real
+        return self.linear_value(variables) + np.bincount(self.row, products, minlength=len(self))
+
+    def linear_value(self, variables: np.ndarray) -> np.ndarray:
+        """The value of rows that have no products, such as the devices' constraints."""
+        return self.constant + self.linear @ variables
+
+    def by_slot(self, values: np.ndarray, slot_count: int) -> np.ndarray:
+        """Sum `values`, one for each row, over the rows of each slot."""
+        return np.bincount(self.slot, values, minlength=slot_count)
+
+    def jacobian(self, phasors: np.ndarray) -> sparse.csr_array:
+        """The matrix J for which the rows change by ``Re(J @ dz)``."""
+        z = phasors.ravel()
+        values = np.append(self.weight * z[self.right].conj(), (self.weight * z[self.left]).conj())
+        places = (np.tile(self.row, 2), np.append(self.left, self.right))
+        return sparse.csr_array((values, places), shape=(len(self), self.phasor_count))
+
+    def hermitian(self, multipliers: np.ndarray) -> sparse.csr_array:
+        """The sum of multiplier times Phi: the H for which the weighted terms add up to ``z^H H z``."""
+        used = np.flatnonzero(multipliers[self.row])
+        half = multipliers[self.row[used]] * self.weight[used] / 2
+        left, right = self.left[used], self.right[used]
+        places = (np.append(right, left), np.append(left, right))
+        return sparse.csr_array((np.append(half, half.conj()), places), shape=(self.phasor_count,) * 2)
+
+    def take(self, rows: np.ndarray) -> Rows:
+        """Only the given rows, which must be distinct."""
+        position = np.full(len(self), -1)
+        position[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(position[self.row] >= 0)
+        terms = position[self.row[kept]], self.weight[kept], self.left[kept], self.right[kept]
+        return Rows(self.constant[rows], self.slot[rows], self.linear[rows], *terms, self.phasor_count)
+
+    def above(self, other: Rows) -> Rows:
+        """These rows, and then the `other` ones."""
+        if not len(other):
+            return self
+        return Rows(
+            np.append(self.constant, other.constant),
+            np.append(self.slot, other.slot),
+            sparse.vstack([self.linear, other.linear], format="csr"),
+            np.append(self.row, other.row + len(self)),
+            np.append(self.weight, other.weight),
+            np.append(self.left, other.left),
+            np.append(self.right, other.right),
+            self.phasor_count,
+        )
+
+    def in_slot(self, slot: int, variables: np.ndarray, phasor_count: int) -> Rows:
+        """The rows of one slot, on its own `variables` and its own phasors."""
+        own, first = self.take(np.flatnonzero(self.slot == slot)), slot * phasor_count
+        terms = own.row, own.weight, own.left - first, own.right - first
+        return Rows(own.constant, 0 * own.slot, own.linear[:, variables], *terms, phasor_count)
+
+    def repeated(self, count: int) -> Rows:
+        """The rows of a single slot, in each of `count` slots."""
+        copies = np.arange(count)[:, None]
+        row = (self.row + copies * len(self)).ravel()
+        left, right = ((side + copies * self.phasor_count).ravel() for side in (self.left, self.right))
+        terms = row, np.tile(self.weight, count), left, right, count * self.phasor_count
+        linear = block_diagonal([self.linear] * count)
+        return Rows(np.tile(self.constant, count), np.repeat(copies, len(self)), linear, *terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Values of the variables, and the power flow that they cause."""
+
+    variables: np.ndarray
+    flow: Flow
+
+    def value(self, rows: Rows) -> np.ndarray:
+        """The value of each row here."""
+        return rows(self.flow.phasors, self.variables)
+
+    def evaluate(self, expression: Expression) -> np.ndarray:
+        """The value of an expression here, slots by columns."""
+        rows = Rows.stack([expression], self.flow.circuit, len(self.variables))
+        return self.value(rows).reshape(expression.shape)

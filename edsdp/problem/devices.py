@@ -1,8 +1,6 @@
-"""The devices of (P1), and those that the paper leaves to future work."""
+"""What is dispatched and what is paid: the devices and costs of (P1), and those that go past the paper."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +8,14 @@ import numpy as np
 
 from edsdp.problem.algebra import Expression
 from edsdp.problem.model import Extra, Model, Value
-from edsdp.scenario import ElasticLoad, Generator, Solar, Storage
+from edsdp.scenario import ElasticLoad, Generator, Scenario, Series, Solar, Storage
+from edsdp.scenario.controllers import TapChanger
 
 _ROUNDING = 1e-9
+"""The share of an energy by which it may be out of reach and still count as reached."""
+_IMPORT_CEILING = 10
+"""Over all that loads and devices can move, the most import that a demand charge allows for. Long before
+that, losses would exceed the load, which happens only beyond voltage collapse."""
 
 
 def _columns(model: Model, unit: Generator | Storage | Solar) -> int:
@@ -21,6 +24,7 @@ def _columns(model: Model, unit: Generator | Storage | Solar) -> int:
 
 
 def _inject(model: Model, unit: Generator | Storage | Solar, p: Expression, q: Value) -> None:
+    """Put the unit's power on its ports."""
     model.inject(unit.name, unit.bus, unit.phases, p, q, unit.kind, model.scenario.ports(unit))
 
 
@@ -31,6 +35,7 @@ class Generation:
     unit: Generator
 
     def add_to(self, model: Model) -> None:
+        """With P in MW over all phases, a slot costs ``(c P + c2 P^2) hours``."""
         unit = self.unit
         series, hours = model.scenario.series, model.scenario.slot_hours
         columns = _columns(model, unit)
@@ -52,12 +57,9 @@ def _reactive_power(model: Model, unit: Generator, p: Expression) -> Expression:
     largest = np.maximum(abs(series(unit.p_min_kw)), abs(series(unit.p_max_kw)))
     stated = unit.q_min_kvar is not None or unit.q_max_kvar is not None
     if unit.pf_min is None and stated:
-        high = (
-            series(unit.q_max_kvar)
-            if unit.q_max_kvar is not None
-            else series(unit.q_min_kvar or 0).clip(min=0)
-        )
-        low = series(unit.q_min_kvar) if unit.q_min_kvar is not None else high.clip(max=0)
+        least = series(unit.q_min_kvar or 0)
+        high = series(unit.q_max_kvar) if unit.q_max_kvar is not None else least.clip(min=0)
+        low = least if unit.q_min_kvar is not None else high.clip(max=0)
         return model.variable(low, high, p.shape[1])
     slope = np.tan(np.arccos(series(1.0 if unit.pf_min is None else unit.pf_min).clip(min=1e-3)))
     low, high = -slope * largest, slope * largest
@@ -84,6 +86,7 @@ class ElasticDemand:
     load: ElasticLoad
 
     def add_to(self, model: Model) -> None:
+        """In each window, the power times the slot's hours sums to the energy."""
         load = self.load
         hours, key = model.scenario.slot_hours, f"elastic_loads.{load.name}"
         drawn = Expression(np.zeros((model.scenario.slot_count, 1)))
@@ -113,14 +116,12 @@ class Battery:
     unit: Storage
 
     def add_to(self, model: Model) -> None:
+        """``energy[t] = energy[t - 1] + (charge * inward - discharge / outward) * hours``."""
         unit = self.unit
         slots, hours = model.scenario.slot_count, model.scenario.slot_hours
         most = model.scenario.series(unit.p_max_kw if unit.kva is None else min(unit.p_max_kw, unit.kva))
-        inward, outward, columns = (
-            unit.efficiency,
-            unit.discharge_efficiency or unit.efficiency,
-            _columns(model, unit),
-        )
+        inward, outward = unit.efficiency, unit.discharge_efficiency or unit.efficiency
+        columns = _columns(model, unit)
         final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
         through = most.sum() * len(unit.phases) * hours
         reachable = np.clip(final, unit.initial_kwh - through / outward, unit.initial_kwh + through * inward)
@@ -135,8 +136,8 @@ class Battery:
         model.require_at_most(unit.name, charge + discharge, most)  # implied, and tightens the bound
         first, last = np.arange(slots) == 0, np.arange(slots) == slots - 1
         energy = model.variable(np.where(last, final, unit.min_kwh), np.where(last, final, unit.capacity_kwh))
-        gain = (charge * inward - discharge / outward).sum() * (hours * len(unit.phases) / columns)
-        model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + gain)
+        stored = (charge * inward - discharge / outward).sum() * (hours * len(unit.phases) / columns)
+        model.require_equal(unit.name, energy, energy.previous() + first * unit.initial_kwh + stored)
         p = discharge - charge
         _inject(model, unit, p, _within_inverter(model, unit, p))
         model.report_energy(unit.name, energy)
@@ -151,6 +152,7 @@ class SolarPlant:
     unit: Solar
 
     def add_to(self, model: Model) -> None:
+        """Real power lies between zero and what the sun offers, and is free."""
         unit = self.unit
         if unit.available is None:
             offered = model.operation.sunshine_kw[unit.name] / len(unit.phases)
@@ -171,6 +173,93 @@ def _within_inverter(model: Model, unit: Storage | Solar, p: Expression) -> Valu
     q = model.variable(low, high, p.shape[1])
     model.require_in_circle(unit.name, p, q, unit.kva)
     return q
+
+
+def costs_of(scenario: Scenario) -> Iterator[Extra]:
+    """The costs that a scenario sets. They come after all devices, whose power they count."""
+    yield EnergyPrice(scenario.prices)
+    if scenario.export_prices is not None:
+        yield ExportPrice(scenario.export_prices)
+    if scenario.loss_price_floor is not None:
+        yield LossPriceFloor(scenario.loss_price_floor)
+    if scenario.demand_charge_per_kw:
+        yield DemandCharge(scenario.demand_charge_per_kw)
+
+
+def _import_mwh(model: Model) -> Expression:
+    """The energy that enters at the substation in each slot, over all phases."""
+    return model.substation_power()[0].sum() * model.scenario.slot_hours / 1e3
+
+
+@dataclass(frozen=True)
+class EnergyPrice:
+    """Import, summed over the phases, is bought at the price, and export is sold at it."""
+
+    per_mwh: Series
+
+    def add_to(self, model: Model) -> None:
+        """The first term of the paper's objective."""
+        model.add_cost(_import_mwh(model) * model.scenario.series(self.per_mwh))
+
+
+@dataclass(frozen=True)
+class ExportPrice:
+    """Net export earns this lower price instead."""
+
+    per_mwh: Series
+
+    def add_to(self, model: Model) -> None:
+        """The price already pays for export, so add the difference wherever there is any."""
+        scenario = model.scenario
+        spread = scenario.series(scenario.prices) - scenario.series(self.per_mwh)
+        most = model.most_supplied_kw() * scenario.slot_hours / 1e3
+        model.add_surcharge(-_import_mwh(model) * spread, most * spread)
+
+
+@dataclass(frozen=True)
+class LossPriceFloor:
+    """Losses cost ``max(floor - price, 0)`` on top of the price, so that they never earn money."""
+
+    per_mwh: Series
+
+    def add_to(self, model: Model) -> None:
+        """The price already covers the losses, so add what is missing to the floor."""
+        series = model.scenario.series
+        model.add_loss_cost((series(self.per_mwh) - series(model.scenario.prices)).clip(min=0))
+
+
+@dataclass(frozen=True)
+class DemandCharge:
+    """A cost on the largest import of any slot, if any slot imports."""
+
+    per_kw: float
+
+    def add_to(self, model: Model) -> None:
+        """The peak is a variable, and so needs a ceiling, which becomes a condition of the bound."""
+        most_kw = float(f"{_IMPORT_CEILING * model.gross_kw():.0e}")
+        model.add_peak_cost(model.substation_power()[0].sum() * self.per_kw, most_kw * self.per_kw)
+        model.assume(f"Import stays below {most_kw:,.10g} kW, far above all that loads and devices can draw.")
+
+
+@dataclass(frozen=True)
+class Tap:
+    """A tap that is chosen in each slot among its real positions, at a cost for each step that it moves."""
+
+    changer: TapChanger
+    move_cost: float | None
+
+    def add_to(self, model: Model) -> None:
+        """The variable counts steps from the script's tap, and ``moved >= |steps[t] - steps[t - 1]|``."""
+        changer, positions = self.changer, self.changer.positions
+        start = int(abs(positions - model.scenario.feeder.controls.taps[changer.key]).argmin())
+        steps = model.whole_number(-start, changer.steps - start)
+        model.set_tap(changer.key, positions[start] + steps * (positions[1] - positions[0]))
+        if self.move_cost:
+            is_later = np.arange(model.scenario.slot_count) > 0
+            moved, rise = model.variable(0, changer.steps * is_later), (steps - steps.previous()) * is_later
+            for change in (rise, -rise):
+                model.require_at_most(changer.transformer, change, moved)
+            model.add_cost(moved * self.move_cost)
 
 
 DEVICES: dict[str, Callable[[Any], Extra]] = {

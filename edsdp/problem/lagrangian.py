@@ -1,124 +1,150 @@
-"""The Lagrangian of a problem at a point, which the local solve, the prices and the bound all share."""
+"""The Lagrangian of a problem at a point, which the local solve, the prices and the bound all share.
 
-from __future__ import annotations
+In one slot, with y the variables, and the `Circuit`'s state x, port voltages u and port currents i:
+
+    L = objective + mu @ limits + sum over ports of Re(conj(lambda) (u conj(i) + loads(|u|) - supplied(y)))
+
+mu are given. The prices lambda, and the multipliers of Kirchhoff's law ``Y x = B' i``, are computed so that L
+is stationary in the *unknowns* xi = (x, i). Every term but the loads' is a product of two phasors, so for a
+change that obeys Kirchhoff's law
+
+    L = L* + gradient @ dy + Re(residual^H dxi) + dxi^H H dxi + what the loads add beyond their tangents.
+
+The gradient g of a real function by a complex vector means that ``df = Re(conj(g) dx)``.
+"""
 
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from edsdp.network.powerflow import Flow
-from edsdp.network.sparse import block_diagonal
-from edsdp.problem.problem import Multipliers, Point, Problem
+from edsdp.network.matrices import block_diagonal
+from edsdp.problem import Multipliers, Problem
+from edsdp.problem.algebra import Point
 
 _SHORT = 0.25
 """The share of its voltage up to which a port's move is short: the error in t^2 is then about a quarter."""
 
 
 class Lagrangian:
-    """The objective and the limits, weighted by `multipliers`, plus the port balances weighted by `prices`.
+    """See the module. Arrays are slots by ports, unless they say otherwise.
 
-    Each square of the objective is replaced by its tangent at the point, which lies below it. The prices
-    are those that make the whole stationary in the network's state. A tap port adds ``Re(conj(n) (i - d u))``
-    with its entry n of `on_taps`.
+    Attributes:
+        prices: lambda, which is 0 at a tap port.
+        kirchhoff: The multipliers of Kirchhoff's law, slots by states.
+        on_taps: The multiplier n of a tap port's law, which adds ``Re(conj(n) (i - d u))`` to L.
+        gradient: The derivative by every variable, with the power flow kept solved.
     """
 
     def __init__(self, problem: Problem, point: Point, multipliers: Multipliers) -> None:
+        """Each square of the objective is replaced by its tangent at the point, which lies below it."""
         self.problem, self.point, self.multipliers = problem, point, multipliers
-        objective, signals = problem.objective, point.flow.signals
+        objective, circuit, phasors = problem.objective, problem.circuit, point.flow.phasors
         weighted = [
             (objective.plain, np.full(len(objective.plain), multipliers.objective)),
             (objective.squares, 2 * multipliers.objective * point.value(objective.squares)),
             (problem.limits, multipliers.limits),
         ]
+        # The objective and the limits are ``z^H Phi z`` in the phasors z, plus terms that are linear in y.
         self._phi = sum(rows.hermitian(weights) for rows, weights in weighted)
-        self._signal_gradient = 2 * (self._phi @ signals.ravel()).reshape(signals.shape)
-        circuit = problem.circuit
-        pulled = circuit.pull_back(self._signal_gradient)
-        prices, self.kirchhoff = point.flow.adjoint(pulled)
+        self._by_phasors = 2 * (self._phi @ phasors.ravel()).reshape(phasors.shape)
+        by_unknowns = circuit.by_unknowns(self._by_phasors)
+        by_variables = sum(rows.linear.T @ weights for rows, weights in weighted)
+
+        prices, self.kirchhoff = point.flow.adjoint(by_unknowns)
+        self.gradient = by_variables - (prices.conj().ravel() @ problem.supply).real[:-1]
         self.prices = prices * ~circuit.is_tap
-        self._on_power, self.on_taps = self.prices, np.zeros_like(prices)
+        self._on_power, self.on_taps = self.prices.copy(), np.zeros_like(prices)
         if circuit.is_tap.any():
-            on_currents = pulled[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
-            self._on_power, self.on_taps = _at_taps(self.prices, -on_currents, point.flow)
-        direct = sum(rows.linear.T @ weights for rows, weights in weighted)
-        self.gradient = direct - (prices.conj().ravel() @ problem.supply).real[:-1]
-        """The derivative by the variables, with the power flow kept solved."""
+            by_currents = by_unknowns[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
+            self._price_taps(-by_currents)
+
+    def _price_taps(self, needed: np.ndarray) -> None:
+        """Choose the multipliers of the tap ports so that their gradient by the currents is as `needed`.
+
+        A coil has the two tap ports p and m of `with_ideal_ratio`, and so takes two multipliers. One is on
+        the law of i_m. The other is on the ratio's power balance, ``p conj(i_p) = i_m conj(m)``, and not on
+        the law of i_p, since that leaves the network's losses as the curvature, as it is without a tap.
+        """
+        flow = self.point.flow
+        at_p, at_m = np.flatnonzero(flow.circuit.is_tap).reshape(-1, 2).T
+        price = (needed[:, at_p] / flow.sensed[:, at_m]).conj()
+        self._on_power[:, at_p], self._on_power[:, at_m] = price, -price.conj()
+        self.on_taps[:, at_m] = needed[:, at_m] + price * flow.sensed[:, at_p]
 
     @cached_property
     def hermitian(self) -> sparse.csr_array:
-        """H, the sum of multiplier times Phi, on the state and port currents of each slot in turn."""
+        """H, on the unknowns of each slot in turn: Phi, plus ``Re(conj(lambda) u conj(i))`` of each port."""
         circuit = self.problem.circuit
         slots, size, count = circuit.slot_count, circuit.size, circuit.port_count
-        observe = circuit.observe_all
         current = block_diagonal([sparse.eye_array(count, size + count, k=size, format="csr")] * slots)
-        own = self.port_voltage[(np.arange(slots)[:, None] * count + circuit.partner).ravel()]
-        half = current.T @ (own * (self._on_power.conj().reshape(-1, 1) / 2))
-        return sparse.csr_array((observe.T @ (self._phi @ observe).conj()).conj() + half + half.conj().T)
+        own_voltage = self.port_voltage[(np.arange(slots)[:, None] * count + circuit.partner).ravel()]
+        half = current.T @ (own_voltage * (self._on_power.conj().reshape(-1, 1) / 2))
+        phi = (circuit.to_phasors.T @ (self._phi @ circuit.to_phasors).conj()).conj()
+        return sparse.csr_array(phi + half + half.conj().T)
 
     @cached_property
     def port_voltage(self) -> sparse.csr_array:
-        """The change of the port voltages, on the same unknowns as `hermitian`."""
+        """The map from dxi to du, for each slot in turn."""
         circuit = self.problem.circuit
         padding = sparse.csr_array((circuit.port_count,) * 2)
         one = sparse.hstack([circuit.port_voltage.matrix, padding], format="csr")
         return block_diagonal([one] * circuit.slot_count)
 
     def node_multipliers(self) -> np.ndarray:
-        """The multiplier of Kirchhoff's current law at every node."""
-        return self.problem.circuit.equations.on_nodes(self.kirchhoff, self._signal_gradient)
+        """The multiplier of Kirchhoff's current law, slots by all nodes, removed ones included."""
+        return self.problem.circuit.kron.node_multipliers(self.kirchhoff, self._by_phasors)
 
     def residual(self) -> np.ndarray:
-        """The gradient by the state and port currents, with Kirchhoff's law priced in: only rounding."""
-        circuit, flow, prices = self.problem.circuit, self.point.flow, self.prices
+        """The gradient by xi, slots by unknowns, with Kirchhoff's law priced in. It is only rounding.
+
+        It is summed here term by term, so a bound that keeps it does not rest on the adjoint solve.
+        """
+        circuit, flow = self.problem.circuit, self.point.flow
         u, size = flow.voltage, circuit.size
-        on_voltage = circuit.swapped(self._on_power * flow.current) - self.on_taps * flow.supplied
-        on_voltage += (prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
-        total = circuit.pull_back(self._signal_gradient)
-        total[:, :size] += on_voltage @ circuit.port_voltage.matrix
+        by_voltage = circuit.swapped(self._on_power * flow.current) - self.on_taps * flow.supplied
+        by_voltage += (self.prices.conj() * flow.demand[1]).real * u / abs(u) ** 2
+        total = circuit.by_unknowns(self._by_phasors)
+        total[:, :size] += by_voltage @ circuit.port_voltage.matrix
         total[:, size:] += self._on_power.conj() * circuit.swapped(flow.sensed) + self.on_taps
         priced = self.kirchhoff.ravel() @ circuit.kirchhoff(np.arange(circuit.slot_count)).conj()
         return total - priced.reshape(total.shape)
 
+    @property
+    def _load_factors(self) -> np.ndarray:
+        """Slots by demand terms: ``k = a n / 2``, where the term adds ``a |u|^n`` to L."""
+        demand = self.problem.circuit.demand
+        return (self.prices[:, demand.port].conj() * demand.power).real * demand.exponent / 2
+
     def load_hessian(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each port, b and c in the second-order term ``b |du|^2 + Re(c conj(du)^2)`` of its loads."""
+        """For each port, b and c in its loads' second-order term, ``b |du|^2 + Re(c conj(du)^2)``."""
         circuit, u = self.problem.circuit, self.point.flow.voltage
         port, n = circuit.demand.port, circuit.demand.exponent
-        around = (
-            (self.prices[:, port].conj() * circuit.demand.power).real * n / 2 * abs(u[:, port]) ** (n - 2)
-        )
-        return circuit.by_port(around * n / 2), circuit.by_port(around * (n - 2) / 2) * u / u.conj()
+        tangential = self._load_factors * abs(u[:, port]) ** (n - 2)
+        b, c = circuit.by_port(tangential * n / 2), circuit.by_port(tangential * (n - 2) / 2)
+        return b, c * u / u.conj()
 
     def load_curvature(
         self, low: np.ndarray, high: np.ndarray, reach: np.ndarray | float = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each port, b and c that put its loads' part ``b |du|^2 + Re(c conj(du)^2)`` above its tangent.
+        """b and c for which a port's loads exceed their tangent by at least ``b |du|^2 + Re(c conj(du)^2)``.
 
-        That holds for any move of at most `reach` that ends with r = |u| in [low, high]. A term ``a r^n``
-        curves by ``a n r^(n-2)`` round the circle and by ``a n (n-1) r^(n-2)`` along the radius, and any move
-        may take the lesser of the two. A short move keeps them apart. With z = du / u*, Taylor's theorem in
-        ``t = 2 Re z + |z|^2`` adds a multiple of t^2 to the first, and t^2 is near ``4 Re(z)^2``.
+        That holds for any move of at most `reach` that ends with r = |u| in [low, high]. Half the second
+        derivative of a term ``a r^n`` is ``k r^(n-2)`` along the circle and ``k (n-1) r^(n-2)`` along the
+        radius, with ``k = a n / 2``. Any move may take the least of these as b, with c = 0.
+
+        A short move keeps the two directions apart. With z = du / u* and ``t = 2 Re z + |z|^2``, the term is
+        ``a r*^n (1 + t)^(n/2)``. By Taylor's theorem in t, it exceeds its tangent by the first curvature plus
+        at least ``on_t r*^2 t^2``. And t^2 is ``2 |z|^2 + 2 Re z^2`` to within ``(4 + |z|) |z|^3``.
         """
         circuit, u = self.problem.circuit, self.point.flow.voltage
-        port, n = circuit.demand.port, circuit.demand.exponent
-        a = (self.prices[:, port].conj() * circuit.demand.power).real * n / 2
-        here, shift = abs(u)[:, port], np.minimum(reach / abs(u), 1)[:, port]
-        radii, around = (low[:, port], here, high[:, port]), a * here ** (n - 2)
-        lesser = np.minimum.reduce([around, *(a * (n - 1) * r ** (n - 2) for r in radii)])
-        on_t = np.minimum.reduce([a * (n - 2) / 4 * here**2 * r ** (n - 4) for r in radii])
-        apart, is_short = around + 2 * on_t - abs(on_t) * shift * (4 + shift), shift < _SHORT
-        twist = circuit.by_port(2 * on_t * is_short) * u / u.conj()
-        return circuit.by_port(np.where(is_short, apart, lesser)), twist
+        port, n, k = circuit.demand.port, circuit.demand.exponent, self._load_factors
+        here, most_z = abs(u)[:, port], np.minimum(reach / abs(u), 1)[:, port]
+        radii = low[:, port], here, high[:, port]
+        tangential = k * here ** (n - 2)
+        any_move = np.minimum.reduce([tangential, *(k * (n - 1) * r ** (n - 2) for r in radii)])
 
-
-def _at_taps(prices: np.ndarray, on_currents: np.ndarray, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
-    """The multipliers of each port's power, and of each tap port's law, that give `on_currents` as gradients.
-
-    An ideal ratio passes on all its power: ``p conj(i_p) = i_m conj(m)``, in the terms of `taps.py`. Pricing
-    that in place of the law of i_p leaves the network's losses as the curvature, as it is without a tap.
-    """
-    at_p, at_m = np.flatnonzero(flow.circuit.is_tap).reshape(-1, 2).T
-    on_power, on_law = prices.copy(), np.zeros_like(prices)
-    price = on_power[:, at_p] = (on_currents[:, at_p] / flow.sensed[:, at_m]).conj()
-    on_power[:, at_m], on_law[:, at_m] = -price.conj(), on_currents[:, at_m] + price * flow.sensed[:, at_p]
-    return on_power, on_law
+        on_t = np.minimum.reduce([k * (n - 2) / 4 * here**2 * r ** (n - 4) for r in radii])
+        short_move, is_short = tangential + 2 * on_t - abs(on_t) * most_z * (4 + most_z), most_z < _SHORT
+        b, c = circuit.by_port(np.where(is_short, short_move, any_move)), circuit.by_port(2 * on_t * is_short)
+        return b, c * u / u.conj()

@@ -1,6 +1,4 @@
-"""Limits on voltages, currents and power factors: the paper's (P1) and its Section V, and unbalance."""
-
-from __future__ import annotations
+"""Limits on the network: those of the paper's (P1) and its Section V, unbalance, and controls at rest."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,11 +8,18 @@ from itertools import starmap
 import numpy as np
 
 from edsdp.errors import InputError
-from edsdp.network.conductors import conductors
+from edsdp.network.currents import Conductors
 from edsdp.problem.algebra import Expression, side_by_side
 from edsdp.problem.model import Extra, Model
+from edsdp.problem.quantities import Power
 from edsdp.scenario import Limits, LineLimits, Series
+from edsdp.scenario.controllers import Reading, Threshold
 from edsdp.scenario.feeder import PHASES, Node, phase_name
+
+RESTING = "controls"
+"""The key of the limit that keeps controls at rest."""
+MARGIN = 2e-5
+"""How far, for its size, a reading stays short of its threshold: enough for OpenDSS to agree that it does."""
 
 
 def limits_of(limits: Limits) -> Iterator[Extra]:
@@ -35,6 +40,7 @@ def limits_of(limits: Limits) -> Iterator[Extra]:
 
 
 def _places(nodes: Sequence[Node]) -> list[tuple[str, str]]:
+    """The bus and the phase's name of each node, for the result's tables."""
     return [(bus, phase_name(number)) for bus, number in nodes]
 
 
@@ -47,51 +53,34 @@ class VoltageBand:
     high: Series
 
     def add_to(self, model: Model) -> None:
+        """``low^2 <= |v|^2 <= high^2``, which also tells the bound how far each port's voltage can go."""
         key, buses = f"limits.voltage_pu_by_bus.{self.bus}", [str(self.bus)]
         if self.bus is None:
             own = model.scenario.limits.voltage_pu_by_bus
             key, buses = "limits.voltage_pu", [bus for bus in model.scenario.feeder.buses if bus not in own]
         voltage, ports, nominal = model.judged_voltage(buses)
         if ports:
-            places = [
-                (bus, phase_name(first) + phase_name(second) * bool(second))
-                for (bus, first), (_, second) in ports
-            ]
-            limit = partial(
-                model.limit_magnitude, squared=voltage.squared(), unit="pu", places=places, scale=1
-            )
+            places = [(bus, phase_name(a) + (phase_name(b) if b else "")) for (bus, a), (_, b) in ports]
+            squared = voltage.squared()
+            limit = partial(model.limit_magnitude, squared=squared, unit="pu", places=places, scale=1)
             lower = limit(f"{key}.0", self.low, is_lower=True, title="lower voltage limit")
             upper = limit(f"{key}.1", self.high, title="upper voltage limit")
             model.know_voltage_range(ports, lower.in_force * nominal, upper.in_force * nominal)
 
 
 def _limit_power_factor(
-    model: Model,
-    key: str,
-    setting: Series,
-    nodes: Sequence[Node],
-    p: Expression,
-    q: Expression,
-    scale: float | None = None,
+    model: Model, key: str, setting: Series, nodes: Sequence[Node], power: Power, scale_kva: float
 ) -> None:
     """``P / |S| >= pf`` as ``|Q| pf <= P sqrt(1 - pf^2)``: Lemmas 3 and 4, corrected.
 
     That rules out a negative P, except at a power factor of 1, which needs a row of its own.
     """
-    limit = partial(
-        model.limit,
-        key,
-        setting,
-        unit="PF",
-        places=_places(nodes),
-        loosest=0,
-        scale=scale or model.base_kva,
-        title="power-factor limit",
-    )
-    limit(lambda pf: q * pf - p * np.sqrt(1 - pf**2))
-    limit(lambda pf: -q * pf - p * np.sqrt(1 - pf**2))
+    p, q = power
+    excesses = [lambda pf: q * pf - p * np.sqrt(1 - pf**2), lambda pf: -q * pf - p * np.sqrt(1 - pf**2)]
     if (model.scenario.series(setting) == 1).any():
-        limit(lambda pf: -p)
+        excesses.append(lambda pf: -p)
+    for excess in excesses:
+        model.limit(key, setting, excess, "PF", _places(nodes), 0, scale_kva, "power-factor limit")
 
 
 @dataclass(frozen=True)
@@ -101,8 +90,9 @@ class SubstationPowerFactor:
     least: Series
 
     def add_to(self, model: Model) -> None:
-        nodes, (p, q) = model.substation_nodes(), model.substation_power()
-        _limit_power_factor(model, "limits.pcc_pf_min", self.least, nodes, p, q)
+        """Two rows for each phase: see `_limit_power_factor`."""
+        nodes, power = model.substation_nodes(), model.substation_power()
+        _limit_power_factor(model, "limits.pcc_pf_min", self.least, nodes, power, model.base_kva)
 
 
 @dataclass(frozen=True)
@@ -114,6 +104,7 @@ class SubstationCap:
     kw: Series
 
     def add_to(self, model: Model) -> None:
+        """``sign * P <= kw``."""
         flow = model.substation_power()[0].sum() * self.sign
         key, title = f"limits.{self.direction}_kw", f"{self.direction} limit"
         model.limit(key, self.kw, lambda most: flow - most, "kW", [("pcc", "")], title=title)
@@ -127,11 +118,10 @@ class BusPowerFactor:
     least: Series
 
     def add_to(self, model: Model) -> None:
+        """Two rows for each phase that has a load or a capacitor: see `_limit_power_factor`."""
         feeder, bus = model.scenario.feeder, self.bus
         loaded = {node for load in model.scenario.fixed_loads for port in load.ports for node in port}
-        loaded |= {
-            node for element in feeder.elements if element.kind == "capacitor" for node in element.nodes
-        }
+        loaded |= {node for each in feeder.elements if each.kind == "capacitor" for node in each.nodes}
         nodes = [node for node in model.nodes(bus) if node in loaded]
         if not nodes:
             raise InputError(
@@ -140,7 +130,9 @@ class BusPowerFactor:
             )
         p, q = (side_by_side(parts) for parts in zip(*map(model.load_power, nodes), strict=True))
         q -= side_by_side([model.capacitor_kvar(node) for node in nodes])
-        _limit_power_factor(model, f"limits.bus_pf_min.{bus}", self.least, nodes, p, q, model.base_kva / 100)
+        _limit_power_factor(
+            model, f"limits.bus_pf_min.{bus}", self.least, nodes, (p, q), model.base_kva / 100
+        )
 
 
 @dataclass(frozen=True)
@@ -151,31 +143,31 @@ class ConductorLimits:
     settings: LineLimits
 
     def add_to(self, model: Model) -> None:
-        line = self.line
-        found, squared = conductors(model.scenario, model.network, [line]), model.current(line).squared()
-        for name, title, unit, chosen, factor, power in [
-            (
-                "current_a",
-                "current limit",
-                "A",
-                ~found.is_neutral & (model.scenario.feeder.format == 1),
-                1,
-                2,
-            ),
-            ("neutral_a", "neutral current limit", "A", found.is_neutral, 1, 2),
-            ("loss_kw", "loss limit", "kW", ~found.is_neutral, found.ohms[None, ~found.is_neutral] / 1e3, 1),
-        ]:
-            setting, columns = getattr(self.settings, name), np.flatnonzero(chosen).tolist()
-            if setting is not None and columns:
-                excess = partial(_above, squared[columns] * factor, power)
-                model.limit(
-                    f"limits.lines.{line}.{name}",
-                    setting,
-                    excess,
-                    unit,
-                    [found.places[k] for k in columns],
-                    title=title,
-                )
+        """``|i|^2 <= amperes^2`` for a current, and ``r |i|^2 <= kW`` for a loss."""
+        found = Conductors(model.scenario, model.network, [self.line])
+        squared, is_phase = model.current(self.line).squared(), ~found.is_neutral
+        if model.scenario.feeder.format == 1:
+            self._limit(model, "current_a", "current limit", "A", squared, found, is_phase)
+        self._limit(model, "neutral_a", "neutral current limit", "A", squared, found, found.is_neutral)
+        loss_kw = squared * (np.nan_to_num(found.ohms)[None] / 1e3)
+        self._limit(model, "loss_kw", "loss limit", "kW", loss_kw, found, is_phase)
+
+    def _limit(
+        self,
+        model: Model,
+        name: str,
+        title: str,
+        unit: str,
+        value: Expression,
+        found: Conductors,
+        on: np.ndarray,
+    ) -> None:
+        """If the setting `name` is given, keep the columns `on` of `value` below it, or in A its square."""
+        setting, columns = getattr(self.settings, name), np.flatnonzero(on).tolist()
+        if setting is not None and columns:
+            key, power = f"limits.lines.{self.line}.{name}", 2 if unit == "A" else 1
+            places = [found.places[k] for k in columns]
+            model.limit(key, setting, lambda most: value[columns] - most**power, unit, places, title=title)
 
 
 @dataclass(frozen=True)
@@ -185,6 +177,7 @@ class Ratings:
     limits: Limits
 
     def add_to(self, model: Model) -> None:
+        """``|i|^2 <= limit^2`` at each terminal. All plain ratings share one key, and are set at 100%."""
         limits, terminals = self.limits, model.terminals
         own, rated = limits.own_limits(), np.zeros(len(terminals.elements))
         for k, element in enumerate(terminals.elements):
@@ -194,16 +187,12 @@ class Ratings:
             chosen = np.flatnonzero(terminals.owner == k)
             chosen = chosen[[phase in PHASES or bool(element.windings) for phase in terminals.phases(chosen)]]
             if len(chosen):
-                model.limit_magnitude(
-                    f"limits.transformers.{element.label}"
-                    if element.windings
-                    else f"limits.lines.{element.label}.current_a",
-                    own[element.name],
-                    model.squared_loading(chosen),
-                    unit="kVA" if element.windings else "A",
-                    places=[(element.label, phase) for phase in terminals.phases(chosen)],
-                    title="transformer limit" if element.windings else "current limit",
-                )
+                key, unit, title = f"limits.lines.{element.label}.current_a", "A", "current limit"
+                if element.windings:
+                    key, unit, title = f"limits.transformers.{element.label}", "kVA", "transformer limit"
+                squared = model.squared_loading(chosen)
+                places = [(element.label, phase) for phase in terminals.phases(chosen)]
+                model.limit_magnitude(key, own[element.name], squared, unit=unit, places=places, title=title)
         if len(chosen := np.flatnonzero(rated[terminals.owner])):
             names = [terminals.elements[k].name for k in terminals.owner[chosen]]
             model.limit_magnitude(
@@ -218,10 +207,6 @@ class Ratings:
             )
 
 
-def _above(value: Expression, power: int, setting: np.ndarray) -> Expression:
-    return value - setting**power
-
-
 @dataclass(frozen=True)
 class Unbalance:
     """Negative over positive sequence at each three-phase bus. Positive is the way its phases turn."""
@@ -229,18 +214,16 @@ class Unbalance:
     percent: Series
 
     def add_to(self, model: Model) -> None:
+        """``|v_negative|^2 <= (percent / 100)^2 |v_positive|^2``."""
         buses = [bus.name for bus in model.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)]
         if not buses:
             return
         voltages = model.voltage([node for bus in buses for node in model.nodes(bus)])
         forward = np.exp(2j * np.pi / 3 * np.arange(3)) / 3
-        idle = model.idle_voltages()[voltages.signals.reshape(-1, 3)]
-        turning = np.where(
-            (abs(idle @ forward) >= abs(idle @ forward.conj()))[:, None], forward, forward.conj()
-        )
-        positive, negative = (
-            voltages.sum_in_groups(weights).squared() for weights in (turning, turning.conj())
-        )
+        idle = model.idle_voltages()[voltages.index.reshape(-1, 3)]
+        is_forward = abs(idle @ forward) >= abs(idle @ forward.conj())
+        turning = np.where(is_forward[:, None], forward, forward.conj())
+        positive, negative = (voltages.sum_in_groups(each).squared() for each in (turning, turning.conj()))
         scale = (model.scenario.series(self.percent).clip(min=0.1) / 100) ** 2
         places = [(bus, "abc") for bus in buses]
         model.limit(
@@ -252,3 +235,60 @@ class Unbalance:
             scale=scale,
             title="unbalance limit",
         )
+
+
+@dataclass(frozen=True)
+class Resting:
+    """No reading passes its threshold, wherever that `applies`: a mask of slots by `thresholds`.
+
+    The setting is the margin that each reading keeps, as a share of its size.
+    """
+
+    thresholds: Sequence[Threshold]
+    applies: np.ndarray
+
+    @property
+    def watched(self) -> set[str]:
+        """The elements whose currents it measures."""
+        return {each.reading.element for each in self.thresholds if each.reading.needs_current}
+
+    def add_to(self, model: Model) -> None:
+        """``excess + margin <= 0`` where a threshold applies, and ``-1 <= 0`` elsewhere."""
+        excess = side_by_side([_excess(model, threshold) for threshold in self.thresholds])
+        model.limit(
+            RESTING,
+            100 * MARGIN,
+            lambda margin: (excess + margin / 100) * self.applies - ~self.applies * 1.0,
+            "%",
+            [(threshold.control, "") for threshold in self.thresholds],
+            loosest=-np.inf,
+            scale=1,
+            title="margin that keeps the feeder's controls at rest",
+        )
+
+
+def _excess(model: Model, threshold: Threshold) -> Expression:
+    """How far the reading is past the threshold, over its size: the threshold's own, or the power base."""
+    value = model.scenario.series(threshold.value)
+    if threshold.times_tap and isinstance(threshold.target, tuple):
+        value *= [controls.taps[threshold.target] for controls in model.network.controls]
+    reading = _measured(model, threshold.reading)
+    if threshold.reading.quantity != "magnitude":
+        return (reading - value) * threshold.side / model.base_kva
+    return (reading - value * abs(value)) * threshold.side / (2 * value**2).clip(min=1)
+
+
+def _measured(model: Model, reading: Reading) -> Expression:
+    """A power, or the square of a magnitude."""
+    network, parts = model.network, []
+    for conductor, port in zip(reading.conductors, reading.ports, strict=True):
+        bases = np.append(network.base_volts, 0)[network.index(port)]
+        volts = model.voltage(port).combine(bases[None] * [1, -1])
+        if not reading.needs_current:
+            return volts.squared() * reading.on_volts**2
+        amps = model.terminal_current(reading.element, conductor)
+        if reading.quantity == "magnitude":
+            compensation = amps.combine(np.array([[reading.on_amps]]))
+            return (volts.combine(np.array([[reading.on_volts]])) + compensation).squared()
+        parts.append(volts.times_conjugate(amps)[reading.quantity == "kvar"])
+    return side_by_side(parts).sum() / 1e3

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,10 +14,10 @@ from scipy import sparse
 from edsdp.errors import InputError
 from edsdp.network.circuit import Circuit
 from edsdp.network.powerflow import rough_state
-from edsdp.problem.algebra import LINEAR, Expression, as_expression, side_by_side, table, terms
-from edsdp.problem.meters import Meters, Power
-from edsdp.problem.problem import Cause, Cones, Injection, Limit, Objective, Problem
-from edsdp.problem.rows import Rows
+from edsdp.problem import Cause, Injection, Objective, Problem
+from edsdp.problem.algebra import LINEAR, Expression, Rows, as_expression, side_by_side, table, terms
+from edsdp.problem.constraints import Cones, Limit
+from edsdp.problem.quantities import NetworkQuantities, Power
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Controls, Node, Port, phase_name
 from edsdp.scenario.operation import Operation
@@ -25,15 +26,18 @@ Value = Expression | ArrayLike
 
 _LARGEST = 10
 """Over the power base, the most that counts as a variable's size. A rating beyond it is a far bound."""
+_TYPICAL_DEVIATION = 0.01
+"""The square of ``|v|^2 - 1`` at 5% off nominal, which gives a voltage penalty its size."""
 
 
 class Extra(Protocol):
     """A device, a cost or a limit: one of the package's, or one's own."""
 
-    def add_to(self, model: Model) -> None: ...
+    def add_to(self, model: Model) -> None:
+        """State its variables, power, costs and constraints."""
 
 
-class Model(Meters):
+class Model(NetworkQuantities):
     """Collects variables, injections, costs and constraints. Every method solves what is stated here."""
 
     def __init__(
@@ -44,7 +48,7 @@ class Model(Meters):
         shrunk: np.ndarray | None = None,
         watched: Collection[str] = (),
     ) -> None:
-        """`shrunk` has a factor on the size of each variable."""
+        """`eased` has the `Limit.eased` of some keys, and `shrunk` a factor on the size of each variable."""
         super().__init__(scenario, operation, watched)
         self._eased, self._shrunk = eased or {}, shrunk
         self._bounds = np.empty((2, 0))
@@ -60,7 +64,7 @@ class Model(Meters):
         self._helper_rows: list[Expression] = []
         self._limits: list[Limit] = []
         self._cones: dict[str, list[tuple[str, Expression]]] = {"zero": [], "sign": [], "circle": []}
-        self._exclusive = [np.empty((0, 2), dtype=int)]
+        self._complementary = [np.empty((0, 2), dtype=int)]
         self._whole = np.empty(0, LINEAR)
         self._taps: dict[tuple[str, int], Expression] = {}
         self._stores: dict[str, Expression] = {}
@@ -120,14 +124,9 @@ class Model(Meters):
     def load_power(self, node: Node) -> Power:
         """The kW and kvar that the feeder's own loads draw from a phase node."""
         p, q = (-part for part in self.port_power(node))
-        pairs = list(self.ports.ends)
+        pairs, network = self.ports.ends, self.network
         for device in self._injections:
-            ends = [
-                self.network.nodes[k]
-                for port in device.ports
-                for k in pairs[port]
-                if k != self.network.ground
-            ]
+            ends = [network.nodes[k] for k in pairs[list(device.ports)].ravel() if k != network.ground]
             if node in ends and sum(number < NEUTRAL for _, number in ends) > len(device.ports):
                 raise InputError(
                     f"limits.bus_pf_min.{node[0]}: {device.name} sits between phases, as at an ungrounded "
@@ -149,10 +148,10 @@ class Model(Meters):
     def add_surcharge(self, cost: Expression, most: ArrayLike) -> None:
         """Add `cost` wherever it is positive, and keep it at or below `most`."""
         cost = self._in_slots("A surcharge", cost)
-        helper = self._variable(0, most, cost.shape[1], _size(cost))
+        helper = self._variable(0, most, cost.shape[1], cost.sizes())
         self._surcharges.append(cost)
         self._helper_cost += helper.sum()
-        self._helper_rows.append((cost - helper) / _size(cost))
+        self._helper_rows.append((cost - helper) / cost.sizes())
 
     def add_peak_cost(self, cost: Expression, most: float) -> None:
         """Add the largest `cost` of any slot, if that is positive, and keep it at or below `most`.
@@ -160,11 +159,11 @@ class Model(Meters):
         It is shared evenly among the slots. Each has a variable for it, and all those are equal.
         """
         cost, count = self._in_slots("A peak cost", cost).sum(), self.scenario.slot_count
-        peak = self._variable(0, most, 1, _size(cost).max())
+        peak = self._variable(0, most, 1, cost.sizes().max())
         self.require_equal("the peak", (peak - peak.previous()) * (np.arange(count) > 0), 0)
         self._peaks.append(cost / count)
         self._helper_cost += peak / count
-        self._helper_rows.append((cost - peak) / _size(cost))
+        self._helper_rows.append((cost - peak) / cost.sizes())
 
     def add_loss_cost(self, per_mwh: ArrayLike) -> None:
         """Charge for the network's losses, which are all that the sources and the ports put into it."""
@@ -207,7 +206,9 @@ class Model(Meters):
                 f"{second.shape[1]} columns. Call it once for each pair of columns."
             )
         _, a, b = np.intersect1d(first.linear["cell"], second.linear["cell"], return_indices=True)
-        self._exclusive.append(np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1))
+        self._complementary.append(
+            np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1)
+        )
 
     def limit(
         self,
@@ -229,24 +230,18 @@ class Model(Meters):
         """
         settings = np.broadcast_to(table(setting), (self.scenario.slot_count, 1))
         rows = self._in_slots(key, excess(settings))
-        size = _size(rows) if scale is None else table(scale)
+        size = rows.sizes() if scale is None else table(scale)
         places = places or [("", "")] * rows.shape[1]
-        self._limits.append(
-            Limit(key, title, unit, places, settings, loosest, excess, size, self._eased.get(key))
-        )
+        eased = self._eased.get(key)
+        self._limits.append(Limit(key, title, unit, places, settings, loosest, excess, size, eased))
 
     def limit_magnitude(
         self, key: str, setting: ArrayLike, squared: Expression, is_lower: bool = False, **labels: Any
     ) -> Limit:
         """A `limit` on a magnitude, of which `squared` is the square."""
-        is_adjustable = labels.pop("is_adjustable", True)
-        self.limit(
-            key,
-            setting,
-            lambda bound: bound**2 - squared if is_lower else squared - bound**2,
-            loosest=0 if is_lower else np.inf,
-            **labels,
-        )
+        is_adjustable, loosest = labels.pop("is_adjustable", True), 0 if is_lower else np.inf
+        excess = (lambda least: least**2 - squared) if is_lower else (lambda most: squared - most**2)
+        self.limit(key, setting, excess, loosest=loosest, **labels)
         self._limits[-1] = replace(self._limits[-1], squared=squared, is_adjustable=is_adjustable)
         return self._limits[-1]
 
@@ -281,42 +276,25 @@ class Model(Meters):
     def gross_kw(self) -> float:
         """About the most that the devices so far, the loads and the idle network move in any slot."""
         circuit = Circuit(self.network, self.ports, self.demand)
-        signals = circuit.signals(rough_state(circuit), np.zeros((circuit.slot_count, circuit.port_count)))
-        idle = Rows.stack([self.substation_power()[0].sum()], circuit, 0)(signals, np.empty(0))
+        phasors = circuit.phasors(rough_state(circuit), np.zeros((circuit.slot_count, circuit.port_count)))
+        idle = Rows.stack([self.substation_power()[0].sum()], circuit, 0)(phasors, np.empty(0))
         loads = abs(self.demand.power).sum(axis=1) * self.base_kva
         return float((abs(idle) + loads + self.most_supplied_kw()).max())
 
     def finish(self, cost_weight: float = 1.0, penalty: Expression | None = None) -> Problem:
         """The problem of minimising ``cost_weight * cost`` plus the squares of `penalty`."""
-        supply = self._supply()
+        supply, (low, high) = self._supply(), self._bounds
         circuit = Circuit(self.network, self.ports, self.demand)
-        low, high = self._bounds
-
-        def rows(parts: Sequence[Expression]) -> Rows:
-            return Rows.stack(parts, circuit, len(low))
-
+        rows = partial(Rows.stack, circuit=circuit, variable_count=len(low))
         per_kw = self._loss_price * self.scenario.slot_hours / 1e3
         cost = self._cost + self.loss_kw() * per_kw if per_kw.any() else self._cost
         plain = (cost + self._helper_cost) * cost_weight
-        on_grid = np.concatenate([abs(part.products["weight"]) for part in (cost, *self._peaks)])
-        on_devices, power = abs(cost.linear["weight"]), abs(supply).sum(axis=0)[cost.linear["variable"]]
-        by_power = on_devices / np.where(power > 0, power, 1)
-        unit = float(np.append(on_grid, on_devices).max(initial=0)) * cost_weight
-        base_cost = float(on_grid.max(initial=0) or by_power.min(initial=by_power.max(initial=0)))
         squares, on_voltages = [root * np.sqrt(cost_weight) for root in self._squares], 0.0
         if penalty is not None:
             squares.append(penalty)
-            on_voltages = 0.01 * float((_size(penalty) ** 2).sum(axis=1).max())
-        unit = unit + on_voltages or 1.0
-        owned = [part for cone in self._cones.values() for part in cone]
-        counts = [sum(part.constant.size for _, part in cone) for cone in self._cones.values()]
-        devices = Cones(
-            rows([part for _, part in owned]),
-            counts[0],
-            counts[1],
-            np.repeat([name for name, _ in owned], [part.constant.size for _, part in owned]),
-            np.concatenate([np.empty(0, bool)] + [self._spans_slots(part) for _, part in owned]),
-        )
+            on_voltages = _TYPICAL_DEVIATION * float((penalty.sizes() ** 2).sum(axis=1).max())
+        largest, base_cost = self._cost_scales(cost, supply)
+        unit = largest * cost_weight + on_voltages or 1.0
         helpers = rows(self._helper_rows)
         return Problem(
             circuit=circuit,
@@ -330,10 +308,10 @@ class Model(Meters):
             named_limits=(),
             limits=helpers,
             limit_of=np.zeros(len(helpers), dtype=int),
-            devices=devices,
+            devices=self._device_cones(circuit),
             step=np.bincount(self._whole["variable"], 1 / self._whole["weight"], len(low)),
             taps=self._taps,
-            exclusive=np.vstack(self._exclusive),
+            complementary=np.vstack(self._complementary),
             voltage_range=self._voltage_range(),
             assumed_range=self.scenario.limits.load_voltage_pu,
             cost=Objective(rows([cost]), rows(self._squares)),
@@ -347,9 +325,26 @@ class Model(Meters):
             causes=self._causes,
         ).with_limits(self._limits)
 
+    def _cost_scales(self, cost: Expression, supply: sparse.csr_array) -> tuple[float, float]:
+        """The largest coefficient in the cost, and `Problem.base_cost`."""
+        on_grid = np.concatenate([abs(part.products["weight"]) for part in (cost, *self._peaks)])
+        on_devices, power = abs(cost.linear["weight"]), abs(supply).sum(axis=0)[cost.linear["variable"]]
+        by_power = on_devices / np.where(power > 0, power, 1)
+        base_cost = on_grid.max(initial=0) or by_power.min(initial=by_power.max(initial=0))
+        return float(np.append(on_grid, on_devices).max(initial=0)), float(base_cost)
+
+    def _device_cones(self, circuit: Circuit) -> Cones:
+        """The devices' constraints, in the order of their cones."""
+        owned = [part for cone in self._cones.values() for part in cone]
+        zeros, signs, _ = (sum(part.constant.size for _, part in cone) for cone in self._cones.values())
+        rows = Rows.stack([part for _, part in owned], circuit, len(self._slot_of))
+        owner = np.repeat([name for name, _ in owned], [part.constant.size for _, part in owned])
+        coupling = np.concatenate([np.empty(0, bool)] + [self._spans_slots(part) for _, part in owned])
+        return Cones(rows, zeros, signs, owner, coupling)
+
     def _voltage_range(self) -> np.ndarray:
         """The least and the greatest voltage that limits allow, by slot and port."""
-        known = np.zeros((2, self.scenario.slot_count, len(self.ports.ends)))
+        known = np.zeros((2, self.scenario.slot_count, len(self.ports.numbers)))
         known[1] = np.inf
         for ports, ranges in self._ranges:
             numbers = np.array([self.ports.find(port) for port in ports])
@@ -357,11 +352,14 @@ class Model(Meters):
         return known
 
     def _require(self, cone: str, name: str, rows: Expression) -> None:
-        """An inequality with more room than its variables can use keeps only twice what they can."""
+        """Add rows to a cone, each over its size.
+
+        An inequality with more room than its variables can use keeps only twice what they can.
+        """
         if cone == "sign" and self.scenario.feeder.format > 1:
             reach = self._reach(rows)
             rows = replace(rows, constant=rows.constant.clip(max=np.where(reach > 0, 2 * reach, 1)))
-        self._cones[cone].append((name, rows / _size(rows)))
+        self._cones[cone].append((name, rows / rows.sizes()))
 
     def _reach(self, value: Expression) -> np.ndarray:
         """The most that the variables can add to each cell, or take from it."""
@@ -386,46 +384,34 @@ class Model(Meters):
         return np.bincount(cells, slots != cells // max(1, rows.shape[1]), minlength=rows.constant.size) > 0
 
     def _supply(self) -> sparse.csr_array:
-        count, slots, constant = len(self.ports.ends), self.scenario.slot_count, len(self._slot_of)
-        parts = [(np.empty(0, complex), np.empty(0, int), np.empty(0, int))]
+        """`Problem.supply`: the devices' power, any load that is shed, and the change d of each free tap."""
+        count, slots, last = len(self.ports.numbers), self.scenario.slot_count, len(self._slot_of)
         supplied = [(each.ports, each.p_kw, each.q_kvar) for each in self._injections]
         if self._shed is not None:
             kva = self.demand.power * self.base_kva
             supplied.append((self.demand.port.tolist(), self._shed * kva.real, self._shed * kva.imag))
+        inner_nodes = self.network.nodes[self.network.bus_node_count :]
         for key, tap in self._taps.items():
-            inside = [
-                k
-                for k, (bus, _) in enumerate(self.network.nodes[self.network.bus_node_count :])
-                if bus == key[0]
-            ]
-            change = ((tap / self.scenario.feeder.controls.taps[key] - 1) * self.base_kva).broadcast(
-                (slots, len(inside))
-            )
-            supplied.append((inside, change, change * 0))
+            tap_ports = [k for k, (transformer, _) in enumerate(inner_nodes) if transformer == key[0]]
+            change = (tap / self.scenario.feeder.controls.taps[key] - 1) * self.base_kva
+            change = change.broadcast((slots, len(tap_ports)))
+            supplied.append((tap_ports, change, change * 0))
+        parts = [(np.empty(0, complex), np.empty(0, int), np.empty(0, int))]
         for ports, p_kw, q_kvar in supplied:
             row = (np.arange(slots)[:, None] * count + ports).ravel()
             for power, factor in ((p_kw, 1), (q_kvar, 1j)):
-                parts.append(
-                    (factor * power.linear["weight"], row[power.linear["cell"]], power.linear["variable"])
-                )
-                parts.append((factor * power.constant.ravel(), row, np.full(len(row), constant)))
+                linear = power.linear
+                parts.append((factor * linear["weight"], row[linear["cell"]], linear["variable"]))
+                parts.append((factor * power.constant.ravel(), row, np.full(len(row), last)))
         values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values / self.base_kva, (rows, columns)), (slots * count, constant + 1))
+        return sparse.csr_array((values / self.base_kva, (rows, columns)), (slots * count, last + 1))
 
 
 def _linear(name: str, value: Value) -> Expression:
+    """`value` as an expression, after checking that it holds no voltage or current."""
     expression = as_expression(value)
     if len(expression.products):
         raise InputError(
             f"{name}: this may depend on variables only. Use Model.limit for voltages and flows."
         )
     return expression
-
-
-def _size(rows: Expression) -> np.ndarray:
-    """The size of each cell: its constant, within a factor of its largest term, or else that term."""
-    largest = np.zeros(rows.constant.size)
-    for part in (rows.linear, rows.products):
-        np.maximum.at(largest, part["cell"], abs(part["weight"]))
-    largest = np.where(largest > 0, largest, 1).reshape(rows.shape)
-    return np.where(rows.constant != 0, abs(rows.constant).clip(1e-3 * largest, 10 * largest), largest)

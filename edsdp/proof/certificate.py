@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from edsdp.problem.build import Profile, Rest, Study
-from edsdp.problem.problem import Multipliers, Problem
-from edsdp.proof.bound import PROVED, STAGES, Piece, Proof, check, devices_conflict
-from edsdp.proof.cuts import near
-from edsdp.proof.regions import Narrowing, Region, Tree
+from edsdp.problem import Multipliers, Problem
+from edsdp.problem.builder import ControlState, ProblemBuilder, Profile
+from edsdp.proof import PROVED, STAGES, Proof, SlotBound, check, devices_conflict
+from edsdp.proof.cuts import within_short_circuit
+from edsdp.proof.regions import Narrowing, Region, RegionTree
+
+_SAVED_AS = {"nu": "weights", "limit_factors": "tilts"}
+"""The keys in a saved certificate that are not the names of their fields."""
 
 
 @dataclass(frozen=True)
 class Case:
-    """A proof for one configuration of the switched capacitors, with its bound in each slot.
+    """One case of the proof: a configuration of the switched capacitors, with its bound in each slot.
 
     Some slots have `trees` as well, which are of the problem decoupled at the proof's multipliers. A case
-    that `is_near` covers far bounds only as far as `near` draws them in.
+    that `is_near` covers far bounds only as far as `within_short_circuit` draws them in.
     """
 
     configuration: int
     proof: Proof
     bounds: np.ndarray
-    trees: Mapping[int, Tree] = field(default_factory=dict)
+    trees: Mapping[int, RegionTree] = field(default_factory=dict)
     is_near: bool = False
 
     @classmethod
@@ -40,10 +43,12 @@ class Case:
 
     @property
     def total(self) -> float:
+        """The bound over the horizon."""
         return _total(self.bounds)
 
     def covered(self, problem: Problem) -> Problem:
-        return near(problem, self.proof.variables) if self.is_near else problem
+        """The part of `problem` that this case is about."""
+        return within_short_circuit(problem, self.proof.variables) if self.is_near else problem
 
 
 @dataclass(frozen=True)
@@ -68,16 +73,19 @@ class Certificate:
     coupling: np.ndarray | None = None
     device_conflict: np.ndarray | None = None
 
-    def bound(self, study: Study) -> float:
-        """Infinity if no dispatch exists, and minus infinity if nothing is known."""
+    def bound(self, builder: ProblemBuilder) -> float:
+        """The least over the configurations of their cases' best bound: by slot, if there is `coupling`.
+
+        It is infinite if no dispatch exists, and minus infinity if nothing is known.
+        """
         if self.device_conflict is not None:
             return np.inf
         if self.coupling is None:
-            best = np.full(study.configuration_count, -np.inf)
+            best = np.full(builder.configuration_count, -np.inf)
             for case in self.cases:
                 best[case.configuration] = max(best[case.configuration], case.total)
             return float(best.min())
-        table = np.full((study.configuration_count, study.scenario.slot_count), -np.inf)
+        table = np.full((builder.configuration_count, builder.scenario.slot_count), -np.inf)
         for case in self.cases:
             table[case.configuration] = np.maximum(table[case.configuration], case.bounds)
         return _total(table.min(axis=0))
@@ -88,93 +96,74 @@ class Certificate:
         lows, highs = zip(*(case.proof.assumed for case in self.cases), strict=True)
         return max(lows), min(highs)
 
-    def to_json(self, study: Study) -> dict[str, Any]:
-        dispatch = self.dispatch and {
-            "configurations": self.dispatch.configurations.tolist(),
-            "variables": self.dispatch.variables.tolist(),
-            "multipliers": _multipliers_json(self.dispatch.multipliers),
-        }
+    def to_json(self, builder: ProblemBuilder) -> dict[str, Any]:
+        """As plain data, with what `as_saved` needs to build the same problem again."""
         cases = [
             {
                 "configuration": case.configuration,
-                "variables": case.proof.variables.tolist(),
-                "multipliers": _multipliers_json(case.proof.multipliers),
-                "assumed_voltage": list(case.proof.assumed),
-                "pieces": {
-                    stage: [vars(piece) | {"weights": piece.weights.tolist()} for piece in pieces]
-                    for stage, pieces in case.proof.pieces.items()
-                },
-                "trees": [
-                    {"slot": t, "strength": float(tree.strength), "root": _region_json(tree.root)}
-                    for t, tree in case.trees.items()
-                ],
+                "variables": case.proof.variables,
+                "multipliers": case.proof.multipliers,
+                "assumed_voltage": case.proof.assumed,
+                "pieces": case.proof.stages,
+                "trees": [{"slot": t} | vars(tree) for t, tree in case.trees.items()],
                 "near": case.is_near,
             }
             for case in self.cases
         ]
-        return {
-            "profile": study.profile and vars(study.profile),
-            "extras": len(study.extras),
-            "sheds": study.sheds,
-            "loosened": study.is_loosened,
-            "thresholds": None if study.rest is None else study.rest.applies.astype(int).tolist(),
-            "shrunk": None if study.shrunk is None else study.shrunk.tolist(),
-            "dispatch": dispatch,
-            "cases": cases,
-            "coupling": None if self.coupling is None else self.coupling.tolist(),
-            "device_conflict": None if self.device_conflict is None else self.device_conflict.tolist(),
+        about = {
+            "profile": builder.profile,
+            "extras": len(builder.extras),
+            "sheds": builder.sheds,
+            "loosened": builder.is_loosened,
+            "thresholds": builder.control_state and builder.control_state.applies.astype(int),
+            "shrunk": builder.shrunk,
         }
+        return _plain(about | vars(self) | {"cases": cases})
 
     @classmethod
-    def recomputed(cls, data: Mapping[str, Any], study: Study) -> Certificate:
+    def recomputed(cls, data: Mapping[str, Any], builder: ProblemBuilder) -> Certificate:
         """Read a saved certificate, trusting none of it: each case's bound is computed anew."""
-        first = study.problem()
-        coupling, conflict = (
-            None if data[key] is None else _finite(data[key]) for key in ("coupling", "device_conflict")
-        )
+        first = builder.problem()
+        coupling, conflict = _optional(data, "coupling"), _optional(data, "device_conflict")
         if conflict is not None and not devices_conflict(first, conflict):
             raise ValueError("its multipliers do not show that the devices conflict")
-        if study.switches_by_slot and coupling is None and data["cases"]:
+        if builder.switches_by_slot and coupling is None and data["cases"]:
             raise ValueError("it does not cover capacitors that switch from slot to slot")
         cases = []
         for entry in data["cases"]:
-            configuration = range(study.configuration_count).index(entry["configuration"])
-            problem = study.problem(configuration) if configuration else first
+            configuration = range(builder.configuration_count).index(entry["configuration"])
+            problem = builder.problem(configuration) if configuration else first
             problem = problem if coupling is None else problem.decoupled(coupling)
-            low, high = _finite(entry["assumed_voltage"])
-            if not 0 < low <= first.assumed_range[0] <= first.assumed_range[1] <= high:
-                raise ValueError("it assumes a narrower range of voltage than the scenario allows")
-            proof = Proof(
-                _finite(entry["variables"]),
-                _read_multipliers(entry["multipliers"], problem),
-                (float(low), float(high)),
-                {stage: [_read_piece(piece) for piece in entry["pieces"][stage]] for stage in STAGES},
-            )
-            cases.append(_read_case(entry, configuration, problem, proof))
+            cases.append(_read_case(entry, configuration, problem))
         saved = data["dispatch"]
         dispatch = saved and Dispatch(
-            np.array([range(study.configuration_count).index(k) for k in saved["configurations"]]),
+            np.array([range(builder.configuration_count).index(k) for k in saved["configurations"]]),
             _finite(saved["variables"]),
             _read_multipliers(saved["multipliers"], first),
         )
         return cls(dispatch, cases, coupling, conflict)
 
 
-def as_saved(study: Study, data: Mapping[str, Any]) -> Study:
-    """The study in the form that a saved certificate is about. Its `rest` still has the idle controls."""
+def as_saved(builder: ProblemBuilder, data: Mapping[str, Any]) -> ProblemBuilder:
+    """The builder of the problem that a saved certificate is about. Its controls are still the idle ones."""
     if data.get("loosened"):
-        if data["dispatch"] or (loosened := study.loosened()) is None:
+        if data["dispatch"] or (loosened := builder.loosened()) is None:
             raise ValueError("it frees the script's controls, which only a proof of no dispatch may do")
-        study = loosened
+        builder = loosened
     if data.get("thresholds") is not None:
-        study = replace(study, rest=Rest(study.operation.controls, np.array(data["thresholds"], dtype=bool)))
-    shrunk = None if data.get("shrunk") is None else _finite(data["shrunk"])
+        builder = replace(
+            builder,
+            control_state=ControlState(builder.operation.controls, np.array(data["thresholds"], dtype=bool)),
+        )
+    shrunk = _optional(data, "shrunk")
     if shrunk is not None and not ((shrunk > 0) & (shrunk <= 1)).all():
         raise ValueError("it enlarges variables, and with them the tolerance on their constraints")
     sheds = bool(data.get("sheds"))
     if sheds and (data["dispatch"] or data["profile"] or any(case["near"] for case in data["cases"])):
         raise ValueError("it sheds load, which only a full proof that there is no dispatch may do")
-    return replace(study, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk, sheds=sheds)
+    return replace(
+        builder, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk, sheds=sheds
+    )
 
 
 def _total(bounds: np.ndarray) -> float:
@@ -183,38 +172,67 @@ def _total(bounds: np.ndarray) -> float:
 
 
 def _finite(values: Any) -> np.ndarray:
+    """Saved numbers as an array. ValueError says that one is infinite or not a number."""
     array = np.array(values, dtype=float)
     if not np.isfinite(array).all():
         raise ValueError("it holds a number that is not finite")
     return array
 
 
-def _read_case(data: Mapping[str, Any], configuration: int, problem: Problem, proof: Proof) -> Case:
+def _optional(data: Mapping[str, Any], key: str) -> np.ndarray | None:
+    """The finite numbers under `key`, if there are any."""
+    return None if data.get(key) is None else _finite(data[key])
+
+
+def _plain(value: Any) -> Any:
+    """Dataclasses and arrays as JSON's own types. Of the limits' multipliers, only the nonzero are kept."""
+    if isinstance(value, Multipliers):
+        rows, objective = np.flatnonzero(value.limits), int(value.objective)
+        value = {
+            "objective": objective,
+            "limit_rows": rows,
+            "limits": value.limits[rows],
+            "devices": value.devices,
+        }
+    elif is_dataclass(value):
+        value = {_SAVED_AS.get(name, name): each for name, each in vars(value).items()}
+    if isinstance(value, Mapping):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, float) and np.isinf(value):  # the cutoff of a region that has no objective
+        return None
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _read_case(data: Mapping[str, Any], configuration: int, problem: Problem) -> Case:
+    """A saved case, with the bounds that its proof and its trees give for `problem`."""
+    low, high = _finite(data["assumed_voltage"]).tolist()
+    if not 0 < low <= problem.assumed_range[0] <= problem.assumed_range[1] <= high:
+        raise ValueError("it assumes a narrower range of voltage than the scenario allows")
+    stages = {stage: list(map(_read_slot_bound, data["pieces"][stage])) for stage in STAGES}
+    proof = Proof(
+        _finite(data["variables"]), _read_multipliers(data["multipliers"], problem), (low, high), stages
+    )
     is_near, trees = bool(data.get("near")), {}
-    problem = near(problem, proof.variables) if is_near else problem
+    problem = within_short_circuit(problem, proof.variables) if is_near else problem
     bounds = Case.of(configuration, problem, proof, check(problem, proof)).bounds
     for entry in data.get("trees", ()):
         t = range(len(bounds)).index(entry["slot"])
         own = proof.decoupled(problem).in_slot(t)
-        trees[t] = Tree(float(_finite(entry["strength"])), _read_region(entry["root"], own))
+        trees[t] = RegionTree(float(_finite(entry["strength"])), _read_region(entry["root"], own))
         bounds[t] = max(bounds[t], trees[t].bound(own, proof.assumed) * problem.unit)
     return Case(configuration, proof, bounds, trees, is_near)
 
 
-def _region_json(region: Region) -> dict[str, Any]:
-    arrays = {name: value.tolist() for name, value in vars(region).items() if isinstance(value, np.ndarray)}
-    return arrays | {
-        "multipliers": _multipliers_json(region.multipliers),
-        "cutoff": float(region.cutoff) if region.multipliers.objective else None,
-        "narrowings": [
-            {"ends": each.ends.tolist(), "weights": each.weights.tolist()} for each in region.narrowings
-        ],
-        "split": region.split,
-        "parts": [_region_json(part) for part in region.parts],
-    }
+def _read_slot_bound(data: Mapping[str, Any]) -> SlotBound:
+    """A saved try in one slot. Format 1 has only the dense form."""
+    strength, nu = float(_finite(data["strength"])), _finite(data["weights"])
+    return SlotBound(int(data["slot"]), strength, nu, bool(data.get("is_sparse")))
 
 
 def _read_region(data: Mapping[str, Any], problem: Problem) -> Region:
+    """A saved region, with all those below it."""
     multipliers = _read_multipliers(data["multipliers"], problem)
     if not all(strength > 0 for strength in data["strengths"]):
         raise ValueError("it has a cut whose strength is not positive")
@@ -226,28 +244,14 @@ def _read_region(data: Mapping[str, Any], problem: Problem) -> Region:
         _finite(data["tilts"]),
         _finite(data["strengths"]),
         [Narrowing(_finite(each["ends"]), _finite(each["weights"])) for each in data["narrowings"]],
-        _finite(data["weights"]) if "weights" in data else None,
+        _optional(data, "weights"),
         data["split"],
         [_read_region(part, problem) for part in data["parts"]],
     )
 
 
-def _read_piece(data: Mapping[str, Any]) -> Piece:
-    strength, weights = float(_finite(data["strength"])), _finite(data["weights"])
-    return Piece(int(data["slot"]), strength, weights, bool(data.get("is_sparse")))
-
-
-def _multipliers_json(multipliers: Multipliers) -> dict[str, Any]:
-    rows = np.flatnonzero(multipliers.limits)
-    return {
-        "objective": int(multipliers.objective),
-        "limit_rows": rows.tolist(),
-        "limits": multipliers.limits[rows].tolist(),
-        "devices": multipliers.devices.tolist(),
-    }
-
-
 def _read_multipliers(data: Mapping[str, Any], problem: Problem) -> Multipliers:
+    """Saved multipliers, which must fit the rows of `problem`."""
     multipliers = problem.no_multipliers((0, 1).index(data["objective"]))
     multipliers.limits[np.array(data["limit_rows"], dtype=int)] = _finite(data["limits"])
     multipliers.devices[:] = _finite(data["devices"])

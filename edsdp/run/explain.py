@@ -1,82 +1,102 @@
-"""Why there is no dispatch: the limits in conflict, and the smallest easing that restores one."""
+"""Why there is no dispatch: the limits in conflict, and the smallest easing that restores one.
 
-from __future__ import annotations
+Everything starts from a local minimum of the violation. The rows that it breaks, and those that bind there,
+are the conflict. An easing comes from minimising the violation of some keys while all others hold.
+"""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from edsdp.methods.exclusive import keep_exclusive
-from edsdp.methods.local import FEASIBLE, PENALTY, Goal, Local, descend, solve_local
-from edsdp.problem.controls import RESTING
-from edsdp.problem.problem import Limit, Point, Problem
-from edsdp.problem.settings import needed
+from edsdp.local import FEASIBLE, PENALTY, LocalSolution, Merit, descend, solve_local
+from edsdp.local.discrete import keep_complementary
+from edsdp.problem import Problem
+from edsdp.problem.algebra import Point
+from edsdp.problem.constraints import Limit
+from edsdp.problem.limits import RESTING
 from edsdp.results.result import Easing
-from edsdp.results.tables import BINDING, violation_table
+from edsdp.run.tables import BINDING, violation_table
+from edsdp.runtime import Timer
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.problems import listing
-from edsdp.watch import Watch
 
 Settings = dict[str, np.ndarray | None]
-"""New settings by key, one for each slot, or None for a limit that has to go."""
+"""New settings by key, each with a row for each slot, or None for a limit that has to go."""
 
+_BROKEN = 10 * FEASIBLE
+"""The value above which a limit row is broken, as for `LocalSolution.feasible`."""
+_PRESSING = 100 * BINDING
+"""The multiplier above which a row that is met is part of a conflict. A least violation has rough ones."""
+_AT_SETTING = 1e-6
+"""The share of its setting within which a limit binds, and is not broken."""
 _DIGITS = 4
+"""The significant digits of an eased setting."""
 _MOST_KEYS = 8
+"""So many keys are tried alone, since each takes several local solves."""
+_PRECISION = 0.005
+"""An easing is the smallest to within this share of itself."""
 
 
-def explain(problem: Problem, local: Local, watch: Watch) -> tuple[pd.DataFrame, list[str], list[Easing]]:
+def explain(
+    problem: Problem, local: LocalSolution, timer: Timer
+) -> tuple[pd.DataFrame, list[str], list[Easing]]:
     """The table of limits in conflict, a sentence on each of them, and the easings."""
-    easings = _easings(problem, local, watch)
+    easings = _easings(problem, local, timer)
     if easings:  # show the conflict with every limit met that need not give way
-        goal = Goal.by_slot(problem, 0, PENALTY)
-        goal.penalty[goal.groups[_rows_of(problem, easings[0].overrides)]] = 1
-        local = descend(problem, local.point, goal, watch)
+        merit = Merit.by_slot(problem, 0, PENALTY)
+        merit.penalty[merit.groups[_rows_of(problem, easings[0].overrides)]] = 1
+        local = descend(problem, local.point, merit, timer)
     violations = violation_table(problem, local.point, _in_conflict(problem, local))
-    groups = sorted(
-        violations.groupby("limit"), key=lambda pair: (_binds(pair[1]), problem.keys.index(str(pair[0])))
-    )
-    return violations, [_sentence(_first(problem, str(key)), rows) for key, rows in groups], easings
+    by_key = {key: rows for key in problem.keys if len(rows := violations[violations.limit == key])}
+    broken_first = sorted(by_key, key=lambda key: _only_binds(by_key[key]))
+    return violations, [_sentence(_limit_of(problem, key), by_key[key]) for key in broken_first], easings
 
 
-def _in_conflict(problem: Problem, local: Local) -> np.ndarray:
+def _in_conflict(problem: Problem, local: LocalSolution) -> np.ndarray:
     """The rows that the least-violating point breaks, or that keep it from breaking them less."""
-    return (local.point.value(problem.limits) > 10 * FEASIBLE) | (local.multipliers.limits > 100 * BINDING)
+    return (local.point.value(problem.limits) > _BROKEN) | (local.multipliers.limits > _PRESSING)
 
 
 def _rows_of(problem: Problem, keys: Iterable[str]) -> np.ndarray:
+    """Whether each limit row belongs to one of `keys`."""
     return np.isin(problem.limit_of, [problem.keys.index(key) for key in keys])
 
 
-def _binds(rows: pd.DataFrame) -> bool:
-    return bool(((rows.value - rows.setting).abs() <= 1e-6 * rows.setting.abs()).all())
+def _limit_of(problem: Problem, key: str) -> Limit:
+    """The first limit with this key. Any others share its setting, title and unit."""
+    return next(limit for limit in problem.named_limits if limit.key == key)
+
+
+def _only_binds(rows: pd.DataFrame) -> bool:
+    """Whether all these rows of a table of violations are at their setting, and none is beyond it."""
+    return bool(((rows.value - rows.setting).abs() <= _AT_SETTING * rows.setting.abs()).all())
 
 
 def _sentence(limit: Limit, rows: pd.DataFrame) -> str:
+    """Say where and when a limit binds or is broken, worst place first, from its `rows` of that table."""
     excess = (rows.value - rows.setting).abs().fillna(np.inf).to_numpy()
     ordered = rows.iloc[np.argsort(-excess, kind="stable")]
-    places = [
-        f"{element} phase {phase}" if phase else element
-        for element, phase in zip(ordered.element, ordered.phase, strict=True)
-    ]
+    pairs = zip(ordered.element, ordered.phase, strict=True)
+    places = [f"{element} phase {phase}" if phase else element for element, phase in pairs]
     worst, where = ordered.iloc[0], listing(list(dict.fromkeys(places)), most=6)
     heading = f"The {limit.title} of {_amount(worst.setting, limit)} ({limit.key})"
     span = f"{f'at {where}, ' if where else ''}in {slot_list(rows.slot)}"
-    if _binds(rows):
+    if _only_binds(rows):
         return f"{heading} binds {span}, and so is part of the conflict."
     reading = "no setting would do" if np.isnan(worst.value) else _amount(worst.value, limit)
-    return (
-        f"{heading} is broken {span}. The worst is {f'{places[0]} in slot {worst.slot}'.strip()}: {reading}."
-    )
+    worst_place = f"{places[0]} in slot {worst.slot}".strip()
+    return f"{heading} is broken {span}. The worst is {worst_place}: {reading}."
 
 
 def _amount(value: float, limit: Limit) -> str:
+    """A value with the limit's unit. A power factor has none."""
     return f"{value:.{_DIGITS + 1}g}" + ("" if limit.unit == "PF" else f" {limit.unit}")
 
 
-def _easings(problem: Problem, local: Local, watch: Watch) -> list[Easing]:
+def _easings(problem: Problem, local: LocalSolution, timer: Timer) -> list[Easing]:
     """For each key that will do alone, its smallest easing. If none will, one easing of several at once.
 
     A dispatch was found under each. Smallest means that the local solve finds none smaller.
@@ -85,93 +105,98 @@ def _easings(problem: Problem, local: Local, watch: Watch) -> list[Easing]:
     settable = [key for key in problem.keys if key != RESTING]
     alone = [[key] for key in settable if problem.keys.index(key) in involved][:_MOST_KEYS]
     found: list[Easing] = []
-    for keys in alone + [settable] * (len(settable) > 1):
-        if watch.expired or (found and len(keys) > 1):
+    for keys in [*alone, settable] if len(settable) > 1 else alone:
+        if timer.expired or (found and len(keys) > 1):
             break
-        watch.heading = f"easing {', '.join(keys)}"
-        if eased := _smallest(problem, local.point, keys, watch):
+        timer.heading = f"easing {', '.join(keys)}"
+        if eased := _smallest_easing(problem, local.point, keys, timer):
             found.append(_as_easing(problem, eased))
-    watch.heading = ""
+    timer.heading = ""
     return found
 
 
-def _smallest(problem: Problem, start: Point, keys: list[str], watch: Watch) -> Settings | None:
-    goal = Goal.by_slot(problem, 0, PENALTY)
-    soft = _rows_of(problem, keys)
-    groups = np.where(soft, len(goal.penalty) + problem.limit_of, goal.groups)
-    point = descend(
-        problem, start, Goal(0, groups, np.append(goal.penalty, np.ones(len(problem.keys)))), watch
-    ).point
-    values = point.value(problem.limits)
-    if values[~soft].max(initial=0) > 10 * FEASIBLE:
+def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Timer) -> Settings | None:
+    """The least change of the settings of `keys` under which a dispatch is found, if there is one.
+
+    Their least violation gives settings that will do. Those are the least only if all of a limit's rows move
+    alike with its setting, so a bisection on the way to them follows. Its first try is just short of them.
+    """
+    if (point := _least_violation(problem, start, keys, timer)) is None:
         return None
-    broken = {problem.keys[k] for k in np.unique(problem.limit_of[values > 10 * FEASIBLE])}
-    widest: Settings = {key: _loosest(problem, key, point) for key in keys if key in broken}
+    broken = {problem.keys[k] for k in np.unique(problem.limit_of[point.value(problem.limits) > _BROKEN])}
+    needed = {key: _needed_setting(problem, key, point) for key in keys if key in broken}
 
-    def partly(share: float) -> Settings:
-        return {
-            key: None if wide is None else _rounded(_first(problem, key), wide, share)
-            for key, wide in widest.items()
-        }
+    def eased_by(share: float) -> Settings:
+        """The settings at this share of the way to those that are needed."""
+        return {key: _part_way(_limit_of(problem, key), to, share) for key, to in needed.items()}
 
-    def works(settings: Settings) -> bool:
-        eased = _with_settings(problem, settings)
-        found = descend(eased, point, Goal.by_slot(eased, 0, 1), watch)
-        if found.feasible and len(problem.exclusive):
-            return keep_exclusive(eased, solve_local(eased, found.point, watch), watch) is not None
-        return found.feasible
-
-    # The least violation gives the least setting exactly only where a limit's rows move alike with it.
     low, high = 0.0, 1.0
-    if not works(partly(high)):
+    if not _has_dispatch(problem, eased_by(high), point, timer):
         return None
-    while high - low > 0.005 and not watch.expired:
-        middle = 0.996 if high == 1 else (low + high) / 2
-        low, high = (low, middle) if works(partly(middle)) else (middle, high)
-    return partly(high)
+    while high - low > _PRECISION and not timer.expired:
+        middle = 1 - 0.8 * _PRECISION if high == 1 else (low + high) / 2
+        low, high = (
+            (low, middle) if _has_dispatch(problem, eased_by(middle), point, timer) else (middle, high)
+        )
+    return eased_by(high)
 
 
-def _first(problem: Problem, key: str) -> Limit:
-    return next(limit for limit in problem.named_limits if limit.key == key)
+def _least_violation(problem: Problem, start: Point, keys: list[str], timer: Timer) -> Point | None:
+    """The point that breaks `keys` least, each by its worst row of any slot. None if it breaks others too."""
+    others, is_soft = Merit.by_slot(problem, 0, PENALTY), _rows_of(problem, keys)
+    groups = np.where(is_soft, len(others.penalty) + problem.limit_of, others.groups)
+    merit = Merit(0, groups, np.append(others.penalty, np.ones(len(problem.keys))))
+    point = descend(problem, start, merit, timer).point
+    return None if point.value(problem.limits)[~is_soft].max(initial=0) > _BROKEN else point
 
 
-def _loosest(problem: Problem, key: str, point: Point) -> np.ndarray | None:
-    """The setting of each slot that `point` needs: one for all slots if the scenario has one for all."""
-    first = _first(problem, key)
-    reached = [needed(problem, limit, point) for limit in problem.named_limits if limit.key == key]
+def _needed_setting(problem: Problem, key: str, point: Point) -> np.ndarray | None:
+    """The setting of each slot that `point` meets: one for all slots if the scenario has one for all.
+
+    It is None if no number will do. A place that `no_worse` has eased far enough asks for no change.
+    """
+    first = _limit_of(problem, key)
+    reached = [limit.needed(point) for limit in problem.named_limits if limit.key == key]
     settings = np.hstack([np.where(part == first.in_force, first.setting, part) for part in reached])
     if np.isnan(settings).any() or not first.is_adjustable:
         return None
-    pick = np.max if first.loosest > first.setting.max() else np.min
-    return (
-        pick(settings, axis=1, keepdims=True)
-        if np.ptp(first.setting)
-        else np.full_like(first.setting, pick(settings))
-    )
+    loosest = np.max if first.loosest > first.setting.max() else np.min
+    if np.ptp(first.setting):
+        return loosest(settings, axis=1, keepdims=True)
+    return np.full_like(first.setting, loosest(settings))
 
 
-def _rounded(limit: Limit, wide: np.ndarray, share: float) -> np.ndarray:
-    """Part of the way to `wide`, rounded outwards so that the dispatch has a little room."""
-    value, outwards = limit.setting + share * (wide - limit.setting), np.sign(wide - limit.setting)
+def _part_way(limit: Limit, to: np.ndarray | None, share: float) -> np.ndarray | None:
+    """The setting a `share` of the way `to` another, rounded outwards so that the dispatch has some room."""
+    if to is None:
+        return None
+    value, outwards = limit.setting + share * (to - limit.setting), np.sign(to - limit.setting)
+    # A value that is just above a power of ten, as a voltage limit is, keeps one more digit.
     places = _DIGITS - 1 - int(np.floor(np.log10(max(abs(value).max(), 1e-6)) - 0.1))
     rounded = np.round(outwards * np.ceil(outwards * value * 10.0**places + 0.01) / 10.0**places, places)
     return np.where(outwards == 0, limit.setting, rounded.clip(min=min(limit.loosest, limit.setting.min())))
 
 
-def _with_settings(problem: Problem, settings: Mapping[str, np.ndarray | None]) -> Problem:
+def _has_dispatch(problem: Problem, settings: Settings, start: Point, timer: Timer) -> bool:
+    """Whether a local solve from `start` finds a dispatch under these settings."""
     limits = []
     for limit in problem.named_limits:
         setting = settings.get(limit.key, limit.setting)
-        gone = replace(limit, excess=lambda value, kept=limit: kept.excess(value) * 0 - 1)  # type: ignore[misc]
-        limits.append(gone if setting is None else replace(limit, setting=setting))
-    return problem.with_limits(limits)
+        nowhere = np.full((len(limit.setting), len(limit.places)), np.inf)
+        limits.append(replace(limit, eased=nowhere) if setting is None else replace(limit, setting=setting))
+    eased = problem.with_limits(limits)
+    found = descend(eased, start, Merit.by_slot(eased, 0, 1), timer)
+    if found.feasible and len(problem.complementary):
+        return keep_complementary(eased, solve_local(eased, found.point, timer), timer) is not None
+    return found.feasible
 
 
 def _as_easing(problem: Problem, settings: Settings) -> Easing:
+    """The settings as overrides of the scenario, and as a sentence."""
     overrides: dict[str, Any] = {}
     phrases = []
     for key, setting in settings.items():
-        limit = _first(problem, key)
+        limit = _limit_of(problem, key)
         if setting is None:
             overrides[key] = None
             phrases.append(f"remove {key}")

@@ -1,7 +1,5 @@
 """Dispatch, voltage profile and power flow: from a scenario to a checked result."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -11,25 +9,24 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from edsdp.errors import InputError, PowerFlowError
-from edsdp.methods.solvers import DEFAULT, available_solver
-from edsdp.problem.build import Profile, Study
+from edsdp.problem import Problem
+from edsdp.problem.builder import ProblemBuilder, Profile
 from edsdp.problem.model import Extra
-from edsdp.problem.problem import Problem
 from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import in_format
+from edsdp.relaxation import DEFAULT, available_solver
 from edsdp.results.result import Easing, Result
-from edsdp.results.tables import point_tables, slot_table
-from edsdp.run import report
-from edsdp.run.attempt import Options, attempt
+from edsdp.run import findings
+from edsdp.run.candidate import Options, find_candidate
+from edsdp.run.findings import against_opendss
 from edsdp.run.following import can_move, followed
-from edsdp.run.notes import against_opendss
-from edsdp.run.outcome import dispatched, explained, plain_cause, refused
-from edsdp.run.overload import overloaded
+from edsdp.run.outcome import dispatched, explained, overloaded, plain_cause, refused
 from edsdp.run.switching import Search, search
+from edsdp.run.tables import point_tables, slot_table
+from edsdp.runtime import Timer
 from edsdp.scenario import Feeder, Loads, Scenario
 from edsdp.scenario.operation import Operation
 from edsdp.scenario.part import plain
-from edsdp.watch import Watch
 
 METHODS = ("auto", "sdp", "dense")
 
@@ -64,7 +61,7 @@ def solve(
         progress: Called with a line of text as the work goes on.
         extras: Devices and limits of one's own, each with a method ``add_to(model)``.
     """
-    options = checked_options(method, solver, cuts, gap_tolerance, Watch(time_limit, progress))
+    options = checked_options(method, solver, cuts, gap_tolerance, Timer(time_limit, progress))
     return _run(scenario, extras, None, options)
 
 
@@ -90,48 +87,42 @@ def voltage_profile(
         raise InputError(f"The weight is {weight}. Give one from 0 (voltage alone) to 1 (cost alone).")
     if not 0 < reference_pu < 2:
         raise InputError(f"The reference voltage is {reference_pu}. Give it in per unit, such as 1.0.")
-    options = checked_options(method, solver, False, gap_tolerance, Watch(time_limit, progress))
+    options = checked_options(method, solver, False, gap_tolerance, Timer(time_limit, progress))
     return _run(scenario, extras, Profile(float(weight), float(reference_pu)), options)
 
 
 def power_flow(feeder: Feeder) -> Result:
     """One AC power flow at nominal load, with taps and capacitors where OpenDSS leaves them."""
-    watch, feeder = Watch(), in_format(feeder, 2)
-    scenario = Scenario(
-        name=feeder.name, feeder=feeder, controls="frozen", prices=(0.0,), loads=Loads(profile=1.0)
-    )
-    study = Study(scenario, Operation.of_snapshot(scenario))
-    problem, details = study.problem(), report.feeder_details(study)
-    result = Result(
-        scenario,
-        "unknown",
-        "powerflow",
-        "Newton",
-        notes=feeder.notes,
-        details=details,
-        slots=slot_table(scenario),
-    )
+    timer, feeder = Timer(), in_format(feeder, 2)
+    nominal = Loads(profile=1.0)
+    scenario = Scenario(name=feeder.name, feeder=feeder, controls="frozen", prices=(0.0,), loads=nominal)
+    builder = ProblemBuilder(scenario, Operation.of_snapshot(scenario))
+    problem, details = builder.problem(), findings.feeder_details(builder)
+    result = Result(scenario, "unknown", "powerflow", "Newton", notes=feeder.notes, details=details)
     try:
         tables: dict[str, Any] = point_tables(scenario, problem, problem.at(np.empty(0)))
     except PowerFlowError as error:
-        return replace(result, notes=(*feeder.notes, str(error)), times=watch.times)
-    details = report.power_flow_details(tables) | details
-    return replace(result, status="feasible", details=details, times=watch.times, **tables)
+        notes = (*feeder.notes, str(error))
+        return replace(result, notes=notes, slots=slot_table(scenario), times=timer.times)
+    details = findings.power_flow_details(tables) | details
+    return replace(result, status="feasible", details=details, times=timer.times, **tables)
 
 
 def checked_options(
-    method: str, solver: str | None, cuts: bool, gap_tolerance: float, watch: Watch
+    method: str, solver: str | None, cuts: bool, gap_tolerance: float, timer: Timer
 ) -> Options:
+    """The options of a run, after checking each."""
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose among {', '.join(METHODS)}.")
     if cuts and method == "dense":
         raise InputError("The method dense is the paper's relaxation, with no cuts. Use sdp for them.")
     if not gap_tolerance >= 0:
         raise InputError(f"The gap tolerance is {gap_tolerance}. Give a share of the cost, such as 1e-4.")
-    return Options(method, available_solver(solver), cuts, gap_tolerance, watch)
+    return Options(method, available_solver(solver), cuts, gap_tolerance, timer)
 
 
 def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, options: Options) -> Result:
+    """Solve (P1), or (P4) if there is a `profile`."""
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"{scenario!r} is not a scenario. Read a file or an example with edsdp.load_scenario first."
@@ -140,70 +131,75 @@ def _run(scenario: Scenario, extras: Sequence[Extra], profile: Profile | None, o
         raise InputError(
             f"The method {options.method} takes taps as given. Use auto, or set controls to follow."
         )
-    watch = options.watch
+    timer = options.timer
     if scenario.feeder.format == 1:  # It comes from an old result, and is solved by today's rules.
         scenario = scenario.replace({"feeder": in_format(scenario.feeder, 2)})
     with _threads().limit(limits=1, user_api="blas"):  # the dense blocks are too small for threads to pay
-        with watch.stage("build"):
-            study = Study(scenario, operate(scenario), tuple(extras), profile)
-            problem = study.problem(study.all_on)
+        with timer.stage("build"):
+            builder = ProblemBuilder(scenario, operate(scenario), tuple(extras), profile)
+            problem = builder.problem(builder.all_on)
         blank = Result(scenario, "unknown", options.method, "local SQP", slots=slot_table(scenario))
-        result = plain_cause(blank, study, problem, options)
-        result = result or _searched(blank, *_in_scale(study, problem, options), options)
+        result = plain_cause(blank, builder, problem, options)
+        result = result or _searched(blank, *_in_scale(builder, problem, options), options)
         notes = [*scenario.input_notes, *result.notes]
-        notes += [*study.operation.notes, *against_opendss(study)]
+        notes += [*builder.operation.notes, *against_opendss(builder)]
     if options.method == "auto" and options.solver != DEFAULT:
         notes.append(f"{options.solver} was not needed: the method auto does not solve the relaxation.")
-    details = {**result.details, **report.feeder_details(study)}
-    return replace(result, notes=tuple(dict.fromkeys(notes)), details=details, times=watch.times)
+    details = {**result.details, **findings.feeder_details(builder)}
+    return replace(result, notes=tuple(dict.fromkeys(notes)), details=details, times=timer.times)
 
 
-def _in_scale(study: Study, problem: Problem, options: Options) -> tuple[Study, Problem]:
+def _in_scale(builder: ProblemBuilder, problem: Problem, options: Options) -> tuple[ProblemBuilder, Problem]:
     """Shrink each very dear variable to what a first solve uses of it, or it would drown the other costs."""
     weights = abs(problem.objective.plain.linear).sum(axis=0) * problem.unit / problem.base_cost
     if weights.max(initial=0) <= _DEAR:
-        return study, problem
-    first = attempt(problem, np.zeros(1), replace(options, method="auto"), certify=False).local
+        return builder, problem
+    first = find_candidate(problem, options.local_only).local
     if first is None:
-        return study, problem
+        return builder, problem
     shrunk = np.maximum(abs(first.point.variables), 1 / weights.clip(min=1))
-    study = replace(study, shrunk=np.where(weights > _DEAR, shrunk.clip(max=1), 1))
-    return study, study.problem(study.all_on)
+    builder = replace(builder, shrunk=np.where(weights > _DEAR, shrunk.clip(max=1), 1))
+    return builder, builder.problem(builder.all_on)
 
 
-def _searched(blank: Result, study: Study, problem: Problem, options: Options) -> Result:
-    is_following, watch = can_move(study, problem), options.watch
-    study, found = (
-        followed(study, problem, options) if is_following else (study, search(study, problem, options))
-    )
-    notes = (*found.best.notes, *["The time limit was reached."] * watch.expired)
+def _searched(blank: Result, builder: ProblemBuilder, problem: Problem, options: Options) -> Result:
+    """Search for a dispatch, and fill in the `blank` result with it, or with the reason why there is none."""
+    timer = options.timer
+    if is_following := can_move(builder, problem):
+        builder, found = followed(builder, problem, options)
+    else:
+        found = search(builder, problem, options)
+    notes = (*found.best.notes, "The time limit was reached.") if timer.expired else tuple(found.best.notes)
     blank = replace(blank, notes=notes, solver=options.solver if found.best.relaxed else blank.solver)
     if found.best.dispatch:
-        with watch.stage("report"):
-            return dispatched(blank, study, found)
-    verdict = (
-        _under_any_controls(blank, study, options) if is_following else _verdict(blank, study, found, options)
-    )
-    with watch.stage("report"):
-        return explained(verdict, study, found.best, watch)
+        with timer.stage("report"):
+            return dispatched(blank, builder, found)
+    if is_following:
+        verdict = _under_any_controls(blank, builder, options)
+    else:
+        verdict = _verdict(blank, builder, found, options)
+    with timer.stage("report"):
+        return explained(verdict, builder, found.best, timer)
 
 
-def _verdict(blank: Result, study: Study, found: Search, options: Options) -> Result:
+def _verdict(blank: Result, builder: ProblemBuilder, found: Search, options: Options) -> Result:
     """Whether a search that found no dispatch has ruled one out."""
-    has_no_flow = not (found.best.local or study.profile or options.watch.expired)
-    return (has_no_flow and overloaded(blank, study, options)) or refused(blank, study, found)
+    has_no_flow = not (found.best.local or builder.profile or options.timer.expired)
+    return (has_no_flow and overloaded(blank, builder, options)) or refused(blank, builder, found)
 
 
-def _under_any_controls(blank: Result, study: Study, options: Options) -> Result:
+def _under_any_controls(blank: Result, builder: ProblemBuilder, options: Options) -> Result:
     """The script's controls answer the dispatch, so a proof that there is none must cover every state."""
     note = "No dispatch was found at which the feeder's controls rest. Not all their states are ruled out."
-    if not options.watch.expired and (loosened := study.loosened()):
+    if not options.timer.expired and (loosened := builder.loosened()):
         options = replace(options, method="auto", gap_tolerance=1)
         found = search(loosened, loosened.problem(loosened.all_on), options)
         if found.best.dispatch:
             keys = ("controls", "switched_capacitors", "capacitor_switching")
             changes = {key: getattr(loosened.scenario, key) for key in keys}
-            changes = {key: plain(new) for key, new in changes.items() if new != getattr(study.scenario, key)}
+            changes = {
+                key: plain(new) for key, new in changes.items() if new != getattr(builder.scenario, key)
+            }
             blank = replace(blank, easings=(Easing("Choose their states along with the dispatch.", changes),))
         elif (verdict := _verdict(blank, loosened, found, options)).status == "infeasible":
             return verdict

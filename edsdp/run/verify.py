@@ -1,7 +1,5 @@
 """Check a result again from its inputs and certificate, with linear algebra alone: no optimiser is called."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from edsdp.errors import InputError, PowerFlowError
-from edsdp.problem.build import Study
+from edsdp.problem import TOLERANCE, Multipliers, Problem
+from edsdp.problem.algebra import Point
+from edsdp.problem.builder import ProblemBuilder
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.model import Extra
-from edsdp.problem.problem import TOLERANCE, Multipliers, Point, Problem
-from edsdp.proof.certificate import Certificate, as_saved
+from edsdp.proof.certificate import Certificate, Dispatch, as_saved
 from edsdp.results.folder import REPLAY, load_result
 from edsdp.results.replay import operation_of, replay_script, same_script, settled
 from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
-from edsdp.results.tables import point_tables
-from edsdp.run import report
-from edsdp.run.notes import unconfirmed
+from edsdp.run import findings
+from edsdp.run.tables import point_tables
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.feeder import Controls
 
@@ -31,6 +29,8 @@ Check = tuple[bool, str, str] | str
 
 _AGREEMENT = 1e-7
 """How far a figure may be from its recomputed value, for its size: the power flow's rounding lies below."""
+_SAME_COST = 1e-8
+"""The same for the cost and the gap, as a share of the cost."""
 _KKT_ERROR = 1e-4
 """The error up to which prices count as confirmed. Most solves leave less than a tenth of it."""
 _ROUGH_KKT_ERROR = 1e-2
@@ -39,6 +39,7 @@ of about the square root of that precision: up to 1e-3 with many devices and los
 _RESCALINGS = (0.5, 0.8, 0.95, 1.05, 1.25, 2)
 """The error is convex in the multipliers' scale, so a few factors show whether another scale fits better."""
 _SET_UP = re.compile(r"\A.*?^(?=! Device |! Slot 1, )", re.DOTALL | re.MULTILINE)
+"""The part of a replay script before its first device or slot."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,11 @@ class Verdict:
 
     @property
     def ok(self) -> bool:
+        """Whether nothing was found wrong."""
         return not self.failures
 
     def __bool__(self) -> bool:
+        """The same as `ok`."""
         return self.ok
 
 
@@ -83,104 +86,112 @@ def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -
 
 
 def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
+    """Build the problem that the certificate is about, compute its bound anew, and check all against it."""
     scenario, saved = result.scenario, result.certificate
     if result.method == "powerflow" and result.status == "feasible" and result.cost is None:
-        study = Study(scenario, operation_of(result))
-        problem = study.problem()
-        tables = point_tables(scenario, problem, problem.at(np.empty(0)))
-        yield from _same_tables(result, tables)
-        details = report.power_flow_details(tables) | report.feeder_details(study)
-        yield from _same_details(result, details)
-        yield from _unchecked(result, {*tables, *details})
-        if (result.lower_bound, result.gap) != (None, None):
-            yield False, "", "A power flow has no bound and no gap."
+        yield from _power_flow_checks(result)
         return
     if saved is None:
         yield False, "", f"This result, of status {result.status}, has no certificate to check."
         return
-    if saved["extras"] != len(extras):
-        raise InputError(
-            f"This result was solved with {saved['extras']} extras. Pass the same ones to edsdp.verify."
-        )
-    study = as_saved(Study(scenario, operation_of(result), tuple(extras)), saved)
-    if study.rest:
-        run = settled(scenario, study.operation, result.dispatch, _stated(result), is_trial=True)
-        study = replace(study, rest=replace(study.rest, controls=run.controls))
-        moved, doubtful = unconfirmed(study, run)
+    if (count := saved["extras"]) != len(extras):
+        raise InputError(f"This result was solved with {count} extras. Pass the same ones to edsdp.verify.")
+    builder = as_saved(ProblemBuilder(scenario, operation_of(result), tuple(extras)), saved)
+    if state := builder.control_state:
+        run = settled(scenario, builder.operation, result.dispatch, _stated(result), is_trial=True)
+        builder = replace(builder, control_state=replace(state, controls=run.controls))
+        moved, doubtful = findings.unconfirmed(builder, run)
         yield (
             not moved and saved["dispatch"] is not None,
             "The feeder's controls rest under the dispatch, in OpenDSS.",
             f"The feeder's controls would move in {moved and slot_list(moved)}.",
         )
         yield from [f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."] if doubtful else ()
-    certificate = Certificate.recomputed(saved, study)
-    bound, dispatch = certificate.bound(study), certificate.dispatch
-    problem = study.problem(dispatch.configurations if dispatch else 0)
-    details = report.feeder_details(study)
+    certificate = Certificate.recomputed(saved, builder)
+    bound, dispatch = certificate.bound(builder), certificate.dispatch
+    problem = builder.problem(dispatch.configurations if dispatch else 0)
+    details = findings.feeder_details(builder)
     yield from _same_details(result, details)
-    stated = report.conditions(study, problem, certificate) if dispatch or certificate.cases else ()
+    stated = findings.conditions(builder, problem, certificate) if dispatch or certificate.cases else ()
     if tuple(result.conditions) != stated:
         yield False, "", "The stated conditions are not those of the certificate."
-    if dispatch is None:
-        bare = (
-            (result.cost, result.lower_bound, result.gap) == (None,) * 3
-            and result.dispatch.empty
-            and result.voltages.empty
-        )
-        proved = result.status == "infeasible" and bare and (bound == np.inf or bool(problem.causes))
-        yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
-        yield from _unchecked(result, {*details, "conditions"})
+    if dispatch:
+        point = problem.at(dispatch.variables)
+        yield from _dispatch_checks(result, builder, problem, point, dispatch)
+        yield from _bound_checks(result, builder, problem, point, bound)
         return
+    has_no_figures = (result.cost, result.lower_bound, result.gap) == (None,) * 3
+    is_bare = has_no_figures and result.dispatch.empty and result.voltages.empty
+    proved = result.status == "infeasible" and is_bare and (bound == np.inf or bool(problem.causes))
+    yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
+    yield _unchecked(result, {*details, "conditions"})
 
-    point = problem.at(dispatch.variables)
+
+def _power_flow_checks(result: Result) -> Iterator[Check]:
+    """A power flow has no certificate: it is simply run again."""
+    builder = ProblemBuilder(result.scenario, operation_of(result))
+    problem = builder.problem()
+    tables = point_tables(result.scenario, problem, problem.at(np.empty(0)))
+    yield _same_tables(result, tables)
+    details = findings.power_flow_details(tables) | findings.feeder_details(builder)
+    yield from _same_details(result, details)
+    yield _unchecked(result, {*tables, *details})
+    if (result.lower_bound, result.gap) != (None, None):
+        yield False, "", "A power flow has no bound and no gap."
+
+
+def _dispatch_checks(
+    result: Result, builder: ProblemBuilder, problem: Problem, point: Point, dispatch: Dispatch
+) -> Iterator[Check]:
+    """The `point` of the dispatch meets every constraint, and gives the result's tables and cost."""
     violation = problem.violation(point)
     error = max(violation, abs(point.flow.mismatch).max())
-    allowed = study.switches_by_slot or len(set(dispatch.configurations)) == 1
-    met = "the devices' constraints" if study.profile else "every constraint"
-    dropped = " A voltage profile is not held to the network's limits." if study.profile else ""
+    allowed = builder.switches_by_slot or len(set(dispatch.configurations)) == 1
+    met = "the devices' constraints" if builder.profile else "every constraint"
+    dropped = " A voltage profile is not held to the network's limits." if builder.profile else ""
     yield (
         violation <= TOLERANCE and allowed and not problem.causes,
         f"The dispatch meets the AC equations and {met}, to {error:.0e}.{dropped}",
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
-    tables = report.tables(study, problem, point, dispatch)
-    yield from _same_tables(result, tables)
-    if study.profile:
-        value = float(report.objective(problem, point, study).sum())
-        figures = report.profile_details(study, study.profile, tables, value)
+    tables = findings.tables(builder, problem, point, dispatch)
+    yield _same_tables(result, tables)
+    checked = {*tables, *findings.feeder_details(builder), "conditions"}
+    if builder.profile:
+        value = float(builder.objective(problem, point).sum())
+        figures = findings.profile_details(builder, builder.profile, tables, value)
         yield from _same_details(result, figures)
-        details = details | figures
+        checked |= {*figures, "objective_bound"}
     else:
         yield _prices(result, problem, point, dispatch.multipliers)
-    yield from _unchecked(
-        result, {*tables, *details, "conditions", *["objective_bound"] * bool(study.profile)}
-    )
+    yield _unchecked(result, checked)
     costs = problem.slot_costs(point)
-    yield (
-        result.cost is not None
-        and abs(result.cost - costs.sum()) <= 1e-8 * (abs(costs).sum() + report.least_size(problem, point)),
-        f"The cost is {costs.sum():.10g}.",
-        f"The cost is {costs.sum():.10g}, not {result.cost}.",
-    )
-    claimed = result.details.get("objective_bound") if study.profile else result.lower_bound
-    gap = report.gap(problem, point, study, claimed)
+    size, said = abs(costs).sum() + findings.least_size(problem, point), f"The cost is {costs.sum():.10g}"
+    is_same = result.cost is not None and abs(result.cost - costs.sum()) <= _SAME_COST * size
+    yield is_same, f"{said}.", f"{said}, not {result.cost}."
+
+
+def _bound_checks(
+    result: Result, builder: ProblemBuilder, problem: Problem, point: Point, bound: float
+) -> Iterator[Check]:
+    """The result claims no more than the certificate's `bound`, and its gap and status follow."""
+    claimed = result.details.get("objective_bound") if builder.profile else result.lower_bound
+    gap, proved_gap = (findings.gap(problem, point, builder, each) for each in (claimed, bound))
     if gap is not None:
-        proved_gap = report.gap(problem, point, study, bound)
+        is_proved = proved_gap is not None and proved_gap <= gap + _SAME_COST
         yield (
-            proved_gap is not None
-            and proved_gap <= gap + 1e-8
-            and (study.profile is None or result.lower_bound is None),
-            f"No dispatch does better than {claimed:.10g}{' in the objective' * bool(study.profile)}.",
+            is_proved and (builder.profile is None or result.lower_bound is None),
+            f"No dispatch does better than {claimed:.10g}{' in the objective' if builder.profile else ''}.",
             f"The certificate gives the bound {bound:.10g}, not {claimed:.10g}.",
         )
-    same_gap = result.gap is None if gap is None else result.gap is not None and abs(result.gap - gap) <= 1e-8
-    yield (
-        same_gap and result.status == report.status(result.gap),
-        f"The gap and the status {result.status} follow.",
-        f"The status is {report.status(result.gap)} at that gap, not {result.status}."
-        if same_gap
-        else "The gap does not follow from the cost and the bound.",
-    )
+    if (gap is None) != (result.gap is None) or not abs((result.gap or 0) - (gap or 0)) <= _SAME_COST:
+        yield False, "", "The gap does not follow from the cost and the bound."
+    else:
+        yield (
+            result.status == (status := findings.status(result.gap)),
+            f"The gap and the status {result.status} follow.",
+            f"The status is {status} at that gap, not {result.status}.",
+        )
 
 
 def _stated(result: Result) -> list[Controls]:
@@ -224,21 +235,22 @@ def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tup
     The first is what the linearised Lagrangian could gain in a step of the variables' own size. The second
     is each multiplier times its row's slack, plus what lies outside the multipliers' cones.
     """
-    devices, y, pairs = problem.devices, point.variables, problem.exclusive
+    devices, y, pairs = problem.devices, point.variables, problem.complementary
     valid = devices.valid(multipliers.devices)
     slope = Lagrangian(problem, point, multipliers).gradient - devices.rows.linear.T @ valid
     held = problem.held(y)  # prices take the taps as they stand
     gains = (slope * (y - np.stack([held.low, held.high])).clip(-2, 2)).max(axis=0).clip(min=0)
-    # One variable of each exclusive pair may have been held at zero, whatever it would have gained.
+    # One variable of each complementary pair may have been held at zero, whatever it would have gained.
     barred = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
     slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
     slack += abs(valid @ point.value(devices.rows))
     signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
-    size = max(abs(problem.objective(point)).sum(), report.least_size(problem, point) / problem.unit)
+    size = max(abs(problem.objective(point)).sum(), findings.least_size(problem, point) / problem.unit)
     return (gains.sum() - barred.sum()) / size, (slack + signs) / size
 
 
 def _same_replay(result: Result, file: Path) -> Iterator[Check]:
+    """The replay script in a result's folder is the one that the result gives."""
     try:
         script = file.read_bytes().decode(errors="replace")
     except OSError as error:
@@ -253,30 +265,30 @@ def _same_replay(result: Result, file: Path) -> Iterator[Check]:
     yield same, f"{what} follows from the result.", f"{what} does not follow from the result."
 
 
-def _unchecked(result: Result, checked: set[str]) -> Iterator[Check]:
+def _unchecked(result: Result, checked: set[str]) -> Check:
     """Name all that the result holds, besides its status, cost and bound, and that is not `checked`."""
     texts = ("method", "solver", "conditions", "notes", "easings", "times")
     held = [name for name in (*texts, *COLUMNS) if len(getattr(result, name))] + list(result.details)
     held += ["eigenvalue_ratio"] * bool(result.slots.eigenvalue_ratio.notna().any())
-    yield f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
+    return f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
 
 
 def _same_details(result: Result, details: dict[str, float]) -> Iterator[Check]:
+    """A failure for each of these figures that the result's details do not have."""
     for name, value in details.items():
         if not np.isclose(result.details.get(name, np.nan), value, _AGREEMENT, _AGREEMENT):
             yield False, "", f"The {name} is {value:.10g}, not {result.details.get(name)}."
 
 
-def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Iterator[Check]:
+def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Check:
+    """The result's tables are these, which were computed anew."""
     different = [name for name, table in tables.items() if not _same(getattr(result, name), table)]
-    yield (
-        not different,
-        f"The tables follow from the power flow: {', '.join(tables)}.",
-        f"These tables do not follow from the power flow: {', '.join(different)}.",
-    )
+    passed = f"The tables follow from the power flow: {', '.join(tables)}."
+    return not different, passed, f"These tables do not follow from the power flow: {', '.join(different)}."
 
 
 def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
+    """Whether two tables agree: labels exactly, and numbers to within a share of their column's largest."""
     if len(given) != len(computed):
         return False
     unchecked = ["eigenvalue_ratio", *(name for name in PRICE_PARTS if name not in given)]
@@ -291,9 +303,8 @@ def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
             size = abs(values[np.isfinite(values)]).max(initial=1)
             # Derivatives keep fewer digits, and so does a difference of large powers.
             loose = 100 if str(name).startswith(("price_", "loss_", "congestion_")) else 1
-            same = np.allclose(
-                given[name].to_numpy(float), values, 0, loose * _AGREEMENT * size, equal_nan=True
-            )
+            allowed = loose * _AGREEMENT * size
+            same = np.allclose(given[name].to_numpy(float), values, 0, allowed, equal_nan=True)
         if not same:
             return False
     return True

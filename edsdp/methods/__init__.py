@@ -1,1 +1,0 @@
-"""Ways to solve a problem. None of them knows a device or a limit by its kind."""
