@@ -10,6 +10,8 @@ dependencies:
       - cvxpy>=1.9
       - highspy>=1.11
       - dss-python>=0.15.7
+      - jinja2>=3.1
+      - joblib>=1.4
       - matplotlib>=3.9
       - numpy>=2.0
       - openpyxl>=3.1

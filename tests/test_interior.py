@@ -9,6 +9,7 @@ from scipy import sparse
 
 from edsdp.local.interior import Hessian
 from edsdp.local.step import EarlyStop, SoftRows, SubproblemError, best_step
+from edsdp.problem.algebra import Rows
 from edsdp.problem.constraints import Cones
 from edsdp.proof import devices_conflict
 
@@ -29,7 +30,7 @@ class Case:
         room = np.append(np.zeros(ZEROS), random.uniform(0, 1, SIGNS) - short)
         self.linear = np.vstack([flat, circles.reshape(-1, SIZE)])
         self.constant = np.append(room - flat @ self.start, [1.0, 0, 0] * CIRCLES)
-        rows = Rows(self.constant, sparse.csr_array(self.linear))
+        rows = Rows(self.constant, None, sparse.csr_array(self.linear), None, None, None, None, 0)
         self.problem = SimpleNamespace(low=low, high=high, devices=Cones(rows, ZEROS, SIGNS, None, None))
         self.unit = 10 ** random.uniform(-3, 0)
         self.roots = random.normal(size=(random.integers(1, SIZE), SIZE)) * np.sqrt(self.unit / 10)
@@ -60,17 +61,9 @@ class Case:
         )
         return least, constraints[0].dual_value
 
-    def solve(self, hessian=None, rough=None):
+    def solve(self, hessian=None, early=None):
         hessian = hessian or Hessian(sparse.csr_array(self.roots.T @ self.roots), sparse.csr_array((0, SIZE)))
-        return best_step(self.problem, self.start, hessian, self.gradient, self.soft, rough=rough)
-
-
-class Rows(SimpleNamespace):
-    def __init__(self, constant, linear):
-        super().__init__(constant=constant, linear=linear)
-
-    def __len__(self):
-        return len(self.constant)
+        return best_step(self.problem, self.start, hessian, self.gradient, self.soft, early=early)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -83,7 +76,7 @@ def test_the_value_and_the_multipliers_are_clarabels(seed):
 
 
 @pytest.mark.parametrize("seed", range(0, 30, 2))
-def test_rough_steps_resume_to_the_same_value_when_only_part_of_the_hessian_is_factorised(seed):
+def test_steps_that_stop_early_resume_to_the_same_value_with_part_of_the_hessian_factorised(seed):
     case = Case(seed)
     known, rest = case.roots[:2], case.roots[2:].T @ case.roots[2:]
     diagonal = np.linalg.norm(rest, axis=1)

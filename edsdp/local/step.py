@@ -182,7 +182,7 @@ class ScaledStep:
         worst = sparse.csr_array((group_size[member], (np.arange(rows), member)), shape=(rows, slacks))
         limits = sparse.hstack([-soft.jacobian, worst], format="csr") / self._row_size[:, None]
         flat, linear = devices.first_circle, _padded(devices.rows.linear, 0, slacks)
-        sides = flat + (3 * np.arange(devices.circles) + [[1], [2]]).ravel()  # each radius is 1
+        sides = flat + (3 * np.arange(devices.circles) + np.c_[1:3]).ravel()  # each radius is 1
         here = devices.rows.linear_value(start)
         remainder, unit = hessian.remainder, self._unit  # a closure on self would keep old factors alive
         self.program = Program(

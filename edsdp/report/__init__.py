@@ -21,10 +21,10 @@ from matplotlib.figure import Figure
 from edsdp import plot
 from edsdp.errors import PowerFlowError
 from edsdp.plot.canvas import GREY, band
-from edsdp.problem.costs import costs_of
+from edsdp.problem import TOLERANCE
+from edsdp.problem.devices import costs_of
 from edsdp.problem.limits import limits_of
 from edsdp.problem.model import Model
-from edsdp.problem.problem import TOLERANCE
 from edsdp.results import ResultData, display, judged_voltages
 from edsdp.results.replay import operation_of
 from edsdp.results.tables import point_tables, violation_table

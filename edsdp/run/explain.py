@@ -18,7 +18,7 @@ from edsdp.problem.algebra import Point
 from edsdp.problem.constraints import Limit
 from edsdp.problem.limits import RESTING
 from edsdp.results.result import Easing
-from edsdp.run.tables import BINDING, violation_table
+from edsdp.results.tables import BINDING, violation_table
 from edsdp.runtime import Timer
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.problems import listing

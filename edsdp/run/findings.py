@@ -15,8 +15,8 @@ from edsdp.problem.builder import ProblemBuilder, Profile
 from edsdp.proof.certificate import Certificate, Dispatch
 from edsdp.readers.opendss.loads import BEYOND_RANGE
 from edsdp.results.result import Status
+from edsdp.results.tables import eased_table, point_tables, price_tables, violation_table
 from edsdp.results.voltages import judged_voltages
-from edsdp.run.tables import eased_table, point_tables, price_tables, violation_table
 from edsdp.scenario import takeover
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.operation import Operation

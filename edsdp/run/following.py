@@ -21,10 +21,10 @@ from edsdp.problem.algebra import Point
 from edsdp.problem.builder import ControlState, ProblemBuilder
 from edsdp.problem.limits import RESTING
 from edsdp.results.replay import settled
+from edsdp.results.tables import dispatch_table
 from edsdp.run.candidate import Candidate, Options, find_candidate
 from edsdp.run.findings import unconfirmed
 from edsdp.run.switching import Search, search
-from edsdp.run.tables import dispatch_table
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.controllers import Threshold
 from edsdp.scenario.feeder import Controls, Feeder

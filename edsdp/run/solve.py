@@ -16,13 +16,13 @@ from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import in_format
 from edsdp.relaxation import DEFAULT, available_solver
 from edsdp.results.result import Easing, Result
+from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import findings
 from edsdp.run.candidate import Options, find_candidate
 from edsdp.run.findings import against_opendss
 from edsdp.run.following import can_move, followed
 from edsdp.run.outcome import dispatched, explained, overloaded, plain_cause, refused
 from edsdp.run.switching import Search, search
-from edsdp.run.tables import point_tables, slot_table
 from edsdp.runtime import Timer
 from edsdp.scenario import Feeder, Loads, Scenario
 from edsdp.scenario.operation import Operation

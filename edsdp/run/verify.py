@@ -19,8 +19,8 @@ from edsdp.proof.certificate import Certificate, Dispatch, as_saved
 from edsdp.results.folder import REPLAY, load_result
 from edsdp.results.replay import operation_of, replay_script, same_script, settled
 from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
+from edsdp.results.tables import point_tables
 from edsdp.run import findings
-from edsdp.run.tables import point_tables
 from edsdp.scenario.clock import slot_list
 from edsdp.scenario.feeder import Controls
 

@@ -26,11 +26,11 @@ from edsdp.errors import InputError
 from edsdp.results.spreadsheet import csv_text
 from edsdp.results.writing import cannot_write, check_folder, write_files
 from edsdp.run.solve import checked_options
+from edsdp.runtime import Timer
 from edsdp.scenario import Scenario
 from edsdp.sweeps.plan import Plan
 from edsdp.sweeps.workers import OUTCOME, Columns, Row, open_pool, solve_run
 from edsdp.version import __version__
-from edsdp.watch import Watch
 
 RECORD, TABLE = "runs.jsonl", "runs.csv"
 _MARK = "edsdp_sweep"
@@ -71,7 +71,7 @@ def sweep(
     if jobs is not None and jobs < 1:
         raise InputError(f"The number of jobs is {jobs}. It must be at least 1.")
     say = progress or (lambda text: None)
-    checked_options(method, solver, cuts, gap_tolerance, Watch())  # Refuse them here, not in every row.
+    checked_options(method, solver, cuts, gap_tolerance, Timer())  # Refuse them here, not in every row.
     options = dict(
         method=method, solver=solver, cuts=cuts, gap_tolerance=gap_tolerance, time_limit=time_limit
     )

@@ -24,9 +24,9 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from edsdp.errors import InputError
-from edsdp.network.threads import cores, one_thread
 from edsdp.results.display import remarks
 from edsdp.results.result import Result
+from edsdp.runtime import cores, one_thread
 from edsdp.scenario import Scenario
 
 Row = dict[str, Any]
@@ -52,7 +52,7 @@ def solve_run(base: Scenario | InputError, changes: Row, options: Row, columns: 
     """The row of one run, also if it fails. With one BLAS thread, it is the same wherever it is solved."""
     if isinstance(base, InputError):
         return _error_row(_describe(base))
-    from edsdp.run.solve import solve  # Its libraries must be loaded before their threads are limited.
+    from edsdp.run.solve import solve
 
     with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), one_thread():
         try:
