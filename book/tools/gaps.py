@@ -40,7 +40,7 @@ def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
     for name, count in (
         ("certificate", 1),
         ("and tighter voltage ranges", 2),
-        ("and split slots", len(STAGES)),
+        ("and branching on limits", len(STAGES)),
     ):
         _, bounds = prove(problem, local.point, local.multipliers, 0, Timer(), using=list(STAGES)[:count])
         gaps[name] = (costs.sum() - bounds.sum()) / abs(costs).sum() if local.feasible else None
