@@ -60,6 +60,7 @@ class Result(ResultData):
 
         file = Path(path).expanduser()
         file = file if file.suffix.lower() in (".html", ".htm") and not file.is_dir() else file / REPORT
+        recover(file.parent, SUMMARY)
         ours = [file.name] if _is_our_report(file) else []
         check_folder(file.parent, [file.name], ours)
         page = report_page(self).encode(errors="backslashreplace")

@@ -116,8 +116,19 @@ def test_a_kill_while_the_folder_is_mended_does_no_harm(wrecks, outcomes, tmp_pa
 
 
 def test_a_new_folder_appears_whole_or_not_at_all(folders, tmp_path):
-    for folder in killed(tmp_path, tmp_path / "nothing", folders[0]):
-        assert not folder.exists() or edsdp.load_result(folder).status == "optimal"
+    new = edsdp.load_result(folders[1])
+    for folder in killed(tmp_path, tmp_path / "nothing", folders[1]):
+        if folder.exists():
+            assert edsdp.load_result(folder).status == new.status
+        else:
+            new.save(folder)
+            assert list(folder.parent.iterdir()) == [folder]
+
+
+def test_a_report_can_be_written_while_the_last_one_waits_in_a_stage(folders, wrecks, tmp_path):
+    folder = shutil.copytree(next(w for w in wrecks if not (w / "report.html").exists()), tmp_path / "out")
+    edsdp.load_result(folders[0]).report(folder)
+    assert edsdp.verify(folder).ok
 
 
 def test_a_file_that_the_user_puts_in_the_gap_is_kept(wrecks, tmp_path):

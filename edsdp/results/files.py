@@ -76,6 +76,8 @@ def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
     check_folder(folder, files, ours)
     missing = [path for path in (folder.resolve(), *folder.resolve().parents) if not path.exists()]
     stage = (missing[0].parent if missing else folder.resolve()) / f"{_STAGE}{secrets.token_hex(6)}"
+    if missing:  # A new folder is staged beside its place, and so was that of any writer that was killed.
+        recover(stage.parent, last)
     try:
         stage.parent.mkdir(parents=True, exist_ok=True)
         with _locked(stage.parent), ExitStack() as cleanup:
@@ -83,7 +85,7 @@ def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
             for name, content in files.items():
                 (stage / "new" / name).parent.mkdir(parents=True, exist_ok=True)
                 (stage / "new" / name).write_bytes(content)
-            if missing:  # A new folder appears by one rename.
+            if missing:
                 os.rename(stage / "new", missing[0])
             else:
                 _replace(stage, list(files), ours)
