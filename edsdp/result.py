@@ -50,7 +50,7 @@ class Result(ResultData):
         path = Path(folder).expanduser()
         write_files(path, _files(self), _our_files(path))
 
-    def report(self, path: str | os.PathLike[str] = REPORT) -> Path:
+    def report(self, path: str | os.PathLike[str] = "report.html") -> Path:
         """Write the result as one web page that needs no network, and return the file's path.
 
         A `path` that does not end in ``.html`` is a folder, in which the page is ``report.html``. It

@@ -54,10 +54,13 @@ class ResultData:
     """The fields of a result. Slots count from 1, and power is positive into the feeder."""
 
     scenario: Scenario
+    """What was solved, with any overrides applied."""
     status: Status
+    """``optimal``, ``feasible``, ``infeasible`` or ``unknown``."""
     method: str
     """``auto``, ``sdp``, ``dense`` or ``powerflow``."""
     solver: str
+    """What found the result: the conic solver, or the package's own."""
     cost: float | None = None
     """The cost of the confirmed dispatch, never the relaxation's value."""
     lower_bound: float | None = None
