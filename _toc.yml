@@ -1,3 +1,4 @@
+# A page's folder is part of its address, so it stays when the page changes part.
 format: jb-book
 root: book/index
 parts:
@@ -10,22 +11,27 @@ parts:
       - file: book/study/supply
       - file: book/study/elastic
       - file: book/study/power-factor
+      - file: book/study/runs
       - file: book/study/claims
-  - caption: Beyond the study
+  - caption: The rest of the paper
     chapters:
       - file: book/beyond/voltage-profile
       - file: book/beyond/thermal
       - file: book/beyond/capacitors
+      - file: book/beyond/errata
+  - caption: Use it on your feeder
+    chapters:
+      - file: book/beyond/own-feeder
+      - file: book/beyond/infeasibility
       - file: book/beyond/regulators
+      - file: book/beyond/storage-solar
       - file: book/beyond/nodal-prices
       - file: book/beyond/hosting
-      - file: book/beyond/infeasibility
-      - file: book/beyond/errata
-      - file: book/beyond/own-feeder
-      - file: book/beyond/validation
-      - file: book/beyond/proof
+  - caption: Why to trust it
+    chapters:
       - file: book/beyond/exactness
-      - file: book/beyond/storage-solar
+      - file: book/beyond/proof
+      - file: book/beyond/validation
       - file: book/beyond/benchmarks
   - caption: Reference
     chapters:
@@ -38,4 +44,5 @@ parts:
       - file: book/reference/api
       - file: book/reference/extending
       - file: book/reference/architecture
+      - file: book/bibliography
       - file: book/reference/versions

@@ -51,6 +51,14 @@ def test_a_build_takes_parameters_and_a_failed_one_leaves_it_in_place(small_book
     assert {file: file.read_bytes() for file in small_book.glob("**/*.*")} == before
 
 
+def test_a_page_cannot_lean_on_the_names_of_the_one_before(small_book, tmp_path):
+    notebook = nbformat.read(small_book / "book/other.ipynb", 4)
+    notebook.cells[1:] = [nbformat.v4.new_code_cell("print(seed)")]
+    nbformat.write(notebook, small_book / "book/other.ipynb")
+    with pytest.raises(build_book.BuildError, match=r"other stopped\. NameError"):
+        build_book.build(small_book, tmp_path / "out", [], {}, jobs=1)
+
+
 def test_a_warning_fails_the_build(small_book, tmp_path):
     (small_book / "book/other.ipynb").unlink()
     (small_book / "book/other.md").write_text("# Other\n\n[A link](nowhere.md)")
@@ -108,6 +116,17 @@ def test_every_page_is_in_the_table_of_contents():
     files = {file for suffix in ("md", "ipynb") for file in BOOK.rglob(f"*.{suffix}")}
     files = {file for file in files if not file.parent.name.startswith((".", "_"))}
     assert files == set(build_book.find_pages(ROOT).values())
+
+
+def test_the_released_pages_keep_their_addresses():
+    released = {
+        "study": "model inputs feeder loads supply elastic power-factor claims",
+        "beyond": "voltage-profile thermal capacitors regulators nodal-prices hosting infeasibility errata "
+        "own-feeder validation proof exactness storage-solar benchmarks",
+        "reference": "commands scenario series feeders results sweeps api extending architecture versions",
+    }
+    addresses = {f"{folder}/{name}" for folder, names in released.items() for name in names.split()}
+    assert addresses <= set(build_book.find_pages(ROOT))
 
 
 def test_the_api_page_has_every_public_name():

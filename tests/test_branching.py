@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import edsdp
+from book.tools import gaps
 from edsdp import study
 from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof.certificate import Case, Certificate, as_saved
@@ -16,7 +17,6 @@ from edsdp.proof.search import prove
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
 from edsdp.runtime import Timer
-from edsdp.study import gaps
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from book.tools import page, study_results
+from book.tools import days, findings, page, study_results
 from book.tools.two_bus import TwoBus
 from edsdp import study
 from edsdp.errors import InputError
@@ -108,3 +108,54 @@ def test_drift_is_found_beyond_the_tolerance_only(runs):
     assert study_results.drift("costs", old.assign(cost=old.cost + 0.01), old) == []
     for new in (old.assign(cost=old.cost + 0.03), old.assign(cost=np.nan), old.assign(status="x"), old[1:]):
         assert len(study_results.drift("costs", new, old)) == 1
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return days.survey(days.Day(), days=3, relaxed_days=1)
+
+
+def test_a_day_has_the_studys_defaults_and_solves_each_run_once():
+    day = days.Day(method="auto")
+    assert dump_scenario(day.scenario, "feeder.dss") == dump_scenario(study.scenario(), "feeder.dss")
+    assert day.run() is days.Day().proved.run()
+    assert day.run().cost != days.Day(seed=1).proved.run().cost
+
+
+def test_the_readmes_count_of_claims_is_that_of_the_noise_free_day(survey):
+    assert survey.calm.claims.verdict.value_counts().to_dict() == {"holds": 10, "partly": 2}
+    assert len(survey.calm.relaxed) == 3, "a claim about all three runs holds only once all are solved"
+
+
+def test_a_share_counts_only_the_days_on_which_its_claim_was_tested(survey):
+    assert survey.counts.tested.tolist() == [1, 1] + [3] * 10
+    assert survey.counts.loc[findings.NODE_9].tolist() == [1, 3]
+    assert survey.noisy[0].claims.verdict.tolist() == study.verdicts(days.Day().runs()).verdict.tolist()
+
+
+def test_the_front_page_gives_a_cause_for_just_the_claims_that_fail(survey):
+    table = findings.verdict_table(survey)
+    for claim in survey.calm.claims.index:
+        assert claim in table
+        fails = any(day.claims.verdict[claim] not in ("holds", "not tested") for day in survey.days)
+        assert bool(findings.why_not(survey, claim)) == fails, claim
+    assert "in all 12 runs" in findings.answer(survey)
+
+
+def test_the_findings_follow_other_inputs():
+    idle = days.survey(days.Day(generator_cost=1000, pf_limit=None, noise=0, method="auto"), 3, 3)
+    assert idle.noisy == {} and "relaxation" not in findings.answer(idle)
+    assert "not tested" in findings.verdict_table(idle)
+
+
+def test_a_seed_with_no_dispatch_counts_in_no_share():
+    noisy = days.survey(days.Day(noise=0.3, method="auto"), days=2, relaxed_days=0)
+    assert noisy.refused and len(noisy.refused) + noisy.counts.tested.max() == 2
+    assert f"no dispatch on {len(noisy.refused)} of 2 days" in findings.answer(noisy)
+
+
+def test_a_captions_command_gives_just_the_changed_parameters():
+    values = {"seed": 3, "noise": 0.1, "pf_limit": None, "price_file": "/home/me/my prices.csv", "other": 1}
+    assert page.command("study/supply", values) == (
+        "papermill book/study/supply.ipynb out.ipynb -p pf_limit None -p seed 3 -p price_file 'my prices.csv'"
+    )

@@ -13,36 +13,50 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from itertools import chain, cycle
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import nbformat
 import papermill
+from jupyter_client import KernelManager
 from ruamel.yaml import YAML
-from traitlets.config import Config
 
 from book.tools import ROOT
 from book.tools.build_record import write_record
 
 MARKER = ".edsdp-book"
 
+Runs = dict[str, tuple[Path, dict[str, Any]]]
+"""The staged file of each notebook to run, and the parameters to give it."""
+
 
 class BuildError(Exception):
     """The book cannot be built. The message says why."""
 
 
-def find_pages(project: Path) -> dict[str, Path]:
-    """The file of each page in the table of contents, by names such as ``study/supply``."""
+def find_parts(project: Path) -> list[list[str]]:
+    """The pages of each part, by names such as ``study/supply``. The front page joins the first part."""
     contents = YAML(typ="safe").load(project / "_toc.yml")
-    names = [contents["root"], *(page["file"] for part in contents["parts"] for page in part["chapters"])]
+    parts = [[page["file"] for page in part["chapters"]] for part in contents["parts"]]
+    parts[0].insert(0, contents["root"])
+    return [[name.removeprefix("book/") for name in part] for part in parts]
+
+
+def find_pages(project: Path, folder: str = "book") -> dict[str, Path]:
+    """The file of each page in the contents, whose pages are in this `folder` of the project."""
     pages = {}
-    for name in names:
-        files = [file for suffix in (".ipynb", ".md") if (file := project / (name + suffix)).exists()]
+    for name in chain(*find_parts(project)):
+        files = [
+            file for suffix in (".ipynb", ".md") if (file := project / folder / (name + suffix)).exists()
+        ]
         if len(files) != 1:
             raise BuildError(f"_toc.yml lists {name}, which needs one file: {name}.ipynb or {name}.md")
-        pages[name.removeprefix("book/")] = files[0]
+        pages[name] = files[0]
     return pages
 
 
@@ -103,19 +117,41 @@ def reduce_to_headings(page: Path) -> None:
         page.write_text(outline, encoding="utf-8")
 
 
-def run_notebook(page: Path, parameters: dict[str, Any]) -> float:
-    """Run a staged notebook in place, in its own folder, and return the seconds that it took."""
-    logging.getLogger("papermill").setLevel(logging.ERROR)
-    start = time.perf_counter()
+@contextmanager
+def started_kernel() -> Iterator[KernelManager]:
+    """A kernel for the length of a ``with`` block."""
+    with tempfile.TemporaryDirectory() as folder:
+        # Kernels that start at once can pick the same TCP port. Private sockets cannot clash.
+        sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+        kernel = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient", **sockets)
+        # A kernel logs its own shutdown as an error.
+        kernel.start_kernel(
+            extra_arguments=["--IPKernelApp.log_level=CRITICAL", "--HistoryManager.enabled=False"]
+        )
+        try:
+            yield kernel
+        finally:
+            kernel.shutdown_kernel()
+
+
+def start_afresh(kernel: KernelManager, folder: Path) -> None:
+    """Move a kernel to `folder`, and clear the names that the last page left. Its modules stay loaded."""
+    client = kernel.blocking_client()
+    client.start_channels()
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            # Kernels that start at once can pick the same TCP port. Private sockets cannot clash.
-            sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
-            options = {"cwd": page.parent, "progress_bar": False, "config": Config(KernelManager=sockets)}
-            quiet = ["--IPKernelApp.log_level=CRITICAL"]  # A kernel logs its own shutdown as an error.
-            notebook = papermill.execute_notebook(page, page, parameters, extra_arguments=quiet, **options)
-    except papermill.PapermillExecutionError as error:
-        raise BuildError(f"{error.ename}: {error.evalue}\nThe failed run is in {page}") from None
+        client.wait_for_ready()
+        client.execute(
+            f"import os; os.chdir({str(folder)!r}); get_ipython().reset()", silent=True, reply=True
+        )
+    finally:
+        client.stop_channels()
+
+
+def run_notebook(page: Path, parameters: dict[str, Any], kernel: KernelManager) -> None:
+    """Run a staged notebook in place, in its own folder, and fold away its parameters."""
+    start_afresh(kernel, page.parent)
+    options = {"km": kernel, "progress_bar": False, "request_save_on_cell_execute": False}
+    notebook = papermill.execute_notebook(page, page, parameters, **options)
     for cell in notebook.cells:
         if "parameters" in cell.metadata.tags:
             cell.metadata.tags.append("hide-cell")
@@ -127,11 +163,42 @@ def run_notebook(page: Path, parameters: dict[str, Any]) -> float:
             if alt := output.get("metadata", {}).get("image/png", {}).get("alt"):
                 cell.metadata.setdefault("mystnb", {})["image"] = {"alt": alt}
     nbformat.write(notebook, page)
-    return time.perf_counter() - start
 
 
-def run_notebooks(runs: dict[str, tuple[Path, dict[str, Any]]], jobs: int) -> dict[str, float]:
-    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
+def run_in_turn(runs: Runs, stop: Path) -> dict[str, float]:
+    """Run notebooks in turn, until the file `stop` appears, and return the seconds that each took.
+
+    They share a kernel, so that libraries are imported once and each of the study's runs is solved once.
+    """
+    logging.getLogger("papermill").setLevel(logging.ERROR)
+    seconds = {}
+    with started_kernel() as kernel:
+        for name, (page, parameters) in runs.items():
+            if stop.exists():
+                break
+            start = time.perf_counter()
+            try:
+                run_notebook(page, parameters, kernel)
+            except papermill.PapermillExecutionError as error:
+                cause = f"{error.ename}: {error.evalue}"
+                raise BuildError(f"{name} stopped. {cause}\nThe failed run is in {page}") from None
+            seconds[name] = time.perf_counter() - start
+            print(f"{seconds[name]:6.1f} s  {name}", flush=True)
+    return seconds
+
+
+def share_out(parts: list[Runs], jobs: int) -> list[Runs]:
+    """The notebooks of each kernel. The reproduction is half of the work, so it has one to itself."""
+    shares = [parts[0], *({} for _ in range(jobs - 1))]
+    for share, part in zip(cycle(shares[1:] or shares), parts[1:]):
+        share.update(part)
+    return [share for share in shares if share]
+
+
+def run_parts(parts: list[Runs], jobs: int, stop: Path) -> dict[str, float]:
+    """Run the parts of the book in `jobs` kernels. A failure makes the file `stop`, to end the others."""
+    for variable, folder in (("PATH", Path(sys.executable).parent), ("PYTHONPATH", ROOT)):
+        os.environ[variable] = os.pathsep.join(filter(None, [str(folder), os.environ.get(variable)]))
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     # On a new machine this builds the font cache, of which the first notebook would otherwise speak.
@@ -139,21 +206,22 @@ def run_notebooks(runs: dict[str, tuple[Path, dict[str, Any]]], jobs: int) -> di
 
     seconds = {}
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-        futures = {pool.submit(run_notebook, *run): name for name, run in runs.items()}
         try:
-            for future in as_completed(futures):
-                name = futures[future]
-                seconds[name] = future.result()
-                print(f"{seconds[name]:6.1f} s  {name}", flush=True)
-        except BuildError as error:
-            raise BuildError(f"{name} stopped. {error}") from None
+            for future in as_completed(
+                [pool.submit(run_in_turn, runs, stop) for runs in share_out(parts, jobs)]
+            ):
+                seconds |= future.result()
         finally:
+            stop.touch()
             pool.shutdown(cancel_futures=True)
     return seconds
 
 
 def render(stage: Path) -> Path:
-    command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(stage)]
+    """Turn the staged pages into HTML, with any warning an error, and return its folder."""
+    # Sphinx keeps nearly all that it makes, and would spend a quarter of its time looking for garbage.
+    program = "import gc; gc.disable(); from jupyter_book.cli.main import main; main()"
+    command = [sys.executable, "-c", program, "build", str(stage)]
     done = subprocess.run([*command, "-W", "--keep-going", "-q"], capture_output=True, text=True, check=False)
     if done.returncode:
         raise BuildError("The pages did not render cleanly.\n" + done.stderr.partition("Traceback (most")[0])
@@ -183,12 +251,13 @@ def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], j
     stage = out / "stage"
     copy_sources(project, stage)
     runs = {}
-    for name, page in find_pages(stage).items():
+    for name, page in find_pages(stage, "").items():
         if name not in declared:
             reduce_to_headings(page)
         elif page.suffix == ".ipynb":
             runs[name] = page, {key: value for key, value in settings.items() if key in declared[name]}
-    seconds = run_notebooks(runs, jobs)
+    parts = [{name: runs[name] for name in part if name in runs} for part in find_parts(project)]
+    seconds = run_parts(parts, jobs, stage / ".stop")
     used = {name: declared[name] | changed for name, (_, changed) in runs.items()}
     write_record(stage / "reference" / "versions.md", used, settings, seconds)
     html = render(stage)
@@ -201,12 +270,13 @@ def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], j
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """The command behind ``make book``."""
     parser = argparse.ArgumentParser(prog="python -m book.tools.build_book", description=__doc__)
     parser.add_argument(
         "words", nargs="*", metavar="PAGE|NAME=VALUE", help="pages to build (default: all), and parameters"
     )
     parser.add_argument("--out", type=Path, default=ROOT / "_build", help="where to build (default: _build)")
-    parser.add_argument("--jobs", type=int, default=2, help="notebooks to run at once (default: 2)")
+    parser.add_argument("--jobs", type=int, default=2, help="kernels to run at once (default: 2)")
     options = parser.parse_intermixed_args(arguments)
     only = [re.sub(r"^book/|\.(ipynb|md)$", "", word) for word in options.words if "=" not in word]
     settings = dict(parse_setting(word) for word in options.words if "=" in word)

@@ -55,7 +55,9 @@ def write_record(
     runs = [
         (
             f"{{doc}}`/{page}`",
-            _settings({name: value for name, value in values.items() if "seed" in name}),
+            _settings(
+                {name: value for name, value in values.items() if "seed" in name or name.endswith("days")}
+            ),
             f"{seconds[page]:.0f}",
         )
         for page, values in used.items()

@@ -31,6 +31,7 @@ __all__ = [
     "TIGHT",
     "above_rank_one",
     "at_pf_limit",
+    "at_rating",
     "at_voltage_floor",
     "dear",
     "drawing",
@@ -73,6 +74,17 @@ def at_voltage_floor(result: Result, bus: str | None = None) -> np.ndarray:
     """The slots in which the lower voltage limit binds: anywhere, or at one bus."""
     rows = result.shadow_prices[result.shadow_prices.limit == "limits.voltage_pu.0"]
     return result.slots.slot.isin(rows.slot if bus is None else rows.slot[rows.element == bus]).to_numpy()
+
+
+def at_rating(result: Result) -> pd.DataFrame:
+    """Whether the generators on each phase together give all that they can, in each slot."""
+    scenario, rows = result.scenario, result.dispatch.query("kind == 'generator'")
+    output = rows.groupby(["slot", "phase"]).p_kw.sum().unstack()
+    most = {
+        phase: sum(scenario.series(unit.p_max_kw) for unit in scenario.generators if phase in unit.phases)
+        for phase in output
+    }
+    return output >= (1 - SLIGHT) * pd.DataFrame(most, index=output.index)
 
 
 def run_table(runs: Mapping[str, Result]) -> pd.DataFrame:

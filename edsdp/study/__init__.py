@@ -58,34 +58,34 @@ def scenario(
     return edsdp.load_scenario(EXAMPLE, changes)
 
 
+def dispatched(result: edsdp.Result, run: str = "") -> edsdp.Result:
+    """The result if it has a dispatch, or else :class:`NoDispatch` with the `run`, the cause and cures."""
+    if result.cost is None:
+        verdict = f"These parameters leave no dispatch (status {result.status})."
+        cures = [f"One cure: {easing.description}" for easing in result.easings]
+        raise NoDispatch("\n".join([f"{run}: {verdict}" if run else verdict, *result.notes, *cures]))
+    return result
+
+
 def solve(
     scenario: edsdp.Scenario, method: str = "sdp", solver: str | None = None, **options: Any
 ) -> edsdp.Result:
-    """Solve, and raise :class:`NoDispatch` with the cause and the cures if there is no dispatch."""
-    result = edsdp.solve(scenario, method, solver, **options)
-    if result.cost is None:
-        lines = [f"These parameters leave no dispatch (status {result.status}).", *result.notes]
-        raise NoDispatch("\n".join(lines + [f"One cure: {easing.description}" for easing in result.easings]))
-    return result
+    """Solve, by the paper's relaxation unless told otherwise, and insist on a dispatch."""
+    return dispatched(edsdp.solve(scenario, method, solver, **options))
+
+
+def three_cases(scenario: edsdp.Scenario, variable_pf: float = 0.5) -> dict[str, edsdp.Scenario]:
+    """The scenario of each of :func:`three_runs`, by the run's name."""
+    return {
+        LIMIT: scenario,
+        NO_LIMIT: scenario.replace({"limits.pcc_pf_min": None}),
+        VARIABLE: scenario.replace({"generators.*.pf_min": variable_pf}),
+    }
 
 
 def three_runs(
     scenario: edsdp.Scenario, variable_pf: float = 0.5, method: str = "sdp", solver: str | None = None
 ) -> dict[str, edsdp.Result]:
     """The paper's runs: as given, with no PF limit, and with generators free from `variable_pf` to 1."""
-    unlimited = scenario.replace({"limits.pcc_pf_min": None})
-    variable = scenario.replace({"generators.*.pf_min": variable_pf})
-    runs = {}
-    for name, case in {LIMIT: scenario, NO_LIMIT: unlimited, VARIABLE: variable}.items():
-        try:
-            runs[name] = solve(case, method, solver)
-        except NoDispatch as error:
-            raise NoDispatch(f"{name}: {error}") from None
-    return runs
-
-
-def __getattr__(name: str) -> Any:
-    """Moved."""
-    if name in ("say", "show", "table", "literal", "listed", "hours"):
-        return getattr(__import__("book.tools.page", fromlist=[name]), name)
-    raise AttributeError(name)
+    cases = three_cases(scenario, variable_pf)
+    return {name: dispatched(edsdp.solve(case, method, solver), name) for name, case in cases.items()}

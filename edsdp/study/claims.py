@@ -100,7 +100,7 @@ def _rank_one(runs: Runs) -> Finding:
 
 def _optimal(runs: Runs) -> Finding:
     """Whether the relaxation proves every run optimal. An open gap leaves that unproved, not false."""
-    if runs[LIMIT].method == "auto":
+    if all(run.method == "auto" for run in runs.values()):
         return UNTESTED, "This method does not solve the plain relaxation."
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
@@ -189,7 +189,7 @@ def _near_unity(runs: Runs) -> Finding:
     return HOLDS if near > factors.size / 2 else PARTLY if near > (factors.size - idle) / 2 else FAILS, found
 
 
-_CLAIMS: dict[str, Callable[[Runs], Finding]] = {
+CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "Every matrix has rank one": _rank_one,
     "The relaxation attains the global optimum": _optimal,
     "Generators run while the price is above their cost": _run_when_dear,
@@ -207,5 +207,5 @@ _CLAIMS: dict[str, Callable[[Runs], Finding]] = {
 
 def verdicts(runs: Runs) -> pd.DataFrame:
     """A row for each claim, with its ``verdict`` and what was ``found``, from :func:`three_runs`."""
-    rows = [(claim, *test(runs)) for claim, test in _CLAIMS.items()]
+    rows = [(claim, *test(runs)) for claim, test in CLAIMS.items()]
     return pd.DataFrame(rows, columns=["claim", "verdict", "found"])

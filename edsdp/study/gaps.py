@@ -1,3 +1,0 @@
-"""Moved."""
-
-from book.tools.gaps import by_method, figure, one_slot  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from book.tools.two_bus import TwoBus  # noqa: F401
