@@ -335,11 +335,8 @@ class _Search:
             rows = self.working.rows
             jacobian = self.model.limit_jacobian(rows)
             soft = SoftRows(rows, values[rows], jacobian, merit.groups[rows], merit.penalty)
-            early = (
-                EarlyStop(negligible, self.remaining, self.weights, outdated, self.warm)
-                if negligible
-                else None
-            )
+            stop = EarlyStop(negligible, self.remaining, self.weights, outdated, self.warm)
+            early = stop if negligible else None
             step = best_step(problem, start, self.hessian, self.gradient, soft, self.radius, early)
             self.warm = step.warm
             if len(self.working.rows) == len(rows):

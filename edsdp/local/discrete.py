@@ -63,10 +63,8 @@ def keep_complementary(problem: Problem, relaxed: LocalSolution, timer: Timer) -
 
 def _guided(problem: Problem, relaxed: Point, guide: np.ndarray, timer: Timer) -> LocalSolution | None:
     """Hold the pairs that are in use as `guide` has them, and then the others if they come to clash."""
-    chosen, narrowed = (
-        _clashes(problem, relaxed) | (guide[problem.complementary].max(axis=1) > _ZERO),
-        problem,
-    )
+    chosen = _clashes(problem, relaxed) | (guide[problem.complementary].max(axis=1) > _ZERO)
+    narrowed = problem
     with suppress(SubproblemError, PowerFlowError):
         for which in (chosen, ~chosen):
             narrowed = held_complementary(narrowed, guide, which)

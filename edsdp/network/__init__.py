@@ -77,9 +77,8 @@ class Network:
         self.branches: dict[str, Branch] = {}
         self.conductor_count = 0
         for source in feeder.sources:
-            self._add_branch(
-                source.name, source.returns + source.nodes, source.admittance, _emf(source, scenario)
-            )
+            ends = source.returns + source.nodes
+            self._add_branch(source.name, ends, source.admittance, _emf(source, scenario))
         self.shunts = {element.name: self._split(element) for element in self.elements.values()}
         self._assemble()
         self.derived = sparse.csr_array((0, self.size + self.conductor_count))

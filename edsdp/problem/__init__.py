@@ -169,9 +169,8 @@ class Problem:
         """The worst violation of any constraint."""
         y = point.variables
         parts = [[self.devices.violation(y)], point.value(self.limits), self.low - y, y - self.high]
-        return float(
-            np.concatenate([*parts, y[self.complementary].min(axis=1), abs(y - self.rounded(y))]).max()
-        )
+        discrete = [y[self.complementary].min(axis=1), abs(y - self.rounded(y))]
+        return float(np.concatenate([*parts, *discrete]).max())
 
     def rounded(self, variables: np.ndarray) -> np.ndarray:
         """The variables, with each that has a step at the nearest whole number of them."""
@@ -186,9 +185,8 @@ class Problem:
     @cached_property
     def unconfined(self) -> np.ndarray:
         """Where no limit keeps a port's voltage away from zero and from infinity."""
-        return (
-            (self.voltage_range[0] < _LEAST_FLOOR) | np.isinf(self.voltage_range[1])
-        ) & ~self.circuit.is_tap
+        low, high = self.voltage_range
+        return ((low < _LEAST_FLOOR) | np.isinf(high)) & ~self.circuit.is_tap
 
     def port_range(self, assumed: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest voltage of each port, as `assumed` where no limit confines it."""
@@ -275,9 +273,8 @@ class Problem:
         """
         devices, plain = self.devices, self.objective.plain
         prices = np.where(devices.coupling, devices.valid(multipliers), 0)
-        slopes = sparse.csr_array(
-            (devices.rows.linear.T @ prices, (self.slot_of, np.arange(len(self.low)))), plain.linear.shape
-        )
+        places = self.slot_of, np.arange(len(self.low))
+        slopes = sparse.csr_array((devices.rows.linear.T @ prices, places), plain.linear.shape)
         origin = 0 * self.low if origin is None else origin
         at_origin = prices * devices.rows.linear_value(origin)
         offsets = devices.rows.by_slot(at_origin, self.slot_count) - slopes @ origin

@@ -66,10 +66,7 @@ class Expression:
         """The sum, broadcast as for arrays."""
         other = as_expression(other)
         constant = self.constant + other.constant
-        a, b = self.broadcast(constant.shape), other.broadcast(constant.shape)
-        return Expression(
-            constant, joined(LINEAR, [a.linear, b.linear]), joined(PRODUCT, [a.products, b.products])
-        )
+        return _with_terms_of(constant, [self.broadcast(constant.shape), other.broadcast(constant.shape)])
 
     def __mul__(self, factor: ArrayLike) -> Expression:
         """The product with numbers, broadcast as for arrays."""
@@ -159,6 +156,12 @@ class Expression:
         return Expression(self.constant.ravel()[origin], *parts)
 
 
+def _with_terms_of(constant: np.ndarray, parts: Sequence[Expression]) -> Expression:
+    """The expression with this `constant`, and with all the terms of `parts`."""
+    linear, products = [part.linear for part in parts], [part.products for part in parts]
+    return Expression(constant, joined(LINEAR, linear), joined(PRODUCT, products))
+
+
 def as_expression(value: Expression | ArrayLike) -> Expression:
     """An expression as it is, or numbers as a constant one."""
     return value if isinstance(value, Expression) else Expression(table(value))
@@ -170,9 +173,7 @@ def side_by_side(parts: Sequence[Expression]) -> Expression:
     cells = np.arange(constant.size).reshape(constant.shape)
     places = np.hsplit(cells, np.cumsum([part.shape[1] for part in parts])[:-1])
     moved = [part._merge(constant, place) for part, place in zip(parts, places, strict=True)]
-    return Expression(
-        constant, joined(LINEAR, [m.linear for m in moved]), joined(PRODUCT, [m.products for m in moved])
-    )
+    return _with_terms_of(constant, moved)
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,9 +130,8 @@ class BusPowerFactor:
             )
         p, q = (side_by_side(parts) for parts in zip(*map(model.load_power, nodes), strict=True))
         q -= side_by_side([model.capacitor_kvar(node) for node in nodes])
-        _limit_power_factor(
-            model, f"limits.bus_pf_min.{bus}", self.least, nodes, (p, q), model.base_kva / 100
-        )
+        scale_kva = model.base_kva / 100  # one bus has a small share of the feeder's load
+        _limit_power_factor(model, f"limits.bus_pf_min.{bus}", self.least, nodes, (p, q), scale_kva)
 
 
 @dataclass(frozen=True)

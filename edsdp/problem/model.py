@@ -206,9 +206,8 @@ class Model(NetworkQuantities):
                 f"{second.shape[1]} columns. Call it once for each pair of columns."
             )
         _, a, b = np.intersect1d(first.linear["cell"], second.linear["cell"], return_indices=True)
-        self._complementary.append(
-            np.stack([first.linear["variable"][a], second.linear["variable"][b]], axis=1)
-        )
+        pairs = np.column_stack([first.linear["variable"][a], second.linear["variable"][b]])
+        self._complementary.append(pairs)
 
     def limit(
         self,

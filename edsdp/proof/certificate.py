@@ -124,7 +124,7 @@ class Certificate:
     def recomputed(cls, data: Mapping[str, Any], builder: ProblemBuilder) -> Certificate:
         """Read a saved certificate, trusting none of it: each case's bound is computed anew."""
         first = builder.problem()
-        coupling, conflict = _optional(data, "coupling"), _optional(data, "device_conflict")
+        coupling, conflict = _optional(data["coupling"]), _optional(data["device_conflict"])
         if conflict is not None and not devices_conflict(first, conflict):
             raise ValueError("its multipliers do not show that the devices conflict")
         if builder.switches_by_slot and coupling is None and data["cases"]:
@@ -151,19 +151,16 @@ def as_saved(builder: ProblemBuilder, data: Mapping[str, Any]) -> ProblemBuilder
             raise ValueError("it frees the script's controls, which only a proof of no dispatch may do")
         builder = loosened
     if data.get("thresholds") is not None:
-        builder = replace(
-            builder,
-            control_state=ControlState(builder.operation.controls, np.array(data["thresholds"], dtype=bool)),
-        )
-    shrunk = _optional(data, "shrunk")
+        state = ControlState(builder.operation.controls, np.array(data["thresholds"], dtype=bool))
+        builder = replace(builder, control_state=state)
+    shrunk = _optional(data.get("shrunk"))
     if shrunk is not None and not ((shrunk > 0) & (shrunk <= 1)).all():
         raise ValueError("it enlarges variables, and with them the tolerance on their constraints")
     sheds = bool(data.get("sheds"))
     if sheds and (data["dispatch"] or data["profile"] or any(case["near"] for case in data["cases"])):
         raise ValueError("it sheds load, which only a full proof that there is no dispatch may do")
-    return replace(
-        builder, profile=data["profile"] and Profile(**data["profile"]), shrunk=shrunk, sheds=sheds
-    )
+    profile = data["profile"] and Profile(**data["profile"])
+    return replace(builder, profile=profile, shrunk=shrunk, sheds=sheds)
 
 
 def _total(bounds: np.ndarray) -> float:
@@ -179,9 +176,9 @@ def _finite(values: Any) -> np.ndarray:
     return array
 
 
-def _optional(data: Mapping[str, Any], key: str) -> np.ndarray | None:
-    """The finite numbers under `key`, if there are any."""
-    return None if data.get(key) is None else _finite(data[key])
+def _optional(values: Any) -> np.ndarray | None:
+    """The same for a field that may be null."""
+    return None if values is None else _finite(values)
 
 
 def _plain(value: Any) -> Any:
@@ -211,9 +208,8 @@ def _read_case(data: Mapping[str, Any], configuration: int, problem: Problem) ->
     if not 0 < low <= problem.assumed_range[0] <= problem.assumed_range[1] <= high:
         raise ValueError("it assumes a narrower range of voltage than the scenario allows")
     stages = {stage: list(map(_read_slot_bound, data["pieces"][stage])) for stage in STAGES}
-    proof = Proof(
-        _finite(data["variables"]), _read_multipliers(data["multipliers"], problem), (low, high), stages
-    )
+    multipliers = _read_multipliers(data["multipliers"], problem)
+    proof = Proof(_finite(data["variables"]), multipliers, (low, high), stages)
     is_near, trees = bool(data.get("near")), {}
     problem = within_short_circuit(problem, proof.variables) if is_near else problem
     bounds = Case.of(configuration, problem, proof, check(problem, proof)).bounds
@@ -244,7 +240,7 @@ def _read_region(data: Mapping[str, Any], problem: Problem) -> Region:
         _finite(data["tilts"]),
         _finite(data["strengths"]),
         [Narrowing(_finite(each["ends"]), _finite(each["weights"])) for each in data["narrowings"]],
-        _optional(data, "weights"),
+        _optional(data.get("weights")),
         data["split"],
         [_read_region(part, problem) for part in data["parts"]],
     )

@@ -160,9 +160,8 @@ def within_short_circuit(problem: Problem, variables: np.ndarray) -> Problem:
     buses = np.array([circuit.network.nodes[k][0] for k in circuit.ends[ports].min(axis=1)])
     inverse_power = (impedance * (buses == buses[:, None])).sum(axis=1)
     by_port = np.tile(np.bincount(ports, inverse_power, circuit.port_count), circuit.slot_count)
-    share = (
-        (abs(problem.supply[:, :-1]) * by_port[:, None]).max(axis=0).toarray()
-    )  # of a unit of each variable
+    # The share of its bus's short-circuit power that a unit of each variable is.
+    share = (abs(problem.supply[:, :-1]) * by_port[:, None]).max(axis=0).toarray()
     reach = 1 / 2 / share.clip(min=1e-100)
     start = np.sort(np.clip([0 * variables, variables], problem.low, problem.high), axis=0)
     low, high = np.clip([start[0] - reach, start[1] + reach], problem.low, problem.high)

@@ -74,9 +74,8 @@ class RegionTree:
 
     def bound(self, problem: Problem, assumed: tuple[float, float]) -> float:
         """The bound for a `problem` of one slot, with no search."""
-        slot = RootSlot(
-            problem, problem.at(self.root.variables), self.root.multipliers, assumed, self.strength
-        )
+        point = problem.at(self.root.variables)
+        slot = RootSlot(problem, point, self.root.multipliers, assumed, self.strength)
         return slot.bound(self.root, slot.polytope)
 
 

@@ -187,11 +187,8 @@ class SparseForm:
         variables = np.concatenate([problem.variables_by_slot[t] for t in batch])
         by_slot = [slots.rows_of(t) for t in batch]
         rows, self._counts = np.concatenate(by_slot), list(map(len, by_slot))
-        self._normals, self._low, self._high = (
-            slots.normals[rows][:, variables],
-            slots.low[rows],
-            slots.high[rows],
-        )
+        self._normals = slots.normals[rows][:, variables]
+        self._low, self._high = slots.low[rows], slots.high[rows]
         self._kkt, self._is_bound = slots.kkt[rows], rows < len(problem.low)
         self._row_owner = np.repeat(np.arange(len(batch)), self._counts)
         self._variable_owner = np.searchsorted(batch, problem.slot_of[variables])
@@ -213,10 +210,8 @@ class SparseForm:
         matrix = sparse.block_array([[bordered[:inner, :inner], across], [across.T, on_d]], format="coo")
         self._order = _elimination_order(across, self._normals)
         self._place = np.argsort(self._order)
-        self._matrix, self._owner = (
-            self._ordered(matrix, 0),
-            np.append(owner, self._variable_owner)[self._order],
-        )
+        self._matrix = self._ordered(matrix, 0)
+        self._owner = np.append(owner, self._variable_owner)[self._order]
 
     def stationary_multipliers(self, budget: float) -> list[np.ndarray]:
         """nu that cancel the slope at the ends that are reached, and cost each slot about `budget`.
@@ -268,9 +263,8 @@ class SparseForm:
         error = 2 * abs(residual * factors.solve(residual)) + _GROWTH * np.finfo(float).eps * sizes
         least = self._corner + np.bincount(self._owner, w * (residual + b) - error, len(nothing))
         bounds = constant + least * self._scale
-        return np.where(
-            has_inertia(factors, self._owner, self._equations) & np.isfinite(bounds), bounds, nothing
-        )
+        is_valid = has_inertia(factors, self._owner, self._equations) & np.isfinite(bounds)
+        return np.where(is_valid, bounds, nothing)
 
     def _split(self, nu: np.ndarray) -> list[np.ndarray]:
         """A value for each row of the polytopes, as an array for each slot."""

@@ -93,9 +93,8 @@ class Lifted:
         network = self.circuit.network
         metered, liftings = _metered(problem), {}
         for controls, slots in network.slots_by_controls().items():
-            liftings[controls] = Lifting(
-                self.circuit, Tree(network, slots[0], metered, method == "dense"), cuts
-            )
+            tree = Tree(network, slots[0], metered, dense=method == "dense")
+            liftings[controls] = Lifting(self.circuit, tree, cuts)
         parts = [liftings[controls] for controls in network.controls]
         starts = np.cumsum([0] + [part.size for part in parts])
         self.slots, self.size = list(zip(parts, starts, strict=False)), starts[-1]

@@ -8,6 +8,7 @@ in one group.
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -58,9 +59,7 @@ class Tree:
             self.volts = np.append(self.volts, self.volts[branch.heads])
 
         self.merged_branches = [b for b in network.branches.values() if self._can_merge(b, metered)]
-        joined = [
-            pair for b in self.merged_branches for pair in zip(self._tails[b.name], b.heads, strict=True)
-        ]
+        joined = chain(*(zip(self._tails[b.name], b.heads, strict=True) for b in self.merged_branches))
         self.merged = components(len(self.volts), joined)
         self.ground = self.merged[network.ground]
         self.fixed = {self.merged[node]: value for node, value in emf.items()}
@@ -139,6 +138,4 @@ class Tree:
                 raise UnsupportedError(f"{name} closes a loop, which only dense allows")
         if len(parents) + 1 < len(self.members):
             raise UnsupportedError("a part of it is not fed from the source")
-        return [
-            (parent, child, self.between[frozenset((parent, child))]) for child, parent in parents.items()
-        ]
+        return [(up, down, self.between[frozenset((up, down))]) for down, up in parents.items()]

@@ -86,9 +86,8 @@ def branched(
         else:
             variables, multipliers = proof.variables[problem.variables_by_slot[t]], proof.multipliers
             start = Proof(variables, multipliers.in_slot(problem, t), proof.assumed, {})
-            searches[t] = _SlotSearch(
-                decoupled.in_slot(t), start, aims[t] / unit, bounds[t] / unit, share, timer
-            )
+            own = decoupled.in_slot(t)
+            searches[t] = _SlotSearch(own, start, aims[t] / unit, bounds[t] / unit, share, timer)
         bounds[t], live[t] = max(bounds[t], searches[t].bound * unit), searches[t].is_live
         if searches[t].variables is not None:
             guess[problem.variables_by_slot[t]] = searches[t].variables
@@ -127,9 +126,8 @@ class _SlotSearch:
         self._slot = RootSlot(problem, point, start.multipliers, start.assumed, strength)
         self._leaves, self.work = list[Leaf](), 0.0
         self._halved = 0.0, np.inf  # the work so far, and the shortfall, when that last halved
-        self.tree = RegionTree(
-            strength, self._add(self._slot.polytope, point, start.multipliers, bound).region
-        )
+        root = self._add(self._slot.polytope, point, start.multipliers, bound)
+        self.tree = RegionTree(strength, root.region)
 
     @property
     def _cutoff(self) -> float:
@@ -285,17 +283,15 @@ def _choose_quadratics(work: RegionBound, is_large: bool) -> None:
         """Try each of these rows at each of these strengths. The best comes last, and stays."""
         row, strength = np.repeat(rows, len(strengths)).astype(int), np.tile(strengths, len(rows))
         found = work.candidates(region.limit_factors[row], strength)
-        least = {
-            k: np.linalg.eigvalsh(each.curvature * np.outer(width, width))[0] for k, each in found.items()
-        }
+        scale = np.outer(width, width)
+        least = {k: np.linalg.eigvalsh(each.curvature * scale)[0] for k, each in found.items()}
         for k in sorted(found, key=least.__getitem__):
             best[row[k]], region.strengths[row[k]] = found[k], strength[k]
 
     try_all(range(1 if is_large else count), _STRENGTHS)
     for factor in (1, 4) if is_large else ():
-        try_all(
-            [k for k in range(1, count) if k not in best], np.full(1, factor * (region.strengths[0] or 1))
-        )
+        left = [k for k in range(1, count) if k not in best]
+        try_all(left, np.full(1, factor * (region.strengths[0] or 1)))
     kept = sorted(best)
     work.quadratics = [best[k] for k in kept]
     region.limit_factors, region.strengths = region.limit_factors[kept], region.strengths[kept]

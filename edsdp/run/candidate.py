@@ -192,9 +192,8 @@ def _improve(found: Candidate, options: Options, guess: np.ndarray | None) -> No
     case = bound_case(problem, configuration, local.point, local.multipliers, options)
     earlier = [old for old in found.cases if not old.is_near]  # those may leave out the better point
     best = max([case, *earlier], key=lambda case: case.total)
-    found.cases = (
-        [] if best.is_near and local.trouble else [best]
-    )  # if no optimum, better ones may lie far out
+    # If the point is no optimum, better ones may lie beyond the part that is covered.
+    found.cases = [] if best.is_near and local.trouble else [best]
 
 
 def _short_of_collapse(problem: Problem, timer: Timer) -> LocalSolution:

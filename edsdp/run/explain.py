@@ -135,9 +135,8 @@ def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Tim
         return None
     while high - low > _PRECISION and not timer.expired:
         middle = 1 - 0.8 * _PRECISION if high == 1 else (low + high) / 2
-        low, high = (
-            (low, middle) if _has_dispatch(problem, eased_by(middle), point, timer) else (middle, high)
-        )
+        is_enough = _has_dispatch(problem, eased_by(middle), point, timer)
+        low, high = (low, middle) if is_enough else (middle, high)
     return eased_by(high)
 
 

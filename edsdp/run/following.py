@@ -84,9 +84,8 @@ def followed(builder: ProblemBuilder, first: Problem, options: Options) -> tuple
     trouble = "The feeder's controls would move under the cheapest dispatch, so this one stands in for it."
     dispatch = LocalSolution(fallback.point, fallback.problem.no_multipliers(1), 0.0, trouble)
     found = search(builder, builder.problem(builder.all_on), options, fallback.point.variables)
-    return builder, replace(
-        found, best=Candidate(fallback.problem, fallback.configurations, dispatch=dispatch)
-    )
+    best = Candidate(fallback.problem, fallback.configurations, dispatch=dispatch)
+    return builder, replace(found, best=best)
 
 
 class _Follower:
@@ -139,13 +138,8 @@ class _Follower:
         if trial.cost < np.inf or scenario.free_taps or not scenario.feeder.free_taps or self._timer.expired:
             return trial
         applies = trial.state.applies & [not each.times_tap for each in scenario.feeder.thresholds]
-        chosen, state = (
-            scenario.replace({"controls": "dispatch"}),
-            ControlState(trial.state.controls, applies),
-        )
-        problem = replace(builder, scenario=chosen, shrunk=None, control_state=state).problem(
-            trial.configurations
-        )
+        chosen = replace(builder, scenario=scenario.replace({"controls": "dispatch"}), shrunk=None)
+        problem = chosen.at(ControlState(trial.state.controls, applies)).problem(trial.configurations)
         found = find_candidate(problem, self._options.local_only, trial.configurations).dispatch
         if found is None:
             return trial
@@ -195,10 +189,8 @@ class _Follower:
         """The cheapest dispatch, an idle one included, under which OpenDSS has seen the controls rest."""
         with suppress(PowerFlowError, SubproblemError):
             problem, all_on = self._first, np.full(self._first.circuit.slot_count, self._builder.all_on)
-            state, coupling = (
-                ControlState(self._builder.operation.controls),
-                problem.no_multipliers(1).devices,
-            )
+            state = ControlState(self._builder.operation.controls)
+            coupling = problem.no_multipliers(1).devices
             self._run(_Trial(state, problem, all_on, first_point(problem), coupling))
         dispatches = (each for each in self._seen if each.cost < np.inf)
         return min(dispatches, key=lambda each: each.cost, default=None)

@@ -85,9 +85,8 @@ def dispatched(blank: Result, builder: ProblemBuilder, found: Search) -> Result:
     if builder.scenario.switched_capacitors:
         details |= {"configurations": builder.configuration_count, "configurations_pruned": found.pruned}
     if builder.profile:
-        details |= findings.profile_details(builder, builder.profile, tables, value) | {
-            "objective_bound": bound
-        }
+        details |= findings.profile_details(builder, builder.profile, tables, value)
+        details["objective_bound"] = bound
     gap = findings.gap(problem, point, builder, bound)
     notes += [*wasted(builder, problem, point), *beyond_their_models(builder, point)]
     return replace(
@@ -157,9 +156,8 @@ def _proved_infeasible(
 ) -> Result:
     """The result for a certificate whose bound is infinite."""
     conditions = findings.conditions(builder, problem, certificate)
-    return replace(
-        blank, status="infeasible", conditions=conditions, certificate=certificate.to_json(builder)
-    )
+    saved = certificate.to_json(builder)
+    return replace(blank, status="infeasible", conditions=conditions, certificate=saved)
 
 
 def explained(verdict: Result, builder: ProblemBuilder, best: Candidate, timer: Timer) -> Result:

@@ -197,9 +197,7 @@ def _under_any_controls(blank: Result, builder: ProblemBuilder, options: Options
         if found.best.dispatch:
             keys = ("controls", "switched_capacitors", "capacitor_switching")
             changes = {key: getattr(loosened.scenario, key) for key in keys}
-            changes = {
-                key: plain(new) for key, new in changes.items() if new != getattr(builder.scenario, key)
-            }
+            changes = {key: plain(to) for key, to in changes.items() if to != getattr(builder.scenario, key)}
             blank = replace(blank, easings=(Easing("Choose their states along with the dispatch.", changes),))
         elif (verdict := _verdict(blank, loosened, found, options)).status == "infeasible":
             return verdict
