@@ -127,6 +127,8 @@ def test_power_flow_matches_opendss(feature):
 ISOLATED = {
     "island": ("new line.lost bus1=x bus2=y\nnew load.lost bus1=y kv=12.47", "", "buses were dropped: x, y"),
     "opened load": (f"{LOAD}\nopen load.x 1", "", "load.x"),
+    "opened pv": ("new pvsystem.p bus1=m kv=12.47 pmpp=300\nopen pvsystem.p 1", "", "pvsystem.p"),
+    "opened storage": ("new storage.b bus1=m kv=12.47 kw=20\nopen storage.b 1", "", "storage.b"),
     "load on no line": ("new load.lost bus1=y kv=12.47", "", "load.lost"),
     "open switch": (
         f"new line.sw bus1=m bus2=x switch=yes\n{REGULATOR.format('x')}"

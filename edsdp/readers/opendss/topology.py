@@ -106,14 +106,17 @@ def isolate(engine: Snapshot, sources: list[Source], script: str) -> tuple[list[
 
 
 def _shunt_ports(engine: Engine) -> Iterator[tuple[str, tuple[Port, ...]]]:
-    """The ports of each load and unit. A load's open conductor ends on node -1, which is never live."""
-    for load in engine.circuit.Loads:
+    """The ports of each load and unit. An open conductor ends on node -1, which is never live.
+
+    The engine's currents are meaningless for an opened element, but for a generator, which runs on.
+    """
+    loads = ((f"load.{load.Name}", load.IsDelta) for load in engine.circuit.Loads)
+    units = ((name, is_delta(engine, name)) for name in engine.enabled(*UNIT_KINDS))
+    for name, delta in chain(loads, units):
         nodes, is_open = engine.nodes(), engine.element.IsOpen
-        if is_open(1, 0):
+        if is_open(1, 0) and not name.startswith("generator."):
             nodes = tuple((bus, -1 if is_open(1, k) else n) for k, (bus, n) in enumerate(nodes, 1))
-        yield f"load.{load.Name}", ports_of(nodes, engine.element.NumPhases, load.IsDelta)
-    for name in engine.enabled(*UNIT_KINDS):
-        yield name, ports_of(engine.nodes(), engine.element.NumPhases, is_delta(engine, name))
+        yield name, ports_of(nodes, engine.element.NumPhases, delta)
 
 
 def _closed_conductors(element: Element) -> list[tuple[Node, Node]]:
