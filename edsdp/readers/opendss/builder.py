@@ -14,9 +14,8 @@ from edsdp.readers.opendss.engine import array
 from edsdp.readers.opendss.reader import read_script
 from edsdp.readers.opendss.topology import reach
 from edsdp.scenario.feeder import PHASES, Feeder
-from edsdp.scenario.part import Part, key
 from edsdp.scenario.problems import shown
-from edsdp.scenario.values import Range
+from edsdp.scenario.values import Part, Range, key
 
 _MODELS = {"power": 1, "impedance": 2, "current": 5}
 

@@ -16,8 +16,18 @@ import numpy as np
 
 from edsdp.readers.opendss.engine import Engine, ScriptError, Snapshot, quote, unquote
 from edsdp.scenario import geometry
-from edsdp.scenario.controllers import Reading, TapChanger, Threshold
-from edsdp.scenario.feeder import TRANSFORMERS, Controls, Element, Node, Port, Source, Winding
+from edsdp.scenario.feeder import (
+    TRANSFORMERS,
+    Controls,
+    Element,
+    Node,
+    Port,
+    Reading,
+    Source,
+    TapChanger,
+    Threshold,
+    Winding,
+)
 
 TapChangers = Mapping[tuple[str, int], TapChanger]
 

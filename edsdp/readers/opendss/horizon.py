@@ -20,10 +20,10 @@ from edsdp.readers.opendss.elements import read_controls
 from edsdp.readers.opendss.engine import LOOSE, OFF, UNIT_CONTROLS, Engine, ScriptError, allow_for, at, quote
 from edsdp.readers.opendss.topology import earthing
 from edsdp.scenario import Loads, Scenario
-from edsdp.scenario.clock import Clock, slot_list
 from edsdp.scenario.feeder import SHAPE_KINDS, Controls, Unit
-from edsdp.scenario.operation import Operation
-from edsdp.scenario.problems import listing
+from edsdp.scenario.model import Operation
+from edsdp.scenario.problems import listing, slot_list
+from edsdp.scenario.values import Clock
 
 _FLAT, _LEVEL = "edsdp_flat", "edsdp_level"
 """The shapes of loads, and of sources, that the scenario sets. The engine cannot take a shape away."""
