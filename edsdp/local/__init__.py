@@ -1,7 +1,7 @@
 """The local solve: trust-region sequential quadratic programming (SQP), in the devices' variables alone.
 
 Every iterate is a solved power flow, so the network's state is a function of the variables y. The limits are
-soft, as in the exact penalty method of Nocedal and Wright, Numerical Optimization, section 18.5:
+soft, in the manner of Fletcher's exact-penalty SQP:
 
     minimise    objective(y) + sum over groups of limit rows of weight * (the group's worst violation)
     subject to  the devices' convex constraints
@@ -163,8 +163,9 @@ def descend(problem: Problem, point: Point, merit: Merit, timer: Timer) -> Local
 class _Proposal:
     """A `step` of some `length`, the limit rows after it to first order, and its `predicted` reduction.
 
-    A reduction below `noise` cannot be told from none. One below `small` is not worth another round, which
-    happens only on a large problem. The step was solved to an error of `negligible`, or exactly if that is 0.
+    A reduction below `noise` cannot be told from none. One below `small` is not worth another round, and that
+    is 0 unless `Problem.is_large`. `negligible` is the same with many devices, where it goes into the step's
+    `EarlyStop`, and is 0 otherwise.
     """
 
     step: Step
@@ -183,7 +184,7 @@ class _Search:
     """
 
     def __init__(self, problem: Problem, point: Point, merit: Merit, timer: Timer) -> None:
-        """Start at `point`, with weights of at most 1. They grow with the multipliers."""
+        """Start at `point`, with weights of at most 1."""
         self.problem, self.point, self.merit, self.timer = problem, point, merit, timer
         self.values, self.exact = point.value(problem.limits), True
         self.multipliers = problem.no_multipliers(merit.objective)
@@ -231,8 +232,9 @@ class _Search:
     def _advance(self) -> bool:
         """Move to a better point, shrinking the radius until a step is accepted. False if the search is over.
 
-        It is over when no step is worth taking. On a large problem it is also over after a small, exact step
-        that did as predicted, since another would only confirm that.
+        It is over when no step is worth taking. It is also over after an exact step that did as predicted to
+        within a `small` reduction, and predicted under a hundred of those. The next would gain about that
+        error.
         """
         while True:
             proposal = self._propose()
@@ -245,14 +247,18 @@ class _Search:
         if actual > _TRUSTED * predicted:
             self.radius = max(self.radius, _RESIZE * proposal.length)
         if self.problem.has_many_devices and self.leeway > 1 and predicted <= proposal.noise:
-            self.radius = proposal.length / _RESIZE  # only the limits are left to settle
+            # Nothing is left to gain, and only the limits to settle. Shorter steps break them less.
+            self.radius = proposal.length / _RESIZE
         is_foreseen = max(abs(actual - predicted), predicted / 100) < proposal.small
         return not (is_foreseen and self.exact and self.values.max(initial=0) <= 10 * FEASIBLE)
 
     def _propose(self) -> _Proposal:
-        """The best step within the radius. Its multipliers become ours, and the weights stay above them.
+        """The best step within the radius. Its multipliers become ours, and the weights follow them.
 
-        The predicted reduction is ``weights @ (worst violations now - after) - (g' s + s' H s / 2)``.
+        The step pays the full penalty for a violation, so it meets the linearised limits whenever it can. Any
+        weights above its multipliers give that same step. Low ones refuse fewer steps where limits curve, so
+        they are kept near twice the multipliers, and fall only gradually. The predicted reduction is then
+        ``weights @ (worst violations now - after) - (g' s + s' H s / 2)``.
         """
         merit, worst = self.merit, self.merit.worst(self.values)
         size = merit.objective * abs(self.problem.objective(self.point)).sum() + _LEAST_SIZE
@@ -289,8 +295,8 @@ class _Search:
     def _accept(self, proposal: _Proposal) -> float | None:
         """Take the step, or its second-order correction, if its actual reduction is enough. Return that."""
         step, before = proposal.step, self._merit_value(self.point, self.values)
-        # After an early stop, the point may lie a trace outside the devices' constraints and be the cheaper
-        # for it. An exact step then predicts a rise, and may take twice that.
+        # A true minimiser never predicts a rise. If an exact step does, the point lay a trace outside the
+        # devices' constraints after an early stop, and was the cheaper for it. The step may rise twice that.
         is_returning = self.problem.has_many_devices and step.exact and proposal.predicted < 0
         enough = (2 if is_returning else _ACCEPTED) * proposal.predicted - proposal.noise
         for corrected in (False, True):

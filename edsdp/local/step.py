@@ -21,7 +21,7 @@ _HARDLY = 1e-8
 _STICKY = 1e-3
 """The cost of leaving a bound. With none, an interior-point method would end a trace away from it."""
 _ACCURATE = 1e-12
-"""The error, in the objective's unit, and the violation at which a program is solved."""
+"""The distance, as `ScaledStep.solve` measures it, at which a program is solved."""
 _GOOD, _ACCEPTABLE = 1e-9, 1e-7
 """The same where rounding stops the iterations short of that: from any start, and from the last."""
 _ITERATIONS = 100
@@ -74,9 +74,10 @@ class WarmStart:
 class EarlyStop:
     """Lets a step stop early, since the next one goes on from where it stopped.
 
-    `negligible` is the error in the objective below which the step is solved to the end, and `remaining` the
-    share of a lasting violation that will do instead. `weights` are the merit function's. `outdated` is
-    called after every iteration, now and then with the variables, and stops the step by returning True.
+    Once a step's error in the objective is below `negligible`, it is solved to the end. Until then it may
+    stop at a share of its reduction, or at the `remaining` share of a lasting violation. `weights` are the
+    merit function's. If it does not, `outdated` is called, every other time with the variables, and stops it
+    by returning True. `warm` is where the last step stopped.
     """
 
     negligible: float
@@ -88,7 +89,7 @@ class EarlyStop:
 
 @dataclass(frozen=True)
 class Step:
-    """The new variables and multipliers. A step that is not `exact` stopped inside its constraints."""
+    """The new variables and multipliers. A step that is not `exact` stopped early, perhaps infeasible."""
 
     variables: np.ndarray
     limit_multipliers: np.ndarray
@@ -208,14 +209,18 @@ class ScaledStep:
     def solve(self, early: EarlyStop | None) -> tuple[Iterate, bool, WarmStart | None]:
         """The first iterate that is accurate enough, whether it is exact, and the start for the next step.
 
-        An iterate's *distance* is the larger of its error and its violation. If that stalls short of the aim,
-        the next start is tried. SubproblemError says that none came close.
+        An iterate's *distance* is the larger of its violation and of `Residuals.error`, in the objective's
+        unit or as a share of a larger value. If that stalls short of the aim, the next start is tried, and
+        the best iterate counts as exact if it is `_ACCEPTABLE`. SubproblemError says that none is. The next
+        step starts from the last iterate whose error was not negligible, since later ones are too near the
+        boundary to move.
         """
         unit, best, least = self._unit, None, _ACCEPTABLE
         accurate = np.clip(early.negligible / 1e5 if early else 0, _ACCURATE, _GOOD / 10)
         starts = self._starts(early.warm if early else None)
         for first in starts:
-            kept, resumed, is_last = first, len(starts) > 2 and first is starts[0], first is starts[-1]
+            kept, is_last = first, first is starts[-1]
+            resumed = bool(early and early.warm) and first is starts[0]
             distances: list[float] = []
             for here in iterates(self.program, first, early.negligible / unit if early else np.inf):
                 if early and here.error * unit > early.negligible:
@@ -235,8 +240,9 @@ class ScaledStep:
     def _can_stop(self, here: Residuals, early: EarlyStop, resumed: bool, count: int) -> bool:
         """Whether the step may stop after `count` iterations: it is good enough, or lacks rows.
 
-        New rows cost a new factorisation, so they are sought every other time, and not while a cold start is
-        still astray.
+        New rows cost a new factorisation, so they are sought every other time. After a cold start they are
+        sought only once the error is below the reduction, since earlier iterates break rows that the solution
+        will not.
         """
         soft, (step, worst) = self._soft, np.split(here.point.x, [len(self._start)])
         priced = 2 * np.bincount(soft.groups, self.multipliers(here.point)[0], len(soft.penalty))
@@ -272,19 +278,23 @@ class ScaledStep:
     def _resumed(self, warm: WarmStart, centre: Iterate) -> Iterate:
         """The iterate that `warm` holds, with a share of the `centre` mixed in to keep it well inside.
 
-        That share opens the gap as wide as the constraints have moved since, priced at their multipliers.
+        That share opens the duality gap as wide as the constraints have moved since, priced at their
+        multipliers. The symbols are those of `edsdp.local.interior`, where `Program.parts` gives views that
+        can be written.
         """
         program, old, count = self.program, warm.point, len(self._start)
         labels, sizes = self._slacks()
         _, here, there = np.intersect1d(labels, warm.labels, assume_unique=True, return_indices=True)
         s, z = np.zeros((2, len(labels)))
+        # A group that is new has no violation yet, so the multiplier of that bound is its whole penalty.
         program.parts(z)[0][0, count:] = program.gradient[count:]
         s[here], z[here] = old.s[there] / sizes[here], old.z[there] * sizes[here] / self._unit
         x = np.append(old.x - self._start, program.parts(s)[0][0, count:]).clip(program.low, program.high)
         g, scalars = program.constraints(x)[1], slice(len(s) - 3 * program.circles)
+        # Old rows count by their own multipliers. New ones have none, so broken ones take the centre's.
         moved = abs(z) @ abs(g - s) + centre.z[scalars] @ (-g[scalars]).clip(min=0)
-        s[scalars] = np.where(z > 0, s, g.clip(min=0))[scalars]
-        program.parts(s)[0][:] = program.parts(g)[0]
+        s[scalars] = np.where(z > 0, s, g.clip(min=0))[scalars]  # new rows take the slack that they have,
+        program.parts(s)[0][:] = program.parts(g)[0]  # and so do all bounds
         share = np.clip(moved / (centre.s @ centre.z), 1e-12, 1)
         own = Iterate(x, old.y / self._unit, s, z, 0 * x)
         return Iterate(*(a + share * (b - a) for a, b in zip(own, centre, strict=True)))

@@ -182,7 +182,7 @@ class Circuit:
             result.append((slots, *made[key]))
         return result
 
-    def impedance(self, slot: int, ports: np.ndarray) -> np.ndarray:
+    def impedance_magnitudes(self, slot: int, ports: np.ndarray) -> np.ndarray:
         """``|Z| = |U Y^-1 B'|`` among some `ports`: the voltage at each for a unit of current into each.
 
         RuntimeError says that some node is held by loads alone.
@@ -198,7 +198,9 @@ class Circuit:
         sizes, taps = np.ones(self.port_count), np.flatnonzero(self.is_tap)
         if len(taps):
             with suppress(RuntimeError):
-                sizes[taps[::2]] = self.impedance(0, taps)[1::2, ::2].diagonal().clip(_LEAST_IMPEDANCE, 1)
+                sizes[taps[::2]] = (
+                    self.impedance_magnitudes(0, taps)[1::2, ::2].diagonal().clip(_LEAST_IMPEDANCE, 1)
+                )
         return sizes
 
     def at_ports(self, state: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ def real_blocks(direct: np.ndarray, conjugate: np.ndarray | float = 0) -> np.nda
 
 
 def real_diagonal(direct: np.ndarray, conjugate: np.ndarray) -> sparse.csr_array:
-    """The `real_blocks` along a diagonal."""
+    """The real form of ``x -> direct x + conjugate conj(x)``, entry by entry."""
     steps = np.arange(direct.size + 1, dtype=np.int32)
     blocks = real_blocks(direct, conjugate), steps[:-1], steps
     return sparse.bsr_array(blocks, shape=(2 * direct.size,) * 2).tocsr()

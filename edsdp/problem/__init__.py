@@ -197,7 +197,10 @@ class Problem:
         return np.where(self.circuit.is_tap, 1, low), np.where(self.circuit.is_tap, 1, high)
 
     def constant_power_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The range at each port of what devices supply less what constant-power loads draw: P, and Q."""
+        """The range of what devices supply less what constant-power loads draw: that of P, and that of Q.
+
+        Each has the shape (2, slots, ports), with the least first. At a tap port, P is the tap's d.
+        """
         centre = self.supplied((self.low + self.high) / 2) - self.circuit.demand_of(0)
         radius = np.append(self.high - self.low, 0) / 2
         p, q = ((abs(part) @ radius).reshape(centre.shape) for part in (self.supply.real, self.supply.imag))

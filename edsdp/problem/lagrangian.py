@@ -4,11 +4,13 @@ In one slot, with y the variables, and the `Circuit`'s state x, port voltages u 
 
     L = objective + mu @ limits + sum over ports of Re(conj(lambda) (u conj(i) + loads(|u|) - supplied(y)))
 
-mu are given. The prices lambda, and the multipliers of Kirchhoff's law ``Y x = B' i``, are computed so that L
-is stationary in the *unknowns* xi = (x, i). Every term but the loads' is a product of two phasors, so for a
-change that obeys Kirchhoff's law
+mu are given, and so is a factor of 1 or 0 on the objective. The prices lambda, and the multipliers of
+Kirchhoff's current law, are computed so that L is stationary in the *unknowns* xi = (x, i). Every term but
+the loads' is a product of two phasors, so for a change that obeys Kirchhoff's law
 
     L = L* + gradient @ dy + Re(residual^H dxi) + dxi^H H dxi + what the loads add beyond their tangents.
+
+A free tap adds the terms of `Lagrangian._price_taps`, and with them one product of dy and dxi.
 
 The gradient g of a real function by a complex vector means that ``df = Re(conj(g) dx)``.
 """
@@ -23,7 +25,7 @@ from edsdp.problem import Multipliers, Problem
 from edsdp.problem.algebra import Point
 
 _SHORT = 0.25
-"""The share of its voltage up to which a port's move is short: the error in t^2 is then about a quarter."""
+"""The share of its voltage up to which a port's move is short. Beyond, the bound for any move is better."""
 
 
 class Lagrangian:
@@ -53,7 +55,7 @@ class Lagrangian:
 
         prices, self.kirchhoff = point.flow.adjoint(by_unknowns)
         self.gradient = by_variables - (prices.conj().ravel() @ problem.supply).real[:-1]
-        self.prices = prices * ~circuit.is_tap
+        self.prices = prices * ~circuit.is_tap  # at a tap port, that was the price of d, not of power
         self._on_power, self.on_taps = self.prices.copy(), np.zeros_like(prices)
         if circuit.is_tap.any():
             by_currents = by_unknowns[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
@@ -62,9 +64,14 @@ class Lagrangian:
     def _price_taps(self, needed: np.ndarray) -> None:
         """Choose the multipliers of the tap ports so that their gradient by the currents is as `needed`.
 
-        A coil has the two tap ports p and m of `with_ideal_ratio`, and so takes two multipliers. One is on
-        the law of i_m. The other is on the ratio's power balance, ``p conj(i_p) = i_m conj(m)``, and not on
-        the law of i_p, since that leaves the network's losses as the curvature, as it is without a tap.
+        A tap that moves by the factor 1 + d gives each coil two further nodes (see `with_ideal_ratio`). The
+        voltage of node p is the coil's, and that of node m stands for the coil's current. Their ports inject
+
+            i_p = d u_m,     i_m = d u_p,     and so     u_p conj(i_p) = i_m conj(u_m).
+
+        The last says that the power which the ratio adds by current, it takes by voltage. Any two of the
+        three will do as constraints. L prices the second, by `on_taps`, and the third. That is a product of
+        phasors with no d in it, as at any other port, and so keeps H much as it is without a tap.
         """
         flow = self.point.flow
         at_p, at_m = np.flatnonzero(flow.circuit.is_tap).reshape(-1, 2).T
@@ -129,13 +136,15 @@ class Lagrangian:
     ) -> tuple[np.ndarray, np.ndarray]:
         """b and c for which a port's loads exceed their tangent by at least ``b |du|^2 + Re(c conj(du)^2)``.
 
-        That holds for any move of at most `reach` that ends with r = |u| in [low, high]. Half the second
-        derivative of a term ``a r^n`` is ``k r^(n-2)`` along the circle and ``k (n-1) r^(n-2)`` along the
-        radius, with ``k = a n / 2``. Any move may take the least of these as b, with c = 0.
+        That holds for any move of at most `reach` that ends with r = |u| in [low, high]. Take a term
+        ``a r^n``, and ``k = a n / 2``. A move through the angle theta has
+        ``|du|^2 = (r - r*)^2 + 2 r r* (1 - cos theta)``. The term exceeds its tangent by exactly
+        ``k r*^(n-2)`` times the second part, the *tangential* curvature, and by at least the least of
+        ``k (n-1) r^(n-2)`` times the first. So the lesser of the two is b, with c = 0.
 
         A short move keeps the two directions apart. With z = du / u* and ``t = 2 Re z + |z|^2``, the term is
-        ``a r*^n (1 + t)^(n/2)``. By Taylor's theorem in t, it exceeds its tangent by the first curvature plus
-        at least ``on_t r*^2 t^2``. And t^2 is ``2 |z|^2 + 2 Re z^2`` to within ``(4 + |z|) |z|^3``.
+        ``a r*^n (1 + t)^(n/2)``. By Taylor's theorem in t, it exceeds its tangent by the tangential curvature
+        plus at least ``on_t r*^2 t^2``. And t^2 is ``2 |z|^2 + 2 Re z^2`` to within ``(4 + |z|) |z|^3``.
         """
         circuit, u = self.problem.circuit, self.point.flow.voltage
         port, n, k = circuit.demand.port, circuit.demand.exponent, self._load_factors

@@ -1,4 +1,4 @@
-"""A lower bound on the objective in each slot, which linear algebra alone can check.
+"""A lower bound on the objective, as a sum of one bound for each slot, which linear algebra alone can check.
 
 The five steps, with the words and symbols of the book's chapter on the proof:
 
@@ -9,9 +9,11 @@ The five steps, with the words and symbols of the book's chapter on the proof:
    that lies below L (`underestimator`).
 5. With nu times the products of the variables' bounds added, that quadratic has a minimum (`polytope`).
 
-Any reference point with a power flow, and any multipliers of the right sign, give a valid bound. A local
-optimum gives a good one. `search` finds tau and nu, `regions` does all this in parts of a slot, and
-`certificate` saves it. This module computes the bound of a stored `Proof` again.
+Any reference point with a power flow, and any multipliers, give a bound on the dispatches whose voltages lie
+in the stated ranges. Multipliers of the wrong sign count as zero. A local optimum gives a good bound.
+`search` finds tau and nu, `regions` does all this in parts of a slot, and `certificate` saves it. This module
+computes the bound of a stored `Proof` again. A *stage* is one choice of voltage ranges and multipliers, tried
+after the cheaper ones.
 """
 
 from collections.abc import Mapping, Sequence
@@ -74,7 +76,10 @@ class Proof:
 
 
 def check(problem: Problem, proof: Proof) -> np.ndarray:
-    """The bound that `proof` gives for each slot, with no search."""
+    """The bound that `proof` gives on each slot's Lagrangian, in the problem's unit, with no search.
+
+    Their sum bounds the objective or, if its multiplier is 0 and not 1, the weighted violation.
+    """
     stages = Stages(problem, problem.at(proof.variables), proof.multipliers, proof.assumed)
     for stage, saved in proof.stages.items():
         if saved:

@@ -25,7 +25,7 @@ _MOST_PORTS = 3000
 """The impedance matrix among the ports is dense, so beyond so many the ranges are not tightened."""
 _PASSES = 25
 _CUSHION = 1e-4
-"""Covers rounding in Z, and the reference point's own mismatch."""
+"""A share of each reach, for rounding in Z, and an amount, far above what a power flow's mismatch moves."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ def cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> Cuts:
     counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``.
     Elsewhere only ``|w| = |z| / r`` is used.
 
-    At a tap port ``e = d du`` exactly, so the cut is about the middle of the range of d, at any voltage.
+    A tap port has the law ``i = d u``, so ``e = d du`` exactly, with the new value of d. Its cut is about the
+    middle of the range of d, which stands in `constant_power_range`, and holds at any voltage.
     """
     circuit, u = problem.circuit, point.flow.voltage
     if circuit.network.feeder.format == 1:
@@ -76,9 +77,9 @@ def cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> Cuts:
     on_last = circuit.by_port(abs(drawn) * np.maximum(*(abs(phi - m) for phi in phis)))
 
     # The sum of m S over a port lies in a rectangle, since devices have ranges of P and of Q.
-    p, q = problem.constant_power_range()
-    middle = p.mean(axis=0) + 1j * q.mean(axis=0) + circuit.by_port(drawn * m * (m != -1))
-    corner = (p[1] - p[0] + 1j * (q[1] - q[0])) / 2
+    real, reactive = problem.constant_power_range()  # these hold all terms with m = -1
+    middle = real.mean(axis=0) + 1j * reactive.mean(axis=0) + circuit.by_port(drawn * m * (m != -1))
+    corner = (real[1] - real[0] + 1j * (reactive[1] - reactive[0])) / 2
     furthest = abs(abs(middle.real) + 1j * abs(middle.imag) + corner)
     most_z = np.minimum(ranges.reach / here, 1)
     on_w = np.where(most_z < NEAR, abs(corner) + abs(middle) * most_z, furthest)
@@ -113,7 +114,9 @@ def tightened(problem: Problem, point: Point, ranges: VoltageRanges) -> VoltageR
     """Narrower ranges that hold for every AC solution within the given ones.
 
     With the ports' impedance matrix Z, ``|du| <= |Z| (|e| + |p|)``, and the cuts bound |e| by a multiple of
-    |du|. Each pass through this inequality shrinks the reach of u, and with it the range and kappa.
+    |du|. Each pass through this inequality shrinks the reach of u, and with it the range and kappa. The
+    ranges stay as they are if there are very many ports, if Z does not exist, or if the tap ports' own loop
+    gain reaches 1.
     """
     circuit, flow = problem.circuit, point.flow
     if not 0 < circuit.port_count <= _MOST_PORTS:
@@ -121,26 +124,27 @@ def tightened(problem: Problem, point: Point, ranges: VoltageRanges) -> VoltageR
     every, taps = np.arange(circuit.port_count), np.flatnonzero(circuit.is_tap)
     try:
         alike = map(np.array, circuit.network.slots_by_controls().values())
-        impedances = [(slots, circuit.impedance(slots[0], every)) for slots in alike]
-    except RuntimeError:  # some node is held by loads alone
+        impedances = [(slots, circuit.impedance_magnitudes(slots[0], every)) for slots in alike]
+    except RuntimeError:  # Y is singular: only loads tie some node to ground
         return ranges
 
-    now, (p, q) = flow.supplied - circuit.demand_of(0), problem.constant_power_range()
-    pushed = np.hypot(abs(p - now.real).max(axis=0), abs(q - now.imag).max(axis=0)) * abs(flow.per_supply)
+    now, (real, reactive) = flow.supplied - circuit.demand_of(exponent=0), problem.constant_power_range()
+    pushed = np.hypot(abs(real - now.real).max(axis=0), abs(reactive - now.imag).max(axis=0))
+    pushed *= abs(flow.per_supply)
     reach = np.minimum(ranges.high + abs(flow.voltage), ranges.reach)
     for _ in range(_PASSES):
         cut = cuts(problem, point, replace(ranges, reach=np.inf))  # these have b = 0
         slopes = abs(cut.direct) + cut.lipschitz
         currents = slopes * reach * ~circuit.is_tap + pushed
-        for slots, z in impedances:
+        for slots, abs_z in impedances:
             if len(taps):  # No limit confines a tap port, so its reach solves the inequality itself.
-                loop = z[np.ix_(taps, taps)] * slopes[np.ix_(slots, taps)][:, None] * (1 + _CUSHION)
+                loop = abs_z[np.ix_(taps, taps)] * slopes[np.ix_(slots, taps)][:, None] * (1 + _CUSHION)
                 if abs(np.linalg.eigvals(loop)).max() > 1 - _CUSHION:
                     return ranges
-                from_others = currents[slots] @ z[taps].T * (1 + _CUSHION) + _CUSHION
+                from_others = currents[slots] @ abs_z[taps].T * (1 + _CUSHION) + _CUSHION
                 at_taps = np.linalg.solve(np.eye(len(taps)) - loop, from_others[..., None])[..., 0]
                 currents[np.ix_(slots, taps)] += slopes[np.ix_(slots, taps)] * at_taps
-            reach[slots] = np.fmin(reach[slots], currents[slots] @ z.T * (1 + _CUSHION) + _CUSHION)
+            reach[slots] = np.fmin(reach[slots], currents[slots] @ abs_z.T * (1 + _CUSHION) + _CUSHION)
         ranges = ranges.within(point, reach)
     return replace(ranges, reach=np.inf) if circuit.network.feeder.format == 1 else ranges
 
@@ -154,8 +158,8 @@ def within_short_circuit(problem: Problem, variables: np.ndarray) -> Problem:
     """
     circuit, ports = problem.circuit, problem.device_ports[~problem.circuit.is_tap[problem.device_ports]]
     try:
-        impedance = circuit.impedance(0, ports) / circuit.nominal_voltage[ports] ** 2
-    except (RuntimeError, ValueError):  # some node is held by loads alone, or there is no device
+        impedance = circuit.impedance_magnitudes(0, ports) / circuit.nominal_voltage[ports] ** 2
+    except (RuntimeError, ValueError):  # Y is singular, or there is no device
         return problem
     buses = np.array([circuit.network.nodes[k][0] for k in circuit.ends[ports].min(axis=1)])
     inverse_power = (impedance * (buses == buses[:, None])).sum(axis=1)

@@ -26,6 +26,7 @@ LEAST_TOLERANCE = 1e-9
 _FAR = 100
 """Only a slot that is short by so many tolerances can gain from multipliers that are raised evenly."""
 _ITERATIONS = 40
+"""Of the interior-point method, which mostly needs under twenty."""
 _WORTH_THREADS = 500
 """Variables times objectives."""
 _THINNEST = 1e-9
@@ -180,12 +181,13 @@ def shor_multipliers(
     """For each objective, the best nu: on the `polytope`'s rows, then on `others`, which are at most zero.
 
     They are the dual solution of Shor's relaxation. With y = (d, 1), a quadratic is ``y' A y``, and a row of
-    the polytope is ``(c' y)^2 <= 1``. Multipliers w >= 0 bound the objective by ``t - sum of w_i`` if
+    the polytope is ``(c' y)^2 <= 1``, which is its product in `Polytope.products` over its half-width
+    squared. Multipliers w >= 0 bound the objective by ``t - sum of w_i`` if
 
         S = A + sum of w_i c_i c_i' + sum of w_k A_k - t e e'  is positive semidefinite,  e = (0, ..., 0, 1).
 
-    Work on an objective ends when its bound is `enough`, is within its `tolerance` of the best, or cannot
-    beat a bound that is `known`.
+    Work on an objective ends when its bound is `enough`. It also ends when the duality gap suggests that the
+    bound is within `tolerance` of the best, or will not beat one that is `known`.
     """
     count, half, middle = len(objectives[0].slope), polytope.width / 2, (polytope.high + polytope.low) / 2
     # In this frame the box is [-1, 1] in every variable. Each matrix is then scaled to a norm of 1.
@@ -213,10 +215,11 @@ def _homogeneous(quadratic: Quadratic) -> np.ndarray:
 def _solve_sdps(a: np.ndarray, c: np.ndarray, a_k: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """w for each matrix in `a`, by a primal-dual interior-point method with the HKM direction.
 
-    The symbols are those of `shor_multipliers`, and the rows of `stops` its last three arguments. Every array
-    has a first axis for the objectives still at work. The dual unknown x holds -t and then w, and keeps S
-    definite, so each iterate gives a bound. The primal X is the relaxed ``y y'``, with the slack z in each
-    constraint. Each step aims at ``S X = target I`` and ``w z = target``.
+    The symbols are those of `shor_multipliers`. The rows of `stops` are its enough, tolerance and known, in
+    the scale of `a`. Every array has a first axis for the objectives still at work. The dual unknown x holds
+    -t and then w, and keeps S definite, so any iterate gives a bound. The primal X is the relaxed ``y y'``,
+    with the slack z in each constraint. Each step aims at ``S X = target I`` and ``w z = target``. X starts
+    infeasible, so `gap` only estimates what is left to gain, and is doubled before an objective is given up.
     """
     size = a.shape[1]
     vectors, flat = np.vstack([np.eye(size)[-1], c]), a_k.reshape(len(a_k), size**2)  # e, then the c_i
@@ -232,7 +235,7 @@ def _solve_sdps(a: np.ndarray, c: np.ndarray, a_k: np.ndarray, stops: np.ndarray
         on_others = matrices.reshape(*matrices.shape[:-2], size**2) @ flat.T
         return np.concatenate([((vectors @ matrices) * vectors).sum(axis=-1), on_others], axis=-1)
 
-    # With 2 on e and on the box's rows, S starts as 2 I plus terms whose norms sum to less than that.
+    # With 2 on e and on the box's rows, S starts as 2 I. A and the A_k take at most 1.5 from that.
     start = np.append(0.1 / (vectors**2).sum(axis=1), np.full(len(a_k), 0.5 / max(1, len(a_k))))
     start[:size] = 2
     x, X = np.tile(start, (len(a), 1)), np.tile(np.eye(size), (len(a), 1, 1))

@@ -177,12 +177,16 @@ class SparseForm:
 
         corner + 2 b' w + w' M w,     w = (currents e, states, Kirchhoff's multipliers, d).
 
-    It is the same bound, and is finite when M has one negative pivot for each of Kirchhoff's equations.
+    It is the same bound, and is finite when M has one negative pivot for each of Kirchhoff's equations. w is
+    held in the `bordered` matrix's rotated, real form, and in an order of elimination.
     nu come as a list with an array for each slot, in the order of the rows of its `Polytope`.
     """
 
     def __init__(self, slots: Slots, batch: np.ndarray, strengths: np.ndarray) -> None:
-        """Assemble M, b and the corner but for the products, in real form and over each slot's scale."""
+        """Assemble the network's part of M, b and the corner, over each slot's scale. `batch` is ascending.
+
+        `bounds` adds the products, and the slope and constant of the variables.
+        """
         problem, network = slots.problem, slots.underestimator
         variables = np.concatenate([problem.variables_by_slot[t] for t in batch])
         by_slot = [slots.rows_of(t) for t in batch]
@@ -200,13 +204,14 @@ class SparseForm:
         if np.iscomplexobj(bordered):
             bordered, owner = as_real(bordered).tocsr(), np.repeat(owner, 2)
         # The border holds p, which is `pushed` times d, and then the constants. Both d and 1 are real.
-        inner, ones = len(owner), -2 * len(batch)
+        inner, first_one = len(owner), bordered.shape[0] - 2 * len(batch)
         pushed = as_real(network.pushed(batch, variables))[:, ::2]
-        on_ones = bordered[:, ones::2] @ np.ones(len(batch))
-        self._corner, self._b = on_ones[ones::2], np.append(on_ones[:inner], on_ones[inner:ones] @ pushed)
+        on_ones = bordered[:, first_one::2] @ np.ones(len(batch))  # each slot's column has rows of its own
+        self._b = np.append(on_ones[:inner], on_ones[inner:first_one] @ pushed)
+        self._corner = on_ones[first_one::2]
         roots = slots.roots[:, variables] / np.sqrt(self._scale[self._variable_owner])
-        across = (bordered[:inner, inner:ones] @ pushed).tocoo()
-        on_d = pushed.T @ bordered[inner:ones, inner:ones] @ pushed + roots.T @ roots
+        across = (bordered[:inner, inner:first_one] @ pushed).tocoo()
+        on_d = pushed.T @ bordered[inner:first_one, inner:first_one] @ pushed + roots.T @ roots
         matrix = sparse.block_array([[bordered[:inner, :inner], across], [across.T, on_d]], format="coo")
         self._order = _elimination_order(across, self._normals)
         self._place = np.argsort(self._order)
@@ -244,7 +249,10 @@ class SparseForm:
         return shifted(high + 1)  # at the very edge of convexity the minimum lies far away
 
     def bounds(self, nu_by_slot: list[np.ndarray]) -> np.ndarray:
-        """The bound that these multipliers give for each slot, or minus infinity."""
+        """The bound that these multipliers give for each slot, or minus infinity.
+
+        A negative multiplier, or a pivot of exactly zero, leaves the whole batch without a bound.
+        """
         nothing, nu = np.full(len(self._counts), -np.inf), np.concatenate(nu_by_slot)
         if list(map(len, nu_by_slot)) != self._counts or not (nu >= 0).all():
             return nothing
@@ -277,7 +285,7 @@ class SparseForm:
 
 
 def _elimination_order(across: sparse.coo_array, normals: sparse.csr_array) -> np.ndarray:
-    """The inner unknowns in their own order, with each variable just after the last that it touches.
+    """The inner unknowns in their own order, with each variable after the last complex one that it touches.
 
     `across` is inner unknowns by variables. A variable's pivot then holds the curvature that the nearby
     network gives it, and the factors stay sparse. Variables that share a row of the polytope go together.

@@ -2,7 +2,7 @@
 
 About the reference point, the Lagrangian is its value, its gradient and a quadratic form in the change of the
 states x and of the port currents i. Split the latter as ``di = e + P p``, where p is what the devices push
-(see `cuts`), and add the cuts, which are never positive:
+(see `cuts`), and P places the devices' ports among all. Add the cuts, which are never positive:
 
     tau (|e - a du - b conj(du)|^2 - kappa^2 |du|^2)
 
@@ -26,7 +26,9 @@ from edsdp.proof.polytope import Quadratic
 from edsdp.runtime import threaded
 
 MARGIN = 1e-3
-"""The share of each cut's curvature that is held back, as a cushion against rounding in the factorisation."""
+"""The share of each cut's curvature held back as a cushion, and so about the error allowed in a pivot."""
+_ONE_DIGIT = 0.1
+"""The estimated error of a pivot, as a share of it, beyond which not even its sign is trusted."""
 
 _SHIFT = 100.0
 """Added to the border's diagonal, and taken off again, so that a singular Schur complement factorises."""
@@ -40,7 +42,9 @@ share of it. One whose price is near zero hardly pulls the form down, and so nee
 class Underestimator:
     """Quadratics below a Lagrangian, which hold for port voltages within `ranges`.
 
-    A slot's *strength* sets its tau: at each port, the strength times the slot's `scale` over kappa.
+    A slot's *strength* sets tau at each of its ports: ``tau = strength * share * scale / kappa``. The share
+    is near 1 at an ordinary port. Any tau >= 0 is valid, so the constants in share and scale only tune the
+    bound.
 
     Attributes:
         scale: What each slot's matrix is divided by: its mean price or, if that vanishes, a floor.
@@ -85,9 +89,11 @@ class Underestimator:
             yield slot, Quadratic(reduced[-1, -1] + self.constants[slot], slope, reduced[:-1, :-1])
 
     def _eliminate(self, slots: np.ndarray, strengths: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Minimise over the network: each slot whose minimum is finite, with that as a form in (p, 1).
+        """Minimise over the network: each slot whose minimum is shown finite, with that as a form in (p, 1).
 
         Assemble the bordered KKT matrix, check the inertia of its inner part, and take the Schur complement.
+        A pivot of exactly zero ends the factorisation, and then none of these slots has a form at this
+        strength.
         """
         matrix, owner = self.bordered(slots, strengths)
         parts, copies = 1 if np.iscomplexobj(matrix) else 2, len(slots)  # real numbers for a complex one
@@ -102,7 +108,7 @@ class Underestimator:
         for k in np.flatnonzero(is_definite):
             own = np.append(k * width + np.arange(width), copies * width + k * parts + np.arange(parts))
             form = dense_block(schur, own, own) - _SHIFT * np.eye(len(own))
-            # Its asymmetry shows its rounding, and by Gershgorin's theorem the row sums cover that.
+            # Its asymmetry is a sample of its rounding. Row sums cover an error of that size (Gershgorin).
             error = abs(form - form.conj().T).sum(axis=1) + _SHIFT * _SHIFT_ROUNDING
             if np.isfinite(error).all():
                 yield int(slots[k]), ((form + form.conj().T) / 2 - np.diag(error)) * self.scale[slots[k]]
@@ -115,10 +121,11 @@ class Underestimator:
             [ .               .     P^H F P   P^H g ]    border: p at the devices' ports, slot after slot
             [ .               .     .         0     ]    border: a constant 1 for each slot
 
-        F is the Lagrangian's H with the terms in ``|du|^2`` of its loads and cuts, and ``C = e - a du``. g
-        and m are the gradient and the mismatch that rounding leaves. The inner unknowns are changed by
-        `_rotation`. Terms in conj(du) make no Hermitian form, so if there are any, the matrix comes in real
-        form, of twice the size.
+        F is the Lagrangian's H with the terms in ``|du|^2`` of its loads and cuts, and ``C = e - a du``. The
+        tau on C has the `MARGIN` taken off. g is half the Lagrangian's residual, and m the power flow's
+        mismatch. F, tau and g are over the slot's scale. The inner unknowns are changed by `_rotation`. Terms
+        in conj(du) make no Hermitian form, so if there are any, the matrix comes in real form, of twice the
+        size.
         """
         size, count, scale = self._circuit.size, self._circuit.port_count, self.scale[slots, None]
         unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
@@ -144,7 +151,7 @@ class Underestimator:
         if not (b.any() or load_c.any()):
             return matrix, owner
         # Add the loads' Re(c conj(du)^2), and the rest of tau |C - b conj(du)|^2.
-        rotation.resize(len(unknowns), matrix.shape[0])
+        rotation.resize(len(unknowns), matrix.shape[0])  # now from all of the matrix's unknowns to (dx, e)
         du, cut = as_real(du @ rotation), as_real(cut @ rotation)
         cross = cut.T @ real_diagonal(0 * on_cut, on_cut * b) @ du
         square = du.T @ real_diagonal(on_cut * abs(b) ** 2, load_c) @ du
@@ -160,8 +167,9 @@ class Underestimator:
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The last two columns of the `bordered` matrix: their inner rows, and their corner.
 
-        `du` and `e` pick those from the unknowns. At a tap port p is the change d itself, so P holds u*, and
-        F P gains the term ``-Re(conj(n) d du)`` of the port's law.
+        `du` and `e` are the real maps from the unknowns to those. A tap port has the law ``i = d u`` (see
+        `with_ideal_ratio`). There p is the change of d, so P holds the port's u*, which is `Flow.sensed`, and
+        F P gains the law's term ``-Re(conj(n) p du)``.
         """
         flow, scale = self.lagrangian.point.flow, self.scale[slots, None]
         at_devices = (np.arange(len(slots))[:, None] * self._circuit.port_count + self._ports).ravel()
@@ -174,7 +182,10 @@ class Underestimator:
         return sparse.vstack([top, below]), sparse.vstack([placed.conj().T @ top, last])
 
     def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
-        """The map from `variables` to ``p = conj(ds / u*)`` at the devices' ports, in each of `slots`."""
+        """The map from `variables` to ``p = conj(ds / u*)`` at the devices' ports, for `slots` in turn.
+
+        At a tap port, `Flow.voltage` is 1 and ds is the change of d.
+        """
         problem, voltage = self.lagrangian.problem, self.lagrangian.point.flow.voltage
         rows = (slots[:, None] * voltage.shape[1] + self._ports).ravel()
         return sparse.csr_array(problem.supply[rows][:, variables] / voltage.ravel()[rows, None]).conj()
@@ -199,7 +210,11 @@ class Underestimator:
 
 
 def symmetric_factors(matrix: sparse.sparray) -> SuperLU | None:
-    """``L D L^H`` of a Hermitian matrix, as L and ``U = D L^H``. None if a diagonal pivot is zero."""
+    """``L D L^H`` of a Hermitian matrix, as L and ``U = D L^H``. None if a diagonal pivot is zero.
+
+    Unknowns are eliminated in their own order. SuperLU only swaps those that do not depend on each other,
+    which changes no pivot, and `perm_c` has the place of each.
+    """
     try:
         factors = factorise(matrix, pivot_threshold=0)
     except RuntimeError:
@@ -207,24 +222,27 @@ def symmetric_factors(matrix: sparse.sparray) -> SuperLU | None:
     return factors if (factors.perm_r == factors.perm_c).all() else None
 
 
-def has_inertia(factors: SuperLU, owner: np.ndarray, negative: int) -> np.ndarray:
-    """For each slot, whether just so many of its pivots are `negative`, and rounding leaves none in doubt.
+def has_inertia(factors: SuperLU, owner: np.ndarray, negative_count: int) -> np.ndarray:
+    """For each slot, whether it has just `negative_count` negative pivots, and rounding leaves none in doubt.
 
     `owner` has the slot of each of the first unknowns. By Sylvester's law of inertia, a KKT matrix has one
     negative pivot for each constraint just when its form is positive definite on their null space.
 
-    A pivot is a sum of terms |L|^2 times earlier pivots, and its rounding must be within the `MARGIN`. A
-    Hermitian matrix has real pivots, so there the imaginary parts show what rounding really did. They can be
-    small by luck, though, where the worst case leaves no digit.
+    A pivot is a sum of terms |L|^2 times earlier pivots. The machine's precision times their sizes estimates
+    its rounding, which must be within the `MARGIN`. A Hermitian matrix has real pivots, so there the
+    imaginary parts show what rounding really did, and take the estimate's place. They can be small by luck,
+    so the estimate must still leave one digit.
     """
     pivots, lower = factors.U.diagonal(), factors.L
     squares = sparse.csc_array((abs(lower.data) ** 2, lower.indices, lower.indptr), lower.shape)
-    worst = np.finfo(float).eps * (squares @ abs(pivots))
-    is_sure = worst < MARGIN * abs(pivots)
+    estimate = np.finfo(float).eps * (squares @ abs(pivots))
+    is_sure = estimate < MARGIN * abs(pivots)
     if np.iscomplexobj(pivots):
-        is_sure = (abs(pivots.imag) < MARGIN * abs(pivots.real)) & (worst < abs(pivots) / 10)
+        is_sure = (abs(pivots.imag) < MARGIN * abs(pivots.real)) & (estimate < _ONE_DIGIT * abs(pivots))
     own = factors.perm_c[: len(owner)]
-    return (np.bincount(owner, pivots.real[own] < 0) == negative) & (np.bincount(owner, ~is_sure[own]) == 0)
+    return (np.bincount(owner, pivots.real[own] < 0) == negative_count) & (
+        np.bincount(owner, ~is_sure[own]) == 0
+    )
 
 
 def _column_by_slot(values: np.ndarray) -> sparse.csr_array:
@@ -234,12 +252,12 @@ def _column_by_slot(values: np.ndarray) -> sparse.csr_array:
 
 
 def _rotation(size: int, count: int, copies: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """A unitary change of the inner unknowns after which no pivoting is needed, and the slot of each new one.
+    """A unitary change of the inner unknowns that fills their diagonal, and the slot of each new one.
 
     Each of `copies` slots has `size` states and `count` port currents. The currents come first. Each state
-    and its multiplier become their sum and difference, with the multiplier turned by 45 degrees. That puts
-    plus and minus the feeder's conductance and susceptance on the diagonal, in place of the KKT matrix's
-    zeros.
+    and its multiplier become their sum and difference, with the multiplier turned by 45 degrees. With
+    ``Y = G + jB`` at that state, its two diagonal entries gain plus and minus ``(G - B) / sqrt(2)``. That is
+    far from zero for a resistance or an inductance alike, so the factorisation can do without pivoting.
     """
     first = np.arange(copies)[:, None] * (size + count)
     currents, states = (first + size + np.arange(count)).ravel(), (first + np.arange(size)).ravel()

@@ -5,6 +5,8 @@ link and the currents that it delivers (Gan and Low, arXiv:1406.3054). Every oth
 link is ``f @ b`` for a known row f, so a product of two is ``f W g^H``, which is linear in W. Dropping the
 rank of W leaves the relaxation. With a single link, W is the paper's X after a change of variables, with the
 source's all-ones block as one entry.
+
+A bus here is a group of the `Tree`. Every port is from a node to ground, as `program` has checked.
 """
 
 from collections import defaultdict
@@ -87,7 +89,7 @@ class Lifting:
     """
 
     def __init__(self, circuit: Circuit, tree: Tree, currents: bool) -> None:
-        """With `currents`, each bus has a further block in which its currents obey Kirchhoff's law.
+        """With `currents`, each bus but the root has a further block, in which Kirchhoff's current law holds.
 
         That implies the balance of its power, and lets the squared current of a port be stated.
         """
@@ -181,14 +183,15 @@ class Lifting:
     def _add_link(self, parent: int, child: int, elements: list[MergedElement]) -> None:
         """Give a link its block, which agrees with the parent's on the voltages above.
 
-        With the link's admittance split by nodes above (a) and below (b), and i the currents delivered,
+        With the link's admittance split by the nodes above (1) and below (2), and i the currents delivered,
 
-            v_b = -Y_bb^-1 (Y_ba v_a + i),     sent = Y_aa v_a + Y_ab v_b.
+            v_2 = -Y_22^-1 (Y_21 v_1 + i),     sent = Y_11 v_1 + Y_12 v_2.
 
-        At the root, v_a is fixed but for the source level, which then stands for it in b.
+        At the root, v_1 is fixed but for the source's level, which then stands for it in b.
         """
         tree, below = self.tree, self.tree.members[child]
         above = [node for node in tree.members[parent] if any(node in element.nodes for element in elements)]
+        # A single link, as for `dense`, takes the child's own elements out of the tree and into its Y.
         inside = tree.between.pop(frozenset([child]), []) if len(tree.links) == 1 else []
         admittance = tree.admittance(elements + inside, above + below)
         own, across = admittance[len(above) :, len(above) :], admittance[len(above) :, : len(above)]

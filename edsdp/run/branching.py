@@ -209,10 +209,13 @@ def narrowed(
     known: float,
     tolerance: float,
 ) -> Leaf:
-    """Narrow `polytope` for as long as that pays, or until its bound is within `tolerance` of the cutoff.
+    """Narrow `polytope` for as long as that pays, or until its bound reaches the cutoff.
 
     `gradients` are those of the limits that have a multiplier, by the variables. `known` is a bound already.
-    Progress is measured by the polytope's volume, with each variable weighted by how much it matters.
+    Each of the region's quadratics lies below the value less the cutoff or, with no objective, below the
+    weighted violation. So all are at most zero where a dispatch matters, and a bound of `tolerance` above
+    zero on the first, under the others, closes the region. Short of that, the polytope's ends are moved in.
+    Progress is measured by its volume, with each variable weighted by how much it matters.
     """
     count, binding = len(point.variables), multipliers.limits[multipliers.limits != 0]
     normals, factors = _by_limits(gradients, binding, polytope.normals[count:])
@@ -233,8 +236,8 @@ def narrowed(
     precision = max(tolerance, (cutoff - known) / 1e3) if np.isfinite(cutoff - known) else tolerance
     while work.quadratics and not work.polytope.is_empty:
         first, *others = work.quadratics
-        (nu,) = shor_multipliers([first], work.relative, others, tolerance, precision)
-        region.nu = np.insert(nu, len(of_rows), 0)
+        (nu,) = shor_multipliers([first], work.relative, others, enough=tolerance, tolerance=precision)
+        region.nu = np.insert(nu, len(of_rows), 0)  # the first quadratic is no constraint on itself
         has_stalled = len(region.narrowings) == _PASSES or volumes[-1] > volumes[-2] - _GOOD_PASS
         if work.bound() >= cutoff or has_stalled:
             break

@@ -37,13 +37,16 @@ _DIGITS = 4
 _MOST_KEYS = 8
 """So many keys are tried alone, since each takes several local solves."""
 _PRECISION = 0.005
-"""An easing is the smallest to within this share of itself."""
+"""The bisection for an easing ends at this share of the way to the settings that were first found to do."""
 
 
 def explain(
     problem: Problem, local: LocalSolution, timer: Timer
 ) -> tuple[pd.DataFrame, list[str], list[Easing]]:
-    """The table of limits in conflict, a sentence on each of them, and the easings."""
+    """The table of limits in conflict, a sentence on each of them, and the easings.
+
+    Any taps of `problem` are held at whole steps, so an easing is for those positions.
+    """
     easings = _easings(problem, local, timer)
     if easings:  # show the conflict with every limit met that need not give way
         merit = Merit.by_slot(problem, 0, PENALTY)
@@ -116,10 +119,12 @@ def _easings(problem: Problem, local: LocalSolution, timer: Timer) -> list[Easin
 
 
 def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Timer) -> Settings | None:
-    """The least change of the settings of `keys` under which a dispatch is found, if there is one.
+    """The least change of the settings of `keys`, along one line, under which a dispatch is found, if any is.
 
-    Their least violation gives settings that will do. Those are the least only if all of a limit's rows move
-    alike with its setting, so a bisection on the way to them follows. Its first try is just short of them.
+    Their least violation gives settings that will do. A row's violation need not be in proportion to the
+    change of setting that mends it, as for a power factor, so a bisection on the way to those settings
+    follows. Mostly they are the least already, which a first try just short of them shows. If time runs out,
+    the last settings that did stand.
     """
     if (point := _least_violation(problem, start, keys, timer)) is None:
         return None
@@ -133,7 +138,7 @@ def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Tim
     low, high = 0.0, 1.0
     if not _has_dispatch(problem, eased_by(high), point, timer):
         return None
-    while high - low > _PRECISION and not timer.expired:
+    while high - low > _PRECISION and not timer.expired and any(to is not None for to in needed.values()):
         middle = 1 - 0.8 * _PRECISION if high == 1 else (low + high) / 2
         is_enough = _has_dispatch(problem, eased_by(middle), point, timer)
         low, high = (low, middle) if is_enough else (middle, high)
