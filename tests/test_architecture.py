@@ -44,7 +44,7 @@ MODULES = {
 def imported_modules(path):
     """The package's modules that a file imports anywhere: also in a function, or only for type checking."""
     tree = ast.parse(path.read_text(encoding="utf-8"))
-    for node in ast.walk(tree) if ast.get_docstring(tree) != "Moved." else ():
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]

@@ -15,7 +15,8 @@ import pandas as pd
 import pytest
 
 import edsdp
-from edsdp.cli import main, terminal
+from edsdp import cli
+from edsdp.cli import main
 from edsdp.cli.arguments import make_parser
 from edsdp.results import COLUMNS
 from tests.small_case import EDSDP, contents, start, write_case
@@ -171,12 +172,12 @@ def test_a_fault_of_ours_has_a_traceback_only_on_request(run, monkeypatch):
 
 
 def test_progress_shows_only_on_a_long_run(monkeypatch, capsys):
-    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 600)
-    with terminal.progress_line("short") as progress:
+    monkeypatch.setattr(cli, "_QUIET_SECONDS", 600)
+    with cli.progress_line("short") as progress:
         progress("still short")
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
-    with terminal.progress_line("long"):
+    monkeypatch.setattr(cli, "_QUIET_SECONDS", 0)
+    with cli.progress_line("long"):
         for _ in range(3000):
             time.sleep(0.01)
             if any(printed := capsys.readouterr()):

@@ -6,7 +6,7 @@ from typing import get_args
 import pytest
 
 from edsdp import scenario
-from edsdp.readers import scenario_file, yaml_text
+from edsdp.readers import scenario_file
 from edsdp.readers.series import MAX_ROWS, table
 from edsdp.readers.series.keys import PUBLISHERS, SeriesFile
 from edsdp.scenario import model
@@ -60,8 +60,8 @@ def test_every_key_is_listed_with_its_unit_and_default(part):
     ("name", "row"),
     [
         ("scenario", f"| Scenario file | {scenario_file.MAX_SCENARIO_MB} MB |"),
-        ("scenario", f"| Levels of nesting | {yaml_text.MAX_DEPTH} |"),
-        ("scenario", f"| Values, with aliases written out | {yaml_text.MAX_VALUES:,} |"),
+        ("scenario", f"| Levels of nesting | {scenario_file.MAX_DEPTH} |"),
+        ("scenario", f"| Values, with aliases written out | {scenario_file.MAX_VALUES:,} |"),
         ("scenario", f"| Slots | {model.MAX_SLOTS:,} |"),
         ("scenario", f"| Days | {model.MAX_DAYS:,} |"),
         ("scenario", f"| Switched capacitors | {model.MAX_SWITCHES} |"),

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from edsdp.local.interior import Hessian
 from edsdp.local.step import EarlyStop, SoftRows, SubproblemError, best_step
+from edsdp.problem import Cones
 from edsdp.problem.algebra import Rows
-from edsdp.problem.constraints import Cones
 from edsdp.proof import devices_conflict
 
 SIZE, ZEROS, SIGNS, CIRCLES, SOFT = 14, 2, 3, 3, 6

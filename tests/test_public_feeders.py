@@ -8,7 +8,7 @@ import pytest
 from opendss_oracle import PUBLIC_CIRCUITS, assert_replays, node_voltages, snapshot_engine, voltage_error
 
 import edsdp
-from edsdp.readers.examples import example_folder
+from edsdp.readers.scenario_file import example_folder
 from edsdp.scenario.feeder import phase_name
 
 

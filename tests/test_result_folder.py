@@ -18,7 +18,7 @@ from edsdp.result import check_result_folder
 from edsdp.results import COLUMNS, Easing
 from edsdp.results.display import summary_html, summary_text
 from edsdp.results.files import csv_text, read_csv
-from edsdp.scenario.part import plain
+from edsdp.scenario.values import plain
 from tests.small_case import contents, write_case
 
 STORED = Path(__file__).parent / "format1"

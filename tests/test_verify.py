@@ -16,8 +16,8 @@ import pytest
 import edsdp
 from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof.certificate import Certificate
+from edsdp.results import COLUMNS
 from edsdp.results.replay import operation_of
-from edsdp.results.result import COLUMNS
 from edsdp.run import findings
 from edsdp.run.verify import Verdict
 from tests import hand_case

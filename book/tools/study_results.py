@@ -11,7 +11,7 @@ import pandas as pd
 
 from book.tools import ROOT
 from edsdp import plot, study
-from edsdp.results.result import Result
+from edsdp.result import Result
 
 FOLDER = ROOT / "book" / "results"
 

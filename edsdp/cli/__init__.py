@@ -1,4 +1,4 @@
-"""The command line: what each command does, and how it ends. Nothing heavy is imported until one runs."""
+"""The command line: what each command does and shows, and how it ends. Heavy imports wait until one runs."""
 
 from __future__ import annotations
 
@@ -8,16 +8,21 @@ import io
 import os
 import re
 import shlex
+import shutil
+import signal
+import socket
 import sys
+import threading
+import time
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 import edsdp
 from edsdp.cli.arguments import make_parser
-from edsdp.cli.terminal import progress_line, show, stop_on_terminate, stop_promptly
 from edsdp.errors import InputError, PowerFlowError
 from edsdp.readers import child
 
@@ -25,6 +30,9 @@ _NO_MEMORY = re.compile(
     "malloc|bad_alloc|failed to map segment|Cannot allocate memory|can't start new thread", re.I
 )
 """How SuperLU, C++, the loader of libraries, the system and Python's threads say so."""
+_QUIET_SECONDS = 2.0
+_LOG_SECONDS = 5.0
+_GRACE_SECONDS = 1.0
 
 
 class Exit(IntEnum):
@@ -121,7 +129,7 @@ def verify(arguments: Namespace) -> Exit:
 
 def sweep(arguments: Namespace) -> Exit:
     """Solve every combination, and print how many runs ended in each status."""
-    from edsdp.sweeps.journal import TABLE
+    from edsdp.sweeps import TABLE
 
     keys = [key for key, _ in arguments.vary]
     if twice := [key for key in keys if keys.count(key) > 1]:
@@ -152,7 +160,7 @@ def sweep(arguments: Namespace) -> Exit:
 
 def example(arguments: Namespace) -> Exit:
     """List the bundled examples, or copy one."""
-    from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
+    from edsdp.readers.scenario_file import SCENARIO_FILE, example_folder, example_names
     from edsdp.results.files import write_files
 
     if arguments.name is None:
@@ -245,3 +253,95 @@ def _fail(code: Exit, *problems: str) -> int:
     for problem in problems:
         print(f"edsdp: {problem}", file=sys.stderr)
     return int(code)
+
+
+def show(text: str) -> None:
+    """Print, and carry on if the reader has gone, as `head` does."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def progress_line(first: str) -> Iterator[Callable[[str], None]]:
+    """Give a function that sets the message on standard error. A short run shows nothing.
+
+    A terminal has one line that is rewritten and at last erased. A log gets a line now and then.
+    """
+    latest, start, done = [first], time.monotonic(), threading.Event()
+    live = sys.stderr.isatty()
+
+    def draw() -> None:
+        """Show the latest message until the work is done."""
+        pause, logged, width = _QUIET_SECONDS, None, 0
+        with suppress(OSError):
+            while not done.wait(pause):
+                pause = 0.2 if live else _LOG_SECONDS
+                line = f"[{time.monotonic() - start:.0f} s] {latest[0]}"
+                if live:
+                    width = shutil.get_terminal_size().columns - 1
+                    print(f"\r{line[:width]:<{width}}", end="", file=sys.stderr, flush=True)
+                elif latest[0] != logged:
+                    logged = latest[0]
+                    print(line, file=sys.stderr, flush=True)
+            if width:
+                print(f"\r{'':<{width}}\r", end="", file=sys.stderr, flush=True)
+
+    def report(text: str) -> None:
+        """Set the message."""
+        latest[0] = text
+
+    thread = threading.Thread(target=draw, daemon=True)
+    thread.start()
+    try:
+        yield report
+    finally:
+        done.set()
+        thread.join()
+
+
+@contextmanager
+def stop_on_terminate() -> Iterator[None]:
+    """Treat a request to terminate, such as a batch system's, like Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+@contextmanager
+def stop_promptly(code: int) -> Iterator[None]:
+    """End the process soon after Ctrl-C, even inside a solver, where Python would wait for it to return.
+
+    Use it only where nothing is being written.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    listener, alarm = socket.socketpair()
+    alarm.setblocking(False)
+    done = threading.Event()
+
+    def watch() -> None:
+        """Wait for a signal, and exit if the main thread does not answer it in time."""
+        while number := listener.recv(1):
+            if number[0] in (signal.SIGINT, signal.SIGTERM) and not done.wait(_GRACE_SECONDS):
+                print("\nedsdp: stopped.", file=sys.stderr, flush=True)
+                os._exit(code)
+
+    thread = threading.Thread(target=watch, daemon=True)
+    thread.start()
+    before = signal.set_wakeup_fd(alarm.fileno())
+    try:
+        yield
+    finally:
+        done.set()
+        signal.set_wakeup_fd(before)
+        alarm.close()
+        thread.join()
+        listener.close()

@@ -17,7 +17,7 @@ from scipy import sparse
 from edsdp.network.matrices import components, scatter, spanning_tree
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls, Element, Load, Node, Source
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 _NEAR_ZERO_IMPEDANCE = 1e5
 """The per-unit admittance above which a conductor's impedance counts as near zero."""

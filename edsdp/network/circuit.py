@@ -22,7 +22,7 @@ from edsdp.network.kron import Affine, KronReduction
 from edsdp.network.matrices import as_real, batches, block_diagonal, factorise, from_entries
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Port, Unit
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 _LEAST_IMPEDANCE = 1e-3
 """In per unit, at a tap port. Its cut is weighted by that, and with no weight would leave a singular form."""

@@ -16,7 +16,7 @@ from edsdp.problem.limits import RESTING, Resting, limits_of
 from edsdp.problem.model import Extra, Model
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 _MOST_BANKS = 4
 """The most capacitors whose every state is tried, to show that no state of them allows a dispatch."""

@@ -9,7 +9,7 @@ import numpy as np
 from edsdp.problem.algebra import Expression
 from edsdp.problem.model import Extra, Model, Value
 from edsdp.scenario import ElasticLoad, Generator, Scenario, Series, Solar, Storage
-from edsdp.scenario.controllers import TapChanger
+from edsdp.scenario.feeder import TapChanger
 
 _ROUNDING = 1e-9
 """The share of an energy by which it may be out of reach and still count as reached."""

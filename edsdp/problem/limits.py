@@ -13,8 +13,7 @@ from edsdp.problem.algebra import Expression, side_by_side
 from edsdp.problem.model import Extra, Model
 from edsdp.problem.quantities import Power
 from edsdp.scenario import Limits, LineLimits, Series
-from edsdp.scenario.controllers import Reading, Threshold
-from edsdp.scenario.feeder import PHASES, Node, phase_name
+from edsdp.scenario.feeder import PHASES, Node, Reading, Threshold, phase_name
 
 RESTING = "controls"
 """The key of the limit that keeps controls at rest."""

@@ -14,13 +14,12 @@ from scipy import sparse
 from edsdp.errors import InputError
 from edsdp.network.circuit import Circuit
 from edsdp.network.powerflow import rough_state
-from edsdp.problem import Cause, Injection, Objective, Problem
+from edsdp.problem import Cause, Cones, Injection, Limit, Objective, Problem
 from edsdp.problem.algebra import LINEAR, Expression, Rows, as_expression, side_by_side, table, terms
-from edsdp.problem.constraints import Cones, Limit
 from edsdp.problem.quantities import NetworkQuantities, Power
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, Controls, Node, Port, phase_name
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 Value = Expression | ArrayLike
 

@@ -13,7 +13,7 @@ from edsdp.network.powerflow import rough_state
 from edsdp.problem.algebra import PRODUCT, Expression, Phasor, side_by_side, terms
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Node, Port, phase_name
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 Power = tuple[Expression, Expression]
 

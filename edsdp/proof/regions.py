@@ -18,9 +18,8 @@ from scipy import sparse
 
 from edsdp.network.matrices import block_diagonal
 from edsdp.network.powerflow import Flow
-from edsdp.problem import Multipliers, Objective, Problem
+from edsdp.problem import Cones, Multipliers, Objective, Problem
 from edsdp.problem.algebra import Point
-from edsdp.problem.constraints import Cones
 from edsdp.proof.cuts import VoltageRanges, tightened
 from edsdp.proof.polytope import Polytope, Quadratic
 from edsdp.proof.slots import Slots

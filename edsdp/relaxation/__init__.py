@@ -1,7 +1,7 @@
 """The semidefinite relaxation (P3) of any problem: `dense` with one matrix a slot, `sdp` with one a branch.
 
-`tree` groups the nodes, `lifting` writes products of phasors as entries of the matrices, and `program` states
-and solves the relaxation in cvxpy. This module names the solvers, and does not import cvxpy.
+`lifting` writes products of phasors as entries of the matrices, and `program` states and solves the
+relaxation in cvxpy. This module names the solvers, and does not import cvxpy.
 """
 
 from collections.abc import Callable

@@ -16,8 +16,7 @@ from edsdp.network.circuit import Circuit
 from edsdp.problem import Problem
 from edsdp.problem.algebra import Rows
 from edsdp.relaxation import SOLVERS, Relaxed
-from edsdp.relaxation.lifting import Lifting, hermitian_basis
-from edsdp.relaxation.tree import Tree, UnsupportedError
+from edsdp.relaxation.lifting import Lifting, Tree, UnsupportedError, hermitian_basis
 from edsdp.runtime import Timer
 
 MOST_NODES = {"dense": 45, "sdp": 1000}

@@ -29,8 +29,8 @@ from edsdp.results import ResultData, display, judged_voltages
 from edsdp.results.replay import operation_of
 from edsdp.results.tables import point_tables, violation_table
 from edsdp.scenario import Scenario
-from edsdp.scenario.clock import DAY, clock_text, runs, slot_list
-from edsdp.scenario.problems import listing
+from edsdp.scenario.problems import listing, runs, slot_list
+from edsdp.scenario.values import DAY, clock_text
 
 _LIMIT_TITLES = {
     r"voltage_pu(_by_bus\..*)?\.0": "Lower voltage limit",

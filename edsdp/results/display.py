@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from edsdp.results import COLUMNS, ResultData, judged_voltages
-from edsdp.scenario.clock import slot_list
-from edsdp.scenario.problems import listing
+from edsdp.scenario.problems import listing, slot_list
 
 _MEANINGS = {
     "optimal": "no dispatch is cheaper, to within the gap",

@@ -10,15 +10,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from edsdp.readers.opendss.elements import capacitor_commands
-from edsdp.readers.opendss.horizon import operate, settle
-from edsdp.readers.opendss.reader import LOOSE, UNIT_CONTROLS
+from edsdp.readers.opendss.engine import LOOSE, UNIT_CONTROLS, comment, quote
+from edsdp.readers.opendss.horizon import load_commands, opening_commands, operate, settle, source_commands
 from edsdp.readers.opendss.script import PLACE
-from edsdp.readers.opendss.slots import load_commands, opening_commands, source_commands
-from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.results import ResultData
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import Controls, Port
-from edsdp.scenario.operation import Operation
+from edsdp.scenario.model import Operation
 
 _REMEMBERS = re.compile(r"^(allocateloads|reduce|remove|open \W?capacitor)", re.IGNORECASE | re.MULTILINE)
 """With these a script's own solves leave more behind than taps, switches and outputs, which are set anew."""

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from edsdp.network.currents import Conductors, Terminals
-from edsdp.problem import TOLERANCE, Multipliers, Problem
+from edsdp.problem import TOLERANCE, Limit, Multipliers, Problem
 from edsdp.problem.algebra import Point, side_by_side
 from edsdp.problem.builder import ProblemBuilder
-from edsdp.problem.constraints import Limit
 from edsdp.problem.lagrangian import Lagrangian
-from edsdp.results.result import COLUMNS, PRICE_PARTS
+from edsdp.results import COLUMNS, PRICE_PARTS
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
 

@@ -13,15 +13,13 @@ import pandas as pd
 
 from edsdp.local import FEASIBLE, PENALTY, LocalSolution, Merit, descend, solve_local
 from edsdp.local.discrete import keep_complementary
-from edsdp.problem import Problem
+from edsdp.problem import Limit, Problem
 from edsdp.problem.algebra import Point
-from edsdp.problem.constraints import Limit
 from edsdp.problem.limits import RESTING
-from edsdp.results.result import Easing
+from edsdp.results import Easing
 from edsdp.results.tables import BINDING, violation_table
 from edsdp.runtime import Timer
-from edsdp.scenario.clock import slot_list
-from edsdp.scenario.problems import listing
+from edsdp.scenario.problems import listing, slot_list
 
 Settings = dict[str, np.ndarray | None]
 """New settings by key, each with a row for each slot, or None for a limit that has to go."""

@@ -14,13 +14,11 @@ from edsdp.problem.algebra import Point
 from edsdp.problem.builder import ProblemBuilder, Profile
 from edsdp.proof.certificate import Certificate, Dispatch
 from edsdp.readers.opendss.loads import BEYOND_RANGE
-from edsdp.results.result import Status
+from edsdp.results import Status, judged_voltages
 from edsdp.results.tables import eased_table, point_tables, price_tables, violation_table
-from edsdp.results.voltages import judged_voltages
-from edsdp.scenario import takeover
-from edsdp.scenario.clock import slot_list
-from edsdp.scenario.operation import Operation
-from edsdp.scenario.problems import listing
+from edsdp.scenario.devices import held
+from edsdp.scenario.model import Operation
+from edsdp.scenario.problems import listing, slot_list
 
 OPTIMAL_GAP = 1e-5
 """The gap up to which a dispatch is called optimal."""
@@ -94,7 +92,7 @@ def profile_details(
 def conditions(builder: ProblemBuilder, problem: Problem, certificate: Certificate) -> tuple[str, ...]:
     """What a bound, or a proof that there is no dispatch, takes as given."""
     scenario, said = builder.scenario, list(_on_controls(builder))
-    if fixed := takeover.held(scenario.feeder, scenario.fixed_units):
+    if fixed := held(scenario.feeder, scenario.fixed_units):
         said.append(f"These do what they do with the devices idle: {listing(fixed)}.")
     if scenario.limits.no_worse and builder.profile is None and builder.eased:
         said.append("Limits that the feeder breaks with the devices idle are eased to what it reaches then.")

@@ -25,11 +25,9 @@ from edsdp.results.tables import dispatch_table
 from edsdp.run.candidate import Candidate, Options, find_candidate
 from edsdp.run.findings import unconfirmed
 from edsdp.run.switching import Search, search
-from edsdp.scenario.clock import slot_list
-from edsdp.scenario.controllers import Threshold
-from edsdp.scenario.feeder import Controls, Feeder
-from edsdp.scenario.operation import Operation
-from edsdp.scenario.problems import listing
+from edsdp.scenario.feeder import Controls, Feeder, Threshold
+from edsdp.scenario.model import Operation
+from edsdp.scenario.problems import listing, slot_list
 
 _ROUNDS, _ROUNDS_IF_LARGE = 8, 1
 """Of each kind: those that look for cheaper states, and those that follow OpenDSS's run to its end."""

@@ -13,14 +13,15 @@ from edsdp.problem.algebra import Point
 from edsdp.problem.builder import ProblemBuilder
 from edsdp.proof import devices_conflict
 from edsdp.proof.certificate import Certificate, Dispatch
-from edsdp.results.result import Easing, Result
+from edsdp.result import Result
+from edsdp.results import Easing
 from edsdp.run import findings
 from edsdp.run.candidate import Candidate, Options, conflict_case, find_candidate
 from edsdp.run.explain import explain
 from edsdp.run.findings import beyond_their_models, out_of_limits, wasted
 from edsdp.run.switching import Search
 from edsdp.runtime import Timer
-from edsdp.scenario.clock import slot_list
+from edsdp.scenario.problems import slot_list
 
 _EXACT_VOLTAGE_PU = 1e-4
 """A relaxation counts as exact only if its recovered voltages are so near those of the power flow."""

@@ -15,7 +15,8 @@ from edsdp.problem.model import Extra
 from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import in_format
 from edsdp.relaxation import DEFAULT, available_solver
-from edsdp.results.result import Easing, Result
+from edsdp.result import Result
+from edsdp.results import Easing
 from edsdp.results.tables import point_tables, slot_table
 from edsdp.run import findings
 from edsdp.run.candidate import Options, find_candidate
@@ -25,8 +26,8 @@ from edsdp.run.outcome import dispatched, explained, overloaded, plain_cause, re
 from edsdp.run.switching import Search, search
 from edsdp.runtime import Timer
 from edsdp.scenario import Feeder, Loads, Scenario
-from edsdp.scenario.operation import Operation
-from edsdp.scenario.part import plain
+from edsdp.scenario.model import Operation
+from edsdp.scenario.values import plain
 
 METHODS = ("auto", "sdp", "dense")
 

@@ -16,13 +16,13 @@ from edsdp.problem.builder import ProblemBuilder
 from edsdp.problem.lagrangian import Lagrangian
 from edsdp.problem.model import Extra
 from edsdp.proof.certificate import Certificate, Dispatch, as_saved
-from edsdp.results.folder import REPLAY, load_result
+from edsdp.result import REPLAY, Result, load_result
+from edsdp.results import COLUMNS, PRICE_PARTS
 from edsdp.results.replay import operation_of, replay_script, same_script, settled
-from edsdp.results.result import COLUMNS, PRICE_PARTS, Result
 from edsdp.results.tables import point_tables
 from edsdp.run import findings
-from edsdp.scenario.clock import slot_list
 from edsdp.scenario.feeder import Controls
+from edsdp.scenario.problems import slot_list
 
 Check = tuple[bool, str, str] | str
 """Whether it passed, what to say if so, and what to say if not. A plain sentence names what is unchecked."""

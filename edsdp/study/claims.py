@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from edsdp import Result, Scenario
-from edsdp.plot.tables import substation_power_factor
-from edsdp.scenario.clock import clock_text
+from edsdp.plot.horizon import substation_power_factor
+from edsdp.scenario.values import clock_text
 
 LIMIT, NO_LIMIT, VARIABLE = "With the limit", "Without the limit", "Variable generator PF"
 HOLDS, PARTLY, FAILS, UNTESTED = "holds", "partly", "fails", "not tested"

@@ -18,7 +18,7 @@ from typing import Any
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import load_scenario, parse_value
 from edsdp.scenario import Scenario
-from edsdp.scenario.part import plain
+from edsdp.scenario.values import plain
 
 Point = dict[str, Any]
 """A value for each varied key."""

@@ -24,8 +24,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from edsdp.errors import InputError
+from edsdp.result import Result
 from edsdp.results.display import remarks
-from edsdp.results.result import Result
 from edsdp.runtime import cores, one_thread
 from edsdp.scenario import Scenario
 

@@ -21,9 +21,8 @@ from edsdp.readers.series.table import Choice, Layout, choose, read_tables
 from edsdp.readers.series.times import EPSILON, TimeColumns, Timeline, dates, offsets
 from edsdp.readers.text import locate
 from edsdp.scenario.model import MAX_SLOTS, SLOT_MINUTES
-from edsdp.scenario.part import Context, plain
 from edsdp.scenario.problems import advice, listed, shown
-from edsdp.scenario.values import MAX_NUMBER, Values, fit
+from edsdp.scenario.values import MAX_NUMBER, Context, Values, fit, plain
 
 MAX_ROWS = 600_000  # In one series: more than a year of minutes.
 _ROWS_NAMED, _TABLES_NAMED = 10, 5  # At most, in one error.

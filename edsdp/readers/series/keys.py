@@ -12,9 +12,8 @@ from pydantic import BeforeValidator, PlainValidator
 from edsdp.readers.series.cells import as_stamp, days_in
 from edsdp.readers.text import normal
 from edsdp.scenario.model import MAX_DAYS
-from edsdp.scenario.part import Part, key
 from edsdp.scenario.problems import shown
-from edsdp.scenario.values import Range, to_name, to_number
+from edsdp.scenario.values import Part, Range, key, to_name, to_number
 
 # Short names that mean one clock, with its summer time. EST and its like mean two, and are not here.
 _ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon", "ept": "America/New_York"}

@@ -40,8 +40,8 @@ from edsdp.readers.series.cells import (
 )
 from edsdp.readers.series.keys import Publisher, SeriesFile, to_zone, zone_in
 from edsdp.readers.series.table import Choice
-from edsdp.scenario.clock import Clock, runs
-from edsdp.scenario.problems import listed, shown
+from edsdp.scenario.problems import listed, runs, shown
+from edsdp.scenario.values import Clock
 
 EPSILON = 1e-3  # Seconds: more than the rounding of an instant, and less than any slot.
 _EDGES = {"end": "end(?!ar|er)|^he$|bis$|^(valid|date)?(to|fin)$", "start": "start|begin|from|von$|anfang"}

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from edsdp.readers.series import SeriesReader  # noqa: F401

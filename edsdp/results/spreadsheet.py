@@ -1,5 +1,0 @@
-"""Moved."""
-
-from edsdp.results.files import csv_text
-
-__all__ = ["csv_text"]

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from edsdp.scenario.model import Operation
-
-__all__ = ["Operation"]

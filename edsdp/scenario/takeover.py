@@ -1,5 +1,0 @@
-"""Moved."""
-
-from edsdp.scenario.devices import held
-
-__all__ = ["held"]

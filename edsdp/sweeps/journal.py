@@ -1,3 +1,0 @@
-"""Moved."""
-
-from edsdp.sweeps import TABLE  # noqa: F401
