@@ -156,3 +156,10 @@ def test_a_value_that_looks_like_another_unit_gets_a_warning(day, changes, warni
     assert day.notes == ()
     (note,) = day.replace(changes).notes
     assert warning in note
+
+
+@pytest.mark.parametrize(("tiny", "warnings"), [(0, 0), (2, 2), (6, 0), (14, 1), (20, 1)])
+def test_the_small_end_of_a_fleet_gets_no_warning_but_a_few_or_most_do(day, tiny, warnings):
+    roofs = [{"name": f"roof{k}", "bus": 650, "phases": "a", "available": 0.5} for k in range(20)]
+    fleet = [roof | {"kva": 0.1 if k < tiny else 5} for k, roof in enumerate(roofs)]
+    assert sum("Is it in MVA?" in note for note in day.replace({"solar": fleet}).notes) == warnings

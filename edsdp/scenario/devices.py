@@ -357,6 +357,8 @@ def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Problem]
     for (kind, name), (unit, smallest, most) in _LIKELY.items():
         small = min(total / 1000, smallest)
         given = {n: peak(getattr(d, name)) for n, d in enumerate(lists[kind]) if name in d.model_fields_set}
+        if _LISTED < sum(0 < size < small for size in given.values()) < len(given) / 2:
+            small = 0  # They are the small end of a fleet, such as rooftops, in the unit of the rest.
         odd = [(n, size) for n, size in given.items() if 0 < size < small or size > most * total]
         others = f" {len(odd) - 1} more are out of scale too." if len(odd) > _LISTED else ""
         for n, size in odd[:1] if others else odd:
