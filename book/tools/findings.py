@@ -115,8 +115,9 @@ def _worst_gap(days: Iterable[Judged]) -> float:
 def _at_floor(slots: Iterable[tuple[Result, np.ndarray]], words: str) -> str:
     """The `words`, if the lower voltage limit binds in most of the marked slots of these runs."""
     binds = np.concatenate([measures.at_voltage_floor(run)[marked] for run, marked in slots])
-    count = "all" if binds.all() else f"{binds.sum()} of the"
-    return f"{words} ({count} {binds.size} such slots)." if binds.sum() > binds.size / 2 else ""
+    return (
+        f"{words} (seen in {binds.sum()} of {binds.size} such slots)." if binds.sum() > binds.size / 2 else ""
+    )
 
 
 def _why_rank(days: list[Judged]) -> str:
@@ -204,7 +205,7 @@ def _share(survey: Survey, claim: str) -> str:
     """The share of the noisy days on which a claim holds, above the count."""
     held, tested = survey.counts.loc[claim]
     partly = (survey.verdicts.loc[claim] == PARTLY).sum()
-    count = f"partly on {partly} of {tested}" if partly and not held else f"{held} of {tested}"
+    count = f"partly on {partly}" if partly and not held else f"{held} of {tested}"
     return f"{held / tested:.0%}<br>*{count}*" if tested else ""
 
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from book.tools import ROOT
-from edsdp import plot, study
-from edsdp.result import Result
+from edsdp import Result, plot, study
 
 FOLDER = ROOT / "book" / "results"
 
