@@ -57,10 +57,14 @@ def answer(survey: Survey) -> str:
     tested, held = (calm != UNTESTED).sum(), (calm == HOLDS).sum()
     always = ((counts.held == counts.tested) & (counts.tested > 0)).sum()
     is_inexact = any(day.claims.verdict[RANK] == FAILS for day in survey.days)
-    headline = "Mostly" if held > tested / 2 else "Not with these inputs"
-    headline = "Yes" if held == tested and counts.held.equals(counts.tested) else headline
+    if held == tested and counts.held.equals(counts.tested):
+        headline = "Yes"
+    elif held > tested / 2:
+        headline = "Mostly, but its relaxation is not always exact" if is_inexact else "Mostly"
+    else:
+        headline = "With these inputs, only in part" if held else "Not with these inputs"
     first = [
-        f"**{headline}{', but its relaxation is not always exact' if is_inexact else ''}.**",
+        f"**{headline}.**",
         f"Without load noise, {held} of {tested} claims hold in full, and {(calm == PARTLY).sum()} in part.",
     ]
     if survey.noisy:
