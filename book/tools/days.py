@@ -9,7 +9,7 @@ import pandas as pd
 
 import edsdp
 from edsdp import Result, Scenario, study
-from edsdp.study.claims import CLAIMS, HOLDS, LIMIT, NO_LIMIT, UNTESTED, VARIABLE
+from edsdp.study import CLAIMS, HOLDS, LIMIT, NO_LIMIT, UNTESTED, VARIABLE
 
 RUNS = (LIMIT, NO_LIMIT, VARIABLE)
 ON_THE_RELAXATION = tuple(CLAIMS)[:2]

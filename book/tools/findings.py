@@ -11,7 +11,7 @@ from book.tools import measures
 from book.tools.days import ON_THE_RELAXATION, Day, Judged, Survey
 from book.tools.page import literal
 from edsdp import Result, plot
-from edsdp.study.claims import CLAIMS, FAILS, HOLDS, LIMIT, PARTLY, UNTESTED, VARIABLE, hours
+from edsdp.study import CLAIMS, FAILS, HOLDS, LIMIT, PARTLY, UNTESTED, VARIABLE, hours
 
 OPTIMAL_GAP = 1e-5
 """The gap within which a dispatch counts as the global optimum, as for the status ``optimal``."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from edsdp import Result
-from edsdp.study.claims import (
+from edsdp.study import (
     MARKED,
     NEAR_UNITY,
     RANK_ONE,

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from book.tools import ROOT
 from edsdp import plot
-from edsdp.study.claims import hours, listed
+from edsdp.study import hours, listed
 
 __all__ = ["command", "hours", "listed", "literal", "say", "show", "table"]
 
