@@ -16,6 +16,7 @@ from edsdp.proof.cuts import within_short_circuit
 from edsdp.proof.search import prove
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
+from edsdp.run.branching import branched
 from edsdp.runtime import Timer
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
@@ -128,6 +129,15 @@ def test_those_days_do_not_close_without_their_trees(seed):
     bare = forged(day(seed), lambda certificate: certificate["cases"][0].update(trees=[]))
     assert -np.inf < bound_of(bare) < bare.cost * (1 - 1e-6)
     assert "The certificate gives the bound" in " ".join(edsdp.verify(bare).failures)
+
+
+def test_branching_again_keeps_the_trees_that_earlier_bounds_rest_on():
+    result = day(33)
+    builder = as_saved(ProblemBuilder(result.scenario, operation_of(result)), result.certificate)
+    (case,) = Certificate.recomputed(result.certificate, builder).cases
+    aims = case.bounds + [0 if t in case.trees else 1 for t in range(len(case.bounds))]
+    again, _ = branched(builder.problem(), case, aims, case.proof.variables, 0, Timer(limit=0))
+    assert case.trees and again.trees == case.trees
 
 
 @pytest.mark.parametrize("name", SMALL)

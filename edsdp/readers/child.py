@@ -159,6 +159,7 @@ def serve() -> None:
     gc.set_threshold(20_000)  # A feeder is many small objects that all stay in use.
     _limit_memory()
     import_module("edsdp.readers.opendss.engine").context()
+    import_module("scipy.sparse.csgraph")  # now, while the parent is still importing too
     requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=listen, args=(inbox, requests), daemon=True).start()
     threading.Thread(target=_watch, daemon=True).start()

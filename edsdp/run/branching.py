@@ -61,7 +61,7 @@ def branched(
     one such proof will do. If some slot turns out to do better than its aim, a guess at a better dispatch is
     returned too: the variables that are `known`, with those of that slot replaced.
     """
-    if problem.has_many_devices:
+    if problem.has_many_devices or shortfall(aims, case.bounds).sum() <= tolerance:
         return case, None
     proof, decoupled, unit = case.proof, case.proof.decoupled(case.covered(problem)), problem.unit
     bounds, guess, aims, has_steps = case.bounds.copy(), known.copy(), aims.copy(), problem.step.any()
@@ -94,7 +94,9 @@ def branched(
             if has_steps and aims[t] < np.inf:  # better steps need no new multipliers: go on from them
                 aims[t] = searches[t].value * unit
     trees = {t: each.tree for t, each in searches.items() if bounds[t] > case.bounds[t]}
-    return replace(case, bounds=bounds, trees=trees), None if (guess == known).all() else guess
+    return replace(case, bounds=bounds, trees={**case.trees, **trees}), None if (
+        guess == known
+    ).all() else guess
 
 
 @dataclass(frozen=True)

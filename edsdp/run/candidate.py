@@ -249,7 +249,7 @@ def _branch(found: Candidate, options: Options, rival: float) -> None:
     if found.bound == np.inf or local is None or not found.cases:
         return
     (case,) = found.cases
-    point = problem.at(case.proof.variables)
+    point = local.point if case.proof.variables is local.point.variables else problem.at(case.proof.variables)
     tolerance = options.gap_tolerance * abs(problem.objective(point)).sum() * problem.unit / 2
     known = found.whole.point if found.whole else point
     if case.proof.multipliers.objective:

@@ -81,7 +81,8 @@ def _read(source: Path | str, frequency_hz: float, encoding: str | None = None, 
     if not 0 < frequency_hz < math.inf:
         raise InputError(f"the frequency is {frequency_hz} Hz: give a positive number, such as 50 or 60")
     known = dict(_recent)
-    digest, found = child.call(_load, source, frequency_hz, encoding, format, set(known), imports=["pandas"])
+    meanwhile = ["scipy.sparse.csgraph", "pandas"]
+    digest, found = child.call(_load, source, frequency_hz, encoding, format, set(known), imports=meanwhile)
     _recent.pop(digest, None)
     feeder = _recent[digest] = found or known[digest]
     for old in list(_recent)[:-_KEPT]:

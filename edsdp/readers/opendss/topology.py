@@ -9,8 +9,7 @@ from itertools import chain
 from typing import TypeVar
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph, linalg
+import scipy  # It loads its parts on first use, which is in the engine's process and not in the caller's.
 
 from edsdp.readers.opendss.elements import read_elements
 from edsdp.readers.opendss.engine import UNIT_CONTROLS, Engine, ScriptError, Snapshot, quote
@@ -45,18 +44,18 @@ _PASSES = 4
 """Each solves for the error that is left, and so takes away the weights' pull wherever the coils decide."""
 
 
-def _graph(vertices: Collection[T], links: Iterable[Sequence[T | None]]) -> sparse.csr_array:
+def _graph(vertices: Collection[T], links: Iterable[Sequence[T | None]]) -> scipy.sparse.csr_array:
     """The adjacency matrix. One more vertex, the last, stands for any end that is not among the others."""
     index: dict[T | None, int] = {vertex: k for k, vertex in enumerate(vertices)}
-    pairs = np.array([[index.get(end, len(index)) for end in link] for link in links], np.int32).reshape(
-        -1, 2
-    )
-    return sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(index) + 1,) * 2)
+    ends = [index.get(end, len(index)) for link in links for end in link]
+    pairs = np.array(ends, np.int32).reshape(-1, 2)
+    return scipy.sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(index) + 1,) * 2)
 
 
 def _components(vertices: Collection[T], links: Iterable[Sequence[T]]) -> dict[T, int]:
     """A label, from 0, that linked vertices share. Whatever is not a vertex has that of one more."""
-    *labels, other = csgraph.connected_components(_graph(vertices, links), directed=False)[1].tolist()
+    _, found = scipy.sparse.csgraph.connected_components(_graph(vertices, links), directed=False)
+    *labels, other = found.tolist()
     return defaultdict(lambda: other, zip(vertices, labels, strict=True))
 
 
@@ -64,7 +63,8 @@ def reach(starts: Collection[T], links: Collection[tuple[T, T]]) -> dict[T, T]:
     """What the one-way `links` reach, nearest first, each with the vertex before it. A start has itself."""
     vertices = list(dict.fromkeys(chain(starts, *links)))
     graph = _graph(vertices, [*links, *((None, start) for start in starts)])
-    (root, *order), before = (part.tolist() for part in csgraph.breadth_first_order(graph, len(vertices)))
+    found = scipy.sparse.csgraph.breadth_first_order(graph, len(vertices))
+    (root, *order), before = (part.tolist() for part in found)
     return {vertices[k]: vertices[k if before[k] == root else before[k]] for k in order}
 
 
@@ -304,20 +304,21 @@ def _at_no_load(
         by = primary[cores[fed]]
         turns = np.where(abs(ratings[fed] / ratings[by] - 1) < _SAME, 1, ratings[fed] / abs(drops[by]))
         free = np.setdiff1d([starts[fed], ends[fed]], np.flatnonzero(known))
-        one = sparse.eye_array(count, format="csr")
+        one = scipy.sparse.eye_array(count, format="csr")
         _fit(one[starts[fed]] - one[ends[fed]], turns * drops[by], volts, free, weights)
         known[free] = True
 
 
 def _fit(
-    a: sparse.csr_array, drops: np.ndarray, v: np.ndarray, free: np.ndarray, weights: np.ndarray
+    a: scipy.sparse.csr_array, drops: np.ndarray, v: np.ndarray, free: np.ndarray, weights: np.ndarray
 ) -> None:
     """Set the `free` voltages to those of least weighted norm with A v = `drops`.
 
     The least norm centres a part that has no ground.
     """
     b = a[:, free]
-    factors = linalg.splu(sparse.csc_array(b.T @ b + sparse.diags_array(weights[free]), dtype=complex))
+    normal = b.T @ b + scipy.sparse.diags_array(weights[free])
+    factors = scipy.sparse.linalg.splu(scipy.sparse.csc_array(normal, dtype=complex))
     for _ in range(_PASSES):
         v[free] += factors.solve(b.T @ (drops - a @ v))
 
