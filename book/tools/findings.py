@@ -182,7 +182,7 @@ def _why_near_one(days: list[Judged]) -> str:
     near, idle = (factors >= measures.NEAR_UNITY).mean(), np.isnan(factors).mean()
     if near + idle <= 0.5:
         return ""
-    return f"On those days it is near one {near:.0%} of the time. For another {idle:.0%} no power flows."
+    return f"Where not, it is near one {near:.0%} of the time. For another {idle:.0%} no power flows."
 
 
 _REASONS: dict[str, Callable[[list[Judged]], str]] = {

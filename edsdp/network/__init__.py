@@ -196,13 +196,13 @@ def with_ideal_ratio(element: Element, winding: int) -> Element:
 
     Its admittance is ``R + y (A - N)' (A - N)``. A v are the voltages of the `winding`'s coils, N v is what
     the other windings induce in them, y is their leakage admittance, and R does not depend on the tap. Moving
-    the tap by the factor 1 + d puts an ideal transformer before each coil, which then has the voltage p and
+    the tap by the factor 1 + rho puts an ideal transformer before each coil, which then has the voltage p and
     takes the current m from the terminals:
 
-        A v - p = d p        y (p - N v) - m = d m
+        A v - p = rho p        y (p - N v) - m = rho m
 
     p and m become two further nodes for each coil, where one volt at m means one ampere. So the left sides
-    are linear and fixed. Each right side is a *tap port*: a current into one of these nodes, d times the
+    are linear and fixed. Each right side is a *tap port*: a current into one of these nodes, rho times the
     "voltage" of the other.
     """
     admittance, size = element.admittance, len(element.nodes)

@@ -2,7 +2,7 @@
 
 A *port* is a pair of nodes where loads and devices meet the network. It has a voltage u and injects a current
 i, with ``u conj(i)`` equal to what its devices supply less what its loads draw. The first ports are the tap
-ports of `with_ideal_ratio`, if there are any. Such a port injects ``i = d u``, where d counts as what is
+ports of `with_ideal_ratio`, if there are any. Such a port injects ``i = rho u``, where rho counts as what is
 supplied, and u is the voltage of its partner.
 
 Costs and limits are stated on the *phasors* z: node voltages, then conductor currents, then port currents.

@@ -320,7 +320,7 @@ class Problem:
     def constant_power_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The range of what devices supply less what constant-power loads draw: that of P, and that of Q.
 
-        Each has the shape (2, slots, ports), with the least first. At a tap port, P is the tap's d.
+        Each has the shape (2, slots, ports), with the least first. At a tap port, P is the tap's rho.
         """
         centre = self.supplied((self.low + self.high) / 2) - self.circuit.demand_of(0)
         radius = np.append(self.high - self.low, 0) / 2

@@ -34,7 +34,7 @@ class Lagrangian:
     Attributes:
         prices: lambda, which is 0 at a tap port.
         kirchhoff: The multipliers of Kirchhoff's law, slots by states.
-        on_taps: The multiplier n of a tap port's law, which adds ``Re(conj(n) (i - d u))`` to L.
+        on_taps: The multiplier n of a tap port's law, which adds ``Re(conj(n) (i - rho u))`` to L.
         gradient: The derivative by every variable, with the power flow kept solved.
     """
 
@@ -55,7 +55,7 @@ class Lagrangian:
 
         prices, self.kirchhoff = point.flow.adjoint(by_unknowns)
         self.gradient = by_variables - (prices.conj().ravel() @ problem.supply).real[:-1]
-        self.prices = prices * ~circuit.is_tap  # at a tap port, that was the price of d, not of power
+        self.prices = prices * ~circuit.is_tap  # at a tap port, that was the price of rho, not of power
         self._on_power, self.on_taps = self.prices.copy(), np.zeros_like(prices)
         if circuit.is_tap.any():
             by_currents = by_unknowns[:, circuit.size :] + circuit.swapped(circuit.at_ports(self.kirchhoff))
@@ -64,14 +64,14 @@ class Lagrangian:
     def _price_taps(self, needed: np.ndarray) -> None:
         """Choose the multipliers of the tap ports so that their gradient by the currents is as `needed`.
 
-        A tap that moves by the factor 1 + d gives each coil two further nodes (see `with_ideal_ratio`). The
+        A tap that moves by the factor 1 + rho gives each coil two further nodes (see `with_ideal_ratio`). The
         voltage of node p is the coil's, and that of node m stands for the coil's current. Their ports inject
 
-            i_p = d u_m,     i_m = d u_p,     and so     u_p conj(i_p) = i_m conj(u_m).
+            i_p = rho u_m,     i_m = rho u_p,     and so     u_p conj(i_p) = i_m conj(u_m).
 
         The last says that the power which the ratio adds by current, it takes by voltage. Any two of the
         three will do as constraints. L prices the second, by `on_taps`, and the third. That is a product of
-        phasors with no d in it, as at any other port, and so keeps H much as it is without a tap.
+        phasors with no rho in it, as at any other port, and so keeps H much as it is without a tap.
         """
         flow = self.point.flow
         at_p, at_m = np.flatnonzero(flow.circuit.is_tap).reshape(-1, 2).T

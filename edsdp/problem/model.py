@@ -382,7 +382,7 @@ class Model(NetworkQuantities):
         return np.bincount(cells, slots != cells // max(1, rows.shape[1]), minlength=rows.constant.size) > 0
 
     def _supply(self) -> sparse.csr_array:
-        """`Problem.supply`: the devices' power, any load that is shed, and the change d of each free tap."""
+        """`Problem.supply`: the devices' power, any load that is shed, and rho of each free tap."""
         count, slots, last = len(self.ports.numbers), self.scenario.slot_count, len(self._slot_of)
         supplied = [(each.ports, each.p_kw, each.q_kvar) for each in self._injections]
         if self._shed is not None:

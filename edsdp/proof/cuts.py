@@ -64,8 +64,8 @@ def cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> Cuts:
     counts as a load with m = -1. Where |z| is known to be small, w is conj(z) to within ``|z|^2 / r``.
     Elsewhere only ``|w| = |z| / r`` is used.
 
-    A tap port has the law ``i = d u``, so ``e = d du`` exactly, with the new value of d. Its cut is about the
-    middle of the range of d, which stands in `constant_power_range`, and holds at any voltage.
+    A tap port has the law ``i = rho u``, so ``e = rho du`` exactly, with the new value of rho. Its cut is
+    about the middle of the range of rho, which stands in `constant_power_range`, and holds at any voltage.
     """
     circuit, u = problem.circuit, point.flow.voltage
     if circuit.network.feeder.format == 1:

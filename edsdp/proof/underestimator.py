@@ -167,9 +167,9 @@ class Underestimator:
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The last two columns of the `bordered` matrix: their inner rows, and their corner.
 
-        `du` and `e` are the real maps from the unknowns to those. A tap port has the law ``i = d u`` (see
-        `with_ideal_ratio`). There p is the change of d, so P holds the port's u*, which is `Flow.sensed`, and
-        F P gains the law's term ``-Re(conj(n) p du)``.
+        `du` and `e` are the real maps from the unknowns to those. A tap port has the law ``i = rho u`` (see
+        `with_ideal_ratio`). There p is the change of rho, so P holds the port's u*, which is `Flow.sensed`,
+        and F P gains the law's term ``-Re(conj(n) p du)``.
         """
         flow, scale = self.lagrangian.point.flow, self.scale[slots, None]
         at_devices = (np.arange(len(slots))[:, None] * self._circuit.port_count + self._ports).ravel()
@@ -184,7 +184,7 @@ class Underestimator:
     def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
         """The map from `variables` to ``p = conj(ds / u*)`` at the devices' ports, for `slots` in turn.
 
-        At a tap port, `Flow.voltage` is 1 and ds is the change of d.
+        At a tap port, `Flow.voltage` is 1 and ds is the change of rho.
         """
         problem, voltage = self.lagrangian.problem, self.lagrangian.point.flow.voltage
         rows = (slots[:, None] * voltage.shape[1] + self._ports).ravel()
