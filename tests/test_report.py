@@ -112,6 +112,15 @@ def test_names_stay_text_on_the_page_and_in_its_pictures(odd):
         assert texts >= set(NAMES)
 
 
+@pytest.mark.parametrize("count", [14, 40])
+def test_every_device_is_named_and_many_are_added_up_too(scenario, count, tmp_path):
+    names = ["<b>shed", *(f"car{k}" for k in range(1, count))]
+    cars = [CAR | {"name": name, "energy_kwh": 1} for name in names]
+    page = Page(edsdp.solve(scenario.replace({"elastic_loads": cars})).report(tmp_path))
+    assert all(f"{name} 0.0 1.0 " in page.text for name in names) and "b" not in page.tags
+    assert (f"Elastic loads ({count}) 0.0 {count}.0 " in page.text) == (count == 40)
+
+
 def test_a_browser_finds_the_page_whole_with_no_network_and_no_wider_than_a_phone(odd):
     if not (chromium := check_pages.find_chromium()):
         pytest.skip("Chromium is not installed")
@@ -174,10 +183,10 @@ def test_a_feeder_with_no_power_flow_has_a_report_all_the_same(scenario, tmp_pat
 
 
 def test_many_devices_are_added_up(scenario, tmp_path):
-    result = edsdp.solve(scenario.replace({"storage": [BATTERY | {"name": f"b{k}"} for k in range(20)]}))
-    assert "Storage (20)" in Page(result.report(tmp_path)).text
+    result = edsdp.solve(scenario.replace({"storage": [BATTERY | {"name": f"b{k}"} for k in range(30)]}))
+    assert "Storage (30)" in Page(result.report(tmp_path)).text
     held = plot.storage(result).axes[1].lines[0].get_ydata()
-    assert held == pytest.approx([400, *result.storage.groupby("slot").energy_kwh.sum()])
+    assert held == pytest.approx([600, *result.storage.groupby("slot").energy_kwh.sum()])
 
 
 def test_a_saved_result_gives_the_same_page_each_time(written, tmp_path, monkeypatch):

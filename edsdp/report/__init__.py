@@ -49,6 +49,8 @@ _LIMIT_TITLES = {
 """What each limit is called, by the pattern of its key under `limits`."""
 _SMALL_EASING = {"pu": 0.001, "PF": 0.01, "%": 0.1}
 """The easing whose worth is quoted, for the units of which a whole one is far beyond any margin."""
+_MOST_LISTED = 25
+"""With more devices than half a printed page holds, their kinds are listed, and they are folded away."""
 _LARGEST_SVG = 300_000
 """Bytes. A drawing that needs more becomes a PNG, whose size does not grow with the feeder or the horizon."""
 
@@ -68,7 +70,8 @@ def report_page(result: ResultData) -> str:
         idle=idle,
         pictures=pictures,
         facts=dict(display.key_figures(result)),
-        devices=list(_energies(result)),
+        devices=list(_energies(result, "device")),
+        kinds=list(_energies(result, "kind")) if result.dispatch.device.nunique() > _MOST_LISTED else [],
         stored_kwh=_stored_kwh(result),
         binding=sorted(_binding(result.shadow_prices), key=lambda limit: -limit["worth"]),
         violations=display.worst_violations(result.violations),
@@ -183,17 +186,14 @@ def _image_address(chart: Figure) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
-def _energies(result: ResultData) -> Iterator[tuple[str, float, float, float]]:
-    """Each device's name, the kWh that it gives and takes, and its largest kW. Many are added up by kind."""
-    rows, hours = result.dispatch, result.scenario.slot_hours
-    is_few = rows.device.nunique() <= display.MOST_PLACES
-    for _, own in rows.groupby("device" if is_few else "kind", sort=False):
-        kw, names, kind = own.groupby("slot").p_kw.sum(), own.device.unique(), own.kind.iloc[0]
-        name = (
-            names[0] if len(names) == 1 else f"{display.KINDS.get(kind, kind).capitalize()} ({len(names):,})"
-        )
-        name = "Substation" if kind == "pcc" else name
-        yield name, kw.clip(lower=0).sum() * hours, -kw.clip(upper=0).sum() * hours, kw.abs().max()
+def _energies(result: ResultData, by: str) -> Iterator[tuple[str, float, float, float]]:
+    """For each ``device`` or each ``kind``: its name, the kWh that it gives and takes, and its largest kW."""
+    hours = result.scenario.slot_hours
+    for _, own in result.dispatch.groupby(by, sort=False):
+        kw, names, kind = np.bincount(own.slot, own.p_kw), own.device.unique(), own.kind.iloc[0]
+        several = f"{display.KINDS.get(kind, kind).capitalize()} ({len(names):,})"
+        name = "Substation" if kind == "pcc" else names[0] if len(names) == 1 else several
+        yield name, kw.clip(min=0).sum() * hours, -kw.clip(max=0).sum() * hours, abs(kw).max()
 
 
 def _stored_kwh(result: ResultData) -> float:
