@@ -44,7 +44,7 @@ def test_the_committed_figures_meet_their_targets_or_are_known_misses():
         "Gap on roofs_ieee123_negative",
         "Gap on roofs_european_lv_negative",
         "27 public scripts: not optimal",
-        "roofs_european_lv: our time over OpenDSS's",
+        "IEEE 8500 day: our time over OpenDSS's",
     }
     assert list(RESULTS) == list(PARTS)
     for name, part in RESULTS.items():
