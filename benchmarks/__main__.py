@@ -30,14 +30,18 @@ def _setting(size: Size) -> Row:
         processor = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())[0]
     with suppress(OSError):
         command = ["git", "describe", "--always", "--dirty"]
-        commit = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip() or None
+        commit = (
+            subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip() or None
+        )
     return {
         "started": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         "commit": commit,
         "quick": size != FULL,
         "repeats": size.repeats,
         "processor": processor,
-        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count(),
+        "cores": len(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else os.cpu_count(),
         "memory_gb": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9,
         "system": f"{platform.system()} {platform.machine()}",
         "load_before": os.getloadavg()[0],
@@ -50,16 +54,22 @@ def _line(measure: Row) -> str:
     show = measure["form"].format
     value = "none" if measure["value"] is None else show(measure["value"])
     target = f"{measure['relation']} {show(measure['target'])}"
-    return f"  {measure['name']:<58}{value:>10}   {target:<18}{'met' if measure['met'] else 'MISSED'}"
+    return (
+        f"  {measure['name']:<58}{value:>10}   {target:<18}{'met' if measure['met'] else 'MISSED'}"
+    )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all"
+    )
     parser.add_argument(
         "--quick", action="store_true", help="try the parts at small sizes; write only to --out"
     )
-    parser.add_argument("--out", type=Path, help=f"the results file; by default {RESULTS.relative_to(ROOT)}")
+    parser.add_argument(
+        "--out", type=Path, help=f"the results file; by default {RESULTS.relative_to(ROOT)}"
+    )
     options = parser.parse_args()
     if unknown := [name for name in options.parts if name not in PARTS]:
         parser.error(f"there is no part {unknown[0]}. Choose among {', '.join(PARTS)}.")
@@ -99,7 +109,9 @@ def main() -> int:
             ordered = {part: results[part] for part in PARTS if part in results}
             draft.write_text(json.dumps(ordered, indent=1) + "\n", encoding="utf-8")
             draft.replace(out)
-    print(f"Targets missed: {missed}.", *([f"Not measured: {', '.join(failed)}."] if failed else []))
+    print(
+        f"Targets missed: {missed}.", *([f"Not measured: {', '.join(failed)}."] if failed else [])
+    )
     return 1 if failed else 0
 
 

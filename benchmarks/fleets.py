@@ -29,7 +29,9 @@ def rewritten(source: Path, folder: Path, devices: int | None = None, days: int 
     with open(source.parent / keys["prices"]["file"], newline="", encoding="utf-8") as file:
         heading, *rows = csv.reader(file)
     with open(folder / keys["prices"]["file"], "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([heading[1:], *[row[1:] for row in rows] * days])  # less the slot's number
+        csv.writer(file).writerows(
+            [heading[1:], *[row[1:] for row in rows] * days]
+        )  # less the slot's number
     path = folder / "scenario.yaml"
     path.write_text(json.dumps(keys), encoding="utf-8")
     return path

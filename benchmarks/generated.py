@@ -32,7 +32,9 @@ def feeder(buses: int) -> Feeder:
     ohms = _OHMS * DROP_PU / drop.max()
     return edsdp.build_feeder(
         KV,
-        lines=[{"from_bus": f"b{up}", "to_bus": f"b{bus}", "ohms": ohms} for bus, up in parents.items()],
+        lines=[
+            {"from_bus": f"b{up}", "to_bus": f"b{bus}", "ohms": ohms} for bus, up in parents.items()
+        ],
         loads=[
             {"bus": f"b{bus}", "phases": phase, "kw": power, "kvar": KVAR_PER_KW * power}
             for bus in parents

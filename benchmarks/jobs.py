@@ -26,7 +26,9 @@ def _timed(read: Callable[[], Scenario], method: str) -> Row:
     tiny = {
         "feeder": generated.feeder(2),
         "prices": [40.0],
-        "generators": [{"name": "unit", "bus": "b2", "phases": "a", "p_max_kw": 50, "cost_per_mwh": 30}],
+        "generators": [
+            {"name": "unit", "bus": "b2", "phases": "a", "p_max_kw": 50, "cost_per_mwh": 30}
+        ],
     }
     edsdp.solve(Scenario.model_validate(tiny), method)
     before, start = _peak_mb(), time.perf_counter()
@@ -60,9 +62,13 @@ def _read(path: str, slots: int | None) -> Scenario:
         return scenario
     loads = {
         "profile": scenario.series(scenario.loads.profile or 1.0)[:slots],
-        "by_bus": {bus: scenario.series(shape)[:slots] for bus, shape in scenario.loads.by_bus.items()},
+        "by_bus": {
+            bus: scenario.series(shape)[:slots] for bus, shape in scenario.loads.by_bus.items()
+        },
     }
-    return scenario.replace({"prices": scenario.prices[:slots], "loads": loads, "elastic_loads": []})
+    return scenario.replace(
+        {"prices": scenario.prices[:slots], "loads": loads, "elastic_loads": []}
+    )
 
 
 def case(path: str, method: str = "auto", slots: int | None = None) -> Row:
@@ -101,7 +107,9 @@ def script(path: str) -> Row:
 def prices(nodes: int) -> Row:
     """Read one node's day from a year of hourly prices at several nodes. A first reading does the imports."""
     hours = [f"{datetime(2025, 1, 1) + timedelta(hours=k):%Y-%m-%dT%H:%M}Z" for k in range(8760)]
-    rows = [f"{hour},N{node},{20 + k % 24}.5" for k, hour in enumerate(hours) for node in range(nodes)]
+    rows = [
+        f"{hour},N{node},{20 + k % 24}.5" for k, hour in enumerate(hours) for node in range(nodes)
+    ]
     feeder = json.dumps(str(ROOT / "data/ieee13-study/feeder.dss"))
     with tempfile.TemporaryDirectory() as folder:
         for name, count in (("first", 8760), ("year", len(rows))):

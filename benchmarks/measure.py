@@ -53,7 +53,9 @@ def megabytes(maxrss: int) -> float:
     return maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
-def run(*arguments: object, python: str = sys.executable, address_kb: int | None = None) -> tuple[Row, str]:
+def run(
+    *arguments: object, python: str = sys.executable, address_kb: int | None = None
+) -> tuple[Row, str]:
     """Run Python with these arguments. Return its wall time and peak memory, and what it printed."""
     command = [python, *map(str, arguments)]
     if address_kb and sys.platform == "linux":

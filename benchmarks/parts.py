@@ -106,7 +106,9 @@ def shared(name: str) -> str:
     """A file among the reference cases and public feeders."""
     path = Path(os.environ.get("EDSDP_SHARED", ROOT.parent / "shared")).resolve() / name
     if not path.is_file():
-        raise BenchmarkError(f"There is no {path}. Set EDSDP_SHARED to the folder that holds cases/.")
+        raise BenchmarkError(
+            f"There is no {path}. Set EDSDP_SHARED to the folder that holds cases/."
+        )
     return str(path)
 
 
@@ -176,14 +178,21 @@ def gaps(size: Size) -> Outcome:
             continue
         row["expected_cost"] = float(entry["cost"])
         costs.append((row["cost"], row["expected_cost"]))
-        target, aim = (1e-6, None) if name in EXACT else (1e-2, 1e-4) if name == "ieee8500" else (1e-3, 1e-5)
+        target, aim = (
+            (1e-6, None) if name in EXACT else (1e-2, 1e-4) if name == "ieee8500" else (1e-3, 1e-5)
+        )
         measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, _SMALL, aim))
         if name in EXACT:
             row["sdp_cost"] = job("case", path=path, method="sdp")["cost"]
             agreements.append((row["cost"], row["sdp_cost"]))
-    for name, pairs, target in (("the expected cost", costs, 1e-5), ("the cost by sdp", agreements, 1e-6)):
+    for name, pairs, target in (
+        ("the expected cost", costs, 1e-5),
+        ("the cost by sdp", agreements, 1e-6),
+    ):
         measures.append(
-            Measure(f"Relative difference from {name}", _difference(pairs), "at most", target, _SMALL)
+            Measure(
+                f"Relative difference from {name}", _difference(pairs), "at most", target, _SMALL
+            )
         )
     return measures, runs
 
@@ -232,8 +241,12 @@ def paper(size: Size) -> Outcome:
     inexact = sum(not row["is_rank_one"] for row in runs.values())
     violation = max(row["violation"] for row in runs.values())
     return [
-        Measure("(P3): relative difference from the value by sdp", from_sdp, "at most", 1e-5, _SMALL),
-        Measure("(P3): relative difference from the cost by auto", from_auto, "at most", 1e-5, _SMALL),
+        Measure(
+            "(P3): relative difference from the value by sdp", from_sdp, "at most", 1e-5, _SMALL
+        ),
+        Measure(
+            "(P3): relative difference from the cost by auto", from_auto, "at most", 1e-5, _SMALL
+        ),
         Measure("(P3): runs that are not of rank one", inexact, "at most", 0, _COUNT),
         Measure("(P3): largest violation of (P2), in per unit", violation, "at most", 1e-5, _SMALL),
     ], runs
@@ -251,7 +264,11 @@ def distopf(size: Size) -> Outcome:
     ]
     ours, theirs = map(median_run, zip(*turns, strict=True))
     measure = Measure(
-        "IEEE 123 day: our time over distopf's", _ratio(ours, theirs, "seconds"), "at most", 0.5, _TIMES
+        "IEEE 123 day: our time over distopf's",
+        _ratio(ours, theirs, "seconds"),
+        "at most",
+        0.5,
+        _TIMES,
     )
     return [measure], {"edsdp": ours, "distopf": theirs}
 
@@ -298,20 +315,34 @@ def devices(size: Size) -> Outcome:
             ours.append(_command(path, verify=not turn))
             if master:
                 theirs.append(
-                    reported("-m", "benchmarks.peer_opendss", shared(f"feeders/{master}"), hours, "load")
+                    reported(
+                        "-m", "benchmarks.peer_opendss", shared(f"feeders/{master}"), hours, "load"
+                    )
                 )
         peer, tool = (median_run(theirs), "OpenDSS") if master else (_ipopt(path), "Ipopt")
-        row = runs[name] = ours[0] | median_run(ours) | {"expected_cost": float(expected[f"{name}.yaml"])}
+        row = runs[name] = (
+            ours[0] | median_run(ours) | {"expected_cost": float(expected[f"{name}.yaml"])}
+        )
         row |= {"peer": tool, "peer_seconds": peer["seconds"]}
         ratio = _ratio(row, peer, "seconds")
-        measures.append(Measure(f"{name}: our time over {tool}'s", ratio, "at most", target, _TIMES, aim))
+        measures.append(
+            Measure(f"{name}: our time over {tool}'s", ratio, "at most", target, _TIMES, aim)
+        )
     costs = _difference([(row["cost"], row["expected_cost"]) for row in runs.values()])
     measures.append(
-        Measure("Many devices: relative difference from the expected cost", costs, "at most", 1e-6, _SMALL)
+        Measure(
+            "Many devices: relative difference from the expected cost",
+            costs,
+            "at most",
+            1e-6,
+            _SMALL,
+        )
     )
     for name, days in (("a day of roofs_ieee123", 1), ("a week of roofs_ieee123", size.week)):
         with tempfile.TemporaryDirectory() as folder:
-            path = fleets.rewritten(Path(shared("studies/roofs_ieee123.yaml")), Path(folder), days=days)
+            path = fleets.rewritten(
+                Path(shared("studies/roofs_ieee123.yaml")), Path(folder), days=days
+            )
             runs[name] = median_run(_command(path) for _ in range(size.repeats))
     *_, day, week = runs.values()
     for what, key in (("time", "seconds"), ("memory", "peak_mb")):
@@ -344,7 +375,9 @@ def fleet(size: Size) -> Outcome:
             "peer_cost": theirs["cost"],
         }
     costs = _difference([(row["cost"], row["peer_cost"]) for row in runs.values()])
-    return [Measure("Fleets: relative difference from Ipopt's cost", costs, "at most", 1e-5, _SMALL)], runs
+    return [
+        Measure("Fleets: relative difference from Ipopt's cost", costs, "at most", 1e-5, _SMALL)
+    ], runs
 
 
 def negative(size: Size) -> Outcome:
@@ -376,7 +409,9 @@ def regulators(size: Size) -> Outcome:
             row["expected_cost"] = float(known)
             excess = max(excess, (row["cost"] or math.inf) / float(known) - 1)
     measures.append(
-        Measure("Regulators and costs: excess over the expected cost", excess, "at most", 1e-6, _SMALL)
+        Measure(
+            "Regulators and costs: excess over the expected cost", excess, "at most", 1e-6, _SMALL
+        )
     )
     return measures, runs
 
@@ -418,8 +453,12 @@ def growth(size: Size) -> Outcome:
 def _noisy_days(days: int, jobs: int) -> tuple[Row, list[Row]]:
     with tempfile.TemporaryDirectory() as folder:
         out, seeds = Path(folder) / "sweep", f"loads.noise.seed=0..{days - 1}"
-        row, _ = run("-m", "edsdp", "sweep", "ieee13-study", "--vary", seeds, "--jobs", jobs, "--out", out)
-        return {"seconds": row["process_seconds"], "days": days, "jobs": jobs}, _table(out / "runs.csv")
+        row, _ = run(
+            "-m", "edsdp", "sweep", "ieee13-study", "--vary", seeds, "--jobs", jobs, "--out", out
+        )
+        return {"seconds": row["process_seconds"], "days": days, "jobs": jobs}, _table(
+            out / "runs.csv"
+        )
 
 
 def _kind_of_cause(cause: str) -> str:
@@ -432,16 +471,21 @@ def days(size: Size) -> Outcome:
     processes, and then again on one. Each time is that of the whole command, with its start-up."""
     two, rows = _noisy_days(size.days, 2)
     proved = sorted(float(row["gap"]) for row in rows if row["gap"])
-    causes = Counter((row["status"], _kind_of_cause(row["cause"])) for row in rows if not row["cost"])
+    causes = Counter(
+        (row["status"], _kind_of_cause(row["cause"])) for row in rows if not row["cost"]
+    )
     two |= {
         "statuses": dict(Counter(row["status"] for row in rows).most_common()),
         "causes": [
-            {"status": status, "cause": cause, "days": n} for (status, cause), n in causes.most_common()
+            {"status": status, "cause": cause, "days": n}
+            for (status, cause), n in causes.most_common()
         ],
         "median_gap": proved[len(proved) // 2] if proved else None,
         "largest_gap": max(proved, default=None),
         "without_bound": sum(bool(row["cost"]) and not row["gap"] for row in rows),
-        "unknown_seeds": [int(row["loads.noise.seed"]) for row in rows if row["status"] == "unknown"],
+        "unknown_seeds": [
+            int(row["loads.noise.seed"]) for row in rows if row["status"] == "unknown"
+        ],
     }
     crashed = size.days - sum(row["status"] != "error" for row in rows)
     undecided = sum(row["status"] not in ("optimal", "infeasible") for row in rows)
@@ -449,8 +493,20 @@ def days(size: Size) -> Outcome:
     changed = sum(first != second for first, second in zip(serial, rows, strict=True))
     return [
         Measure(f"{size.days:,} noisy days: crashed", crashed, "at most", 0, _COUNT),
-        Measure(f"{size.days:,} noisy days: neither optimal nor infeasible", undecided, "at most", 0, _COUNT),
-        Measure("Sweep: time on one process over two", _ratio(one, two, "seconds"), "at least", 1.6, _TIMES),
+        Measure(
+            f"{size.days:,} noisy days: neither optimal nor infeasible",
+            undecided,
+            "at most",
+            0,
+            _COUNT,
+        ),
+        Measure(
+            "Sweep: time on one process over two",
+            _ratio(one, two, "seconds"),
+            "at least",
+            1.6,
+            _TIMES,
+        ),
         Measure("Sweep: rows that differ between them", changed, "at most", 0, _COUNT),
     ], {"one process": one, "two processes": two}
 
@@ -468,7 +524,9 @@ def scripts(size: Size) -> Outcome:
         paths |= {name: str(folder / name) for name in chosen if name in SHIPPED}
     with ThreadPoolExecutor(2) as pool:
         rows = pool.map(lambda path: job("script", path=path), paths.values())
-        runs = {name.split("/", name in MASTERS)[-1]: row for name, row in zip(paths, rows, strict=True)}
+        runs = {
+            name.split("/", name in MASTERS)[-1]: row for name, row in zip(paths, rows, strict=True)
+        }
     without = sum(row["cost"] is None for row in runs.values())
     unproved = sum(row["status"] != "optimal" for row in runs.values())
     return [

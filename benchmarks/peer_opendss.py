@@ -23,8 +23,13 @@ def day(master: str, factors: list[float]) -> None:
 
 if __name__ == "__main__":
     DSS.AllowChangeDir = DSS.AllowEditor = False
-    shape = [float(row[sys.argv[3]]) for row in csv.DictReader(Path(sys.argv[2]).read_text().splitlines())]
+    shape = [
+        float(row[sys.argv[3]])
+        for row in csv.DictReader(Path(sys.argv[2]).read_text().splitlines())
+    ]
     start = time.perf_counter()
     day(sys.argv[1], shape)
     seconds = time.perf_counter() - start
-    print(json.dumps({"seconds": seconds, "slots": len(shape), "nodes": DSS.ActiveCircuit.NumNodes}))
+    print(
+        json.dumps({"seconds": seconds, "slots": len(shape), "nodes": DSS.ActiveCircuit.NumNodes})
+    )

@@ -17,7 +17,10 @@ from edsdp.readers.opendss import read_script
 ROOT = Path(__file__).resolve().parent.parent
 PUBLISHED_TAPS = {
     "13": ("IEEE 13", {"reg1": 10, "reg2": 8, "reg3": 11}),
-    "34": ("IEEE 34, model 2", {"reg1a": 12, "reg1b": 5, "reg1c": 5, "reg2a": 13, "reg2b": 11, "reg2c": 12}),
+    "34": (
+        "IEEE 34, model 2",
+        {"reg1a": 12, "reg1b": 5, "reg1c": 5, "reg2a": 13, "reg2b": 11, "reg2c": 12},
+    ),
     "123": (
         "IEEE 123",
         {"reg1a": 7, "reg2a": -1, "reg3a": 0, "reg3c": -1, "reg4a": 8, "reg4b": 1, "reg4c": 5},
@@ -56,7 +59,9 @@ def against_optimum(case: Path) -> dict[str, object]:
 def against_published(script: Path, taps: dict[str, int], solution: Path) -> dict[str, object]:
     """Set the regulators to the published taps, and compare the nodes that both sides name."""
     moves = [f"edit transformer.{name} wdg=2 tap={1 + 0.00625 * tap}" for name, tap in taps.items()]
-    feeder = read_script("\n".join([edsdp.read_feeder(script).script, *moves, "set controlmode=off"]))
+    feeder = read_script(
+        "\n".join([edsdp.read_feeder(script).script, *moves, "set controlmode=off"])
+    )
     published = pd.read_csv(solution, dtype={"node": str})
     both = published.assign(bus=published.node.str.lower()).merge(edsdp.power_flow(feeder).voltages)
     errors = (both.mag_pu - both.vm_pu).abs()
@@ -81,7 +86,9 @@ def main() -> None:
 
     folder = Path(os.environ.get("EDSDP_SHARED", ROOT.parent / "shared")).resolve() / "feeders"
     if not folder.is_dir():
-        sys.exit(f"There are no public circuits in {folder}: set EDSDP_SHARED to the folder above them.")
+        sys.exit(
+            f"There are no public circuits in {folder}: set EDSDP_SHARED to the folder above them."
+        )
     rows = []
     for name, script in PUBLIC_CIRCUITS.items():
         result = edsdp.power_flow(edsdp.read_feeder(folder / script))
@@ -99,7 +106,9 @@ def main() -> None:
     rows = []
     for size, (name, taps) in PUBLISHED_TAPS.items():
         solution = folder.parent / "ieee" / size / "voltages.csv"
-        rows.append({"circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)})
+        rows.append(
+            {"circuit": name, **against_published(folder / PUBLIC_CIRCUITS[name], taps, solution)}
+        )
     write(rows, "validation-published.csv")
     rows = [against_optimum(folder.parent / "published" / name) for name in PUBLISHED_OPTIMA]
     write(rows, "validation-optima.csv")

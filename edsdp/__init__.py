@@ -11,16 +11,16 @@ from edsdp.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from edsdp import plot
+    from edsdp.engine.problem.model import Model
     from edsdp.errors import InputError
-    from edsdp.problem.model import Model
     from edsdp.readers.opendss import build_feeder, read_feeder
     from edsdp.readers.scenario_file import load_scenario
-    from edsdp.readers.series import read_prices
-    from edsdp.result import Result, load_result
+    from edsdp.readers.series.reader import read_prices
+    from edsdp.results.result import Result, load_result
     from edsdp.run.solve import power_flow, solve, voltage_profile
     from edsdp.run.verify import verify
     from edsdp.scenario import ElasticLoad, Feeder, Generator, Limits, Scenario, Solar, Storage
-    from edsdp.sweeps import sweep
+    from edsdp.sweeps.runner import sweep
 
 __all__ = [
     "ElasticLoad",
@@ -51,12 +51,12 @@ _HOMES = {
     "scenario": ["ElasticLoad", "Feeder", "Generator", "Limits", "Scenario", "Solar", "Storage"],
     "readers.opendss": ["build_feeder", "read_feeder"],
     "readers.scenario_file": ["load_scenario"],
-    "readers.series": ["read_prices"],
-    "problem.model": ["Model"],
-    "result": ["Result", "load_result"],
+    "readers.series.reader": ["read_prices"],
+    "engine.problem.model": ["Model"],
+    "results.result": ["Result", "load_result"],
     "run.solve": ["power_flow", "solve", "voltage_profile"],
     "run.verify": ["verify"],
-    "sweeps": ["sweep"],
+    "sweeps.runner": ["sweep"],
 }
 
 

@@ -53,15 +53,22 @@ class System:
         p, q = scenario.load_factors()
         rated = np.array([sum(power for _, power in load.terms) / 1e3 for load in loads])
         kva = p * rated.real + 1j * q * rated.imag  # on each phase of each load
-        self.scenario, self.base_kva = scenario, (abs(kva) @ [len(x.ports) for x in loads]).max() / 3 or 1e3
+        self.scenario, self.base_kva = (
+            scenario,
+            (abs(kva) @ [len(x.ports) for x in loads]).max() / 3 or 1e3,
+        )
         every = [(bus.name, number) for bus in feeder.buses.values() for number in bus.numbers]
         self.nodes = list(dict.fromkeys([*source.nodes, *every]))
         self.volts = np.array([feeder.buses[bus].base_volts for bus, _ in self.nodes])
         if faults := [*foreign_keys(scenario), *foreign_equipment(self)]:
-            raise InputError(*(f"{scenario.name}: {fault}, or use edsdp.solve." for fault in faults))
+            raise InputError(
+                *(f"{scenario.name}: {fault}, or use edsdp.solve." for fault in faults)
+            )
 
         self.Y = self.admittance(e for e in feeder.elements if e.kind != "capacitor")
-        self.y_C = self.admittance(e for e in feeder.elements if e.kind == "capacitor").diagonal().imag
+        self.y_C = (
+            self.admittance(e for e in feeder.elements if e.kind == "capacitor").diagonal().imag
+        )
         places = [self.pick(node for node, _ in load.ports).sum(axis=0) for load in loads]
         self.S_L = kva @ np.reshape(places, (-1, len(self.nodes))) / self.base_kva
         v_0 = source.phasors / self.volts[:3]
@@ -86,7 +93,9 @@ class System:
         Y = np.zeros((len(self.nodes), len(self.nodes)), dtype=complex)
         for element in elements:
             to_volts = self.pick(element.nodes) * self.volts
-            siemens = self.scenario.feeder.controls.admittances.get(element.name, element.admittance)
+            siemens = self.scenario.feeder.controls.admittances.get(
+                element.name, element.admittance
+            )
             Y += to_volts.T @ siemens @ to_volts
         return Y / (1e3 * self.base_kva)
 
@@ -134,12 +143,16 @@ class Program:
         P, Q = (self.trace(partial(phi, system.Y), count) for phi in (phi_p, phi_q))
         self.W = self.trace(phi_v, count)
         self.Q_C = self.W @ np.diag(system.y_C)
-        lacking = P + 1j * (Q - self.Q_C) + system.S_L - sum(generation(self)) - sum(elastic_demand(self))
+        lacking = (
+            P + 1j * (Q - self.Q_C) + system.S_L - sum(generation(self)) - sum(elastic_demand(self))
+        )
         self.require("6b", cp.real(lacking[:, 3:]) == 0)
         self.require("6c", cp.imag(lacking[:, 3:]) == 0)
         self.S_0 = lacking[:, :3]
         paid = cp.sum(scenario.series(scenario.prices) @ self.S_0)
-        paid += sum(cp.sum(scenario.series(s.cost_per_mwh) @ self.S[s.name]) for s in scenario.generators)
+        paid += sum(
+            cp.sum(scenario.series(s.cost_per_mwh) @ self.S[s.name]) for s in scenario.generators
+        )
         self.cost = cp.real(paid) * scenario.slot_hours * system.base_kva / 1e3
 
     def trace(self, phi: Callable[[np.ndarray, int], np.ndarray], count: int) -> cp.Expression:
@@ -169,10 +182,15 @@ def generation(program: Program) -> Iterator[cp.Expression]:
         S_G = program.S[s.name] = cp.Variable((len(system.D), len(s.phases)), complex=True)
         P_G, Q_G = cp.real(S_G), cp.imag(S_G)
         program.require("6d", column(s.p_min_kw) / base <= P_G, P_G <= column(s.p_max_kw) / base)
-        for sign, bound, other in ((1, s.q_max_kvar, s.q_min_kvar), (-1, s.q_min_kvar, s.q_max_kvar)):
+        for sign, bound, other in (
+            (1, s.q_max_kvar, s.q_min_kvar),
+            (-1, s.q_min_kvar, s.q_max_kvar),
+        ):
             if bound is not None:
                 program.require("6e", sign * Q_G <= sign * column(bound) / base)
-            elif s.pf_min is None:  # A bound that is left out is 0, or the other one if that is beyond 0.
+            elif (
+                s.pf_min is None
+            ):  # A bound that is left out is 0, or the other one if that is beyond 0.
                 program.require("6e", sign * Q_G <= np.maximum(sign * column(other or 0), 0) / base)
         if s.pf_min is not None:
             program.require("6e", *power_factor(S_G, column(s.pf_min)))
@@ -185,9 +203,13 @@ def elastic_demand(program: Program) -> Iterator[cp.Expression]:
     for d in scenario.elastic_loads:
         S_d = program.S[d.name] = cp.Variable((len(system.D), 1), complex=True)
         P_d, windows = -cp.real(S_d), np.round(scenario.windows(d.start, d.end))
-        cap = (d.energy_kwh / scenario.slot_hours if d.p_max_kw is None else d.p_max_kw) / system.base_kva
+        cap = (
+            d.energy_kwh / scenario.slot_hours if d.p_max_kw is None else d.p_max_kw
+        ) / system.base_kva
         program.require("6g", windows @ P_d * scenario.slot_hours == d.energy_kwh / system.base_kva)
-        program.require("6h", 0 <= P_d, P_d <= cap * windows.sum(axis=0)[:, None], cp.imag(S_d) == 0)
+        program.require(
+            "6h", 0 <= P_d, P_d <= cap * windows.sum(axis=0)[:, None], cp.imag(S_d) == 0
+        )
         yield S_d @ system.pick([(d.bus, "abc".index(d.phase) + 1)])
 
 
@@ -201,7 +223,9 @@ def network_limits(program: Program) -> None:
     power_factor_limits(program)
 
 
-def p2(system: System, v: np.ndarray, kva: Mapping[str, np.ndarray]) -> tuple[float, dict[str, float]]:
+def p2(
+    system: System, v: np.ndarray, kva: Mapping[str, np.ndarray]
+) -> tuple[float, dict[str, float]]:
     """(P2), (6), at a point: its cost, and by how much it breaks each equation at worst, in per unit.
 
     `v` and `kva` are as in a `Solution`. ``X = x x^H`` has rank one, (6i), whatever they are.
@@ -257,14 +281,24 @@ def p3(system: System, solver: str = "SCS", **options: Any) -> Solution:
     return minimise(program.cost, program, solver, options)
 
 
-def minimise(objective: cp.Expression, program: Program, solver: str, options: Mapping[str, Any]) -> Solution:
+def minimise(
+    objective: cp.Expression, program: Program, solver: str, options: Mapping[str, Any]
+) -> Solution:
     """Solve for (8) to (10). Raise `cvxpy.SolverError` if there is no answer, or it is not accurate."""
-    problem = cp.Problem(cp.Minimize(objective), [constraint for _, constraint in program.constraints])
+    problem = cp.Problem(
+        cp.Minimize(objective), [constraint for _, constraint in program.constraints]
+    )
     problem.solve(solver, **{**SOLVER_OPTIONS.get(solver.upper(), {}), **options})
     if problem.status != cp.OPTIMAL:
-        raise cp.SolverError(f"{solver} ended as {problem.status}. Unless infeasible, try another solver.")
-    if broken := {number: size for number, size in program.violations().items() if not size <= ACCURACY}:
-        raise cp.SolverError(f"{solver} calls its answer optimal, but it breaks these equations: {broken}.")
+        raise cp.SolverError(
+            f"{solver} ended as {problem.status}. Unless infeasible, try another solver."
+        )
+    if broken := {
+        number: size for number, size in program.violations().items() if not size <= ACCURACY
+    }:
+        raise cp.SolverError(
+            f"{solver} calls its answer optimal, but it breaks these equations: {broken}."
+        )
     ratios = np.array([rank_test(Z.value) for Z in program.Z])
     X = [T @ Z.value @ T.conj().T for T, Z in zip(program.T, program.Z, strict=True)]
     v = np.array(list(map(recover, program.system.D, X)))
@@ -288,13 +322,17 @@ def recover(D: np.ndarray, X: np.ndarray) -> np.ndarray:
 # Section IV: the voltage profile
 
 
-def p5(system: System, w_V: float = 0.5, V_ref: float = 1.0, solver: str = "SCS", **options: Any) -> Solution:
+def p5(
+    system: System, w_V: float = 0.5, V_ref: float = 1.0, solver: str = "SCS", **options: Any
+) -> Solution:
     """(P5), (13), the relaxation of (P4), (12): the cost, weighed against the voltages' deviation.
 
     cvxpy itself states the squares as a cone, as (13b) does. Corrected: it has no `network_limits`, as (P4).
     """
     if not 0 <= w_V <= 1:
-        raise InputError(f"The weight w_V is {w_V}. Give one from 0 (voltage alone) to 1 (cost alone).")
+        raise InputError(
+            f"The weight w_V is {w_V}. Give one from 0 (voltage alone) to 1 (cost alone)."
+        )
     program = relaxed(system)
     deviation = cp.sum_squares(program.W[:, 3:] - V_ref**2)
     return minimise((1 - w_V) * deviation + w_V * program.cost, program, solver, options)
@@ -344,7 +382,9 @@ def power_factor_limits(program: Program) -> None:
         program.require("25", *power_factor(program.S_0, system.column(limits.pcc_pf_min)))
     for bus, eta in limits.bus_pf_min.items():
         at = system.pick(node for node in system.nodes if node[0] == bus)
-        program.require("26", *power_factor((system.S_L - 1j * program.Q_C) @ at.T, system.column(eta)))
+        program.require(
+            "26", *power_factor((system.S_L - 1j * program.Q_C) @ at.T, system.column(eta))
+        )
 
 
 # What the paper's model leaves out is refused
@@ -364,7 +404,9 @@ MOST_ENTRIES = 3_000_000
 def foreign_keys(scenario: Scenario) -> Iterator[str]:
     """A fault for each key that is set and is not among `KEYS`."""
     parts: dict[str, Any] = {"": scenario, "limits.": scenario.limits}
-    parts |= {f"{x.listed_under}.{x.name}.": x for x in (*scenario.generators, *scenario.elastic_loads)}
+    parts |= {
+        f"{x.listed_under}.{x.name}.": x for x in (*scenario.generators, *scenario.elastic_loads)
+    }
     for place, part in parts.items():
         for key, field in type(part).model_fields.items():
             if key not in KEYS[type(part).__name__].split() and getattr(part, key) != field.default:
@@ -374,11 +416,15 @@ def foreign_keys(scenario: Scenario) -> Iterator[str]:
 def foreign_equipment(system: System) -> Iterator[str]:
     """A fault for each assumption of Section II that the scenario breaks, with its first offender."""
     scenario, feeder = system.scenario, system.scenario.feeder
-    stiff = 1e3 * system.base_kva / system.volts[0] ** 2 / ACCURACY  # siemens that hold v_0 as closely
+    stiff = (
+        1e3 * system.base_kva / system.volts[0] ** 2 / ACCURACY
+    )  # siemens that hold v_0 as closely
     ports = {x.name: x.ports for x in scenario.fixed_loads}
     ports |= {x.name: tuple(scenario.ports(x)) for x in scenario.generators}
     capacitors = [e for e in feeder.elements if e.kind == "capacitor"]
-    ports |= {e.name: tuple(zip(e.nodes, e.nodes[len(e.nodes) // 2 :], strict=False)) for e in capacitors}
+    ports |= {
+        e.name: tuple(zip(e.nodes, e.nodes[len(e.nodes) // 2 :], strict=False)) for e in capacitors
+    }
     shares = {d.name: np.array(scenario.windows(d.start, d.end)) for d in scenario.elastic_loads}
     offenders = {
         "one source, with no shape": [x.name for x in feeder.sources[1:]]
@@ -403,11 +449,15 @@ def foreign_equipment(system: System) -> Iterator[str]:
         "loads of constant power, and no undispatched unit": [
             x.name for x in scenario.fixed_loads if x.kind != "load" or any(n for n, _ in x.terms)
         ],
-        "windows of whole slots": [name for name, x in shares.items() if not np.allclose(x, x.round())],
+        "windows of whole slots": [
+            name for name, x in shares.items() if not np.allclose(x, x.round())
+        ],
         "taps and capacitors that stand still, as with controls: frozen": sorted(
             scenario.automatic | scenario.decided
         ),
     }
-    yield from (f"the paper's model has {rule}. Change {x[0]}" for rule, x in offenders.items() if x)
+    yield from (
+        f"the paper's model has {rule}. Change {x[0]}" for rule, x in offenders.items() if x
+    )
     if scenario.slot_count * len(system.nodes) ** 3 > MOST_ENTRIES:
         yield f"dense matrices are too large for {len(system.nodes)} nodes. Take fewer slots or nodes"

@@ -19,7 +19,9 @@ _most_threads = ContextVar("threads", default=4)
 class Timer:
     """Knows the time limit, passes on progress, and adds up the seconds of each stage of one run."""
 
-    def __init__(self, limit: float | None = None, progress: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self, limit: float | None = None, progress: Callable[[str], None] | None = None
+    ) -> None:
         """`limit` is in seconds from now, and `progress` is called with each line that is said."""
         self._start, self._limit, self._progress = time.perf_counter(), limit, progress
         self._times: dict[str, float] = defaultdict(float)
@@ -33,7 +35,11 @@ class Timer:
     @property
     def remaining(self) -> float | None:
         """The seconds that are left, or None if there is no limit."""
-        return None if self._limit is None else max(0, self._limit - (time.perf_counter() - self._start))
+        return (
+            None
+            if self._limit is None
+            else max(0, self._limit - (time.perf_counter() - self._start))
+        )
 
     @property
     def times(self) -> dict[str, float]:

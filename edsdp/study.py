@@ -13,7 +13,7 @@ import pandas as pd
 import edsdp
 from edsdp import Result, Scenario
 from edsdp.plot.horizon import substation_power_factor
-from edsdp.scenario.values import clock_text
+from edsdp.scenario.clock import clock_text
 
 __all__ = ["scenario", "three_runs", "verdicts"]
 
@@ -76,10 +76,14 @@ def scenario(
         changes["loads.profile"] = {"daily": shapes.profile}
         changes["loads.by_bus"] = {bus: {"daily": shape} for bus, shape in shapes.by_bus.items()}
         if not price_node:
-            with suppress(edsdp.InputError):  # The file has no such node, or a fault that is reported below.
+            with suppress(
+                edsdp.InputError
+            ):  # The file has no such node, or a fault that is reported below.
                 return edsdp.load_scenario(EXAMPLE, changes | {"prices.node": MINNEAPOLIS})
     elif price_node or price_date:
-        raise edsdp.InputError("price_node and price_date choose from a price file. Give price_file too.")
+        raise edsdp.InputError(
+            "price_node and price_date choose from a price file. Give price_file too."
+        )
     return edsdp.load_scenario(EXAMPLE, changes)
 
 
@@ -88,7 +92,9 @@ def dispatched(result: edsdp.Result, run: str = "") -> edsdp.Result:
     if result.cost is None:
         verdict = f"These parameters leave no dispatch (status {result.status})."
         cures = [f"One cure: {easing.description}" for easing in result.easings]
-        raise NoDispatch("\n".join([f"{run}: {verdict}" if run else verdict, *result.notes, *cures]))
+        raise NoDispatch(
+            "\n".join([f"{run}: {verdict}" if run else verdict, *result.notes, *cures])
+        )
     return result
 
 
@@ -109,11 +115,16 @@ def three_cases(scenario: edsdp.Scenario, variable_pf: float = 0.5) -> dict[str,
 
 
 def three_runs(
-    scenario: edsdp.Scenario, variable_pf: float = 0.5, method: str = "sdp", solver: str | None = None
+    scenario: edsdp.Scenario,
+    variable_pf: float = 0.5,
+    method: str = "sdp",
+    solver: str | None = None,
 ) -> dict[str, edsdp.Result]:
     """The paper's runs: as given, with no PF limit, and with generators free from `variable_pf` to 1."""
     cases = three_cases(scenario, variable_pf)
-    return {name: dispatched(edsdp.solve(case, method, solver), name) for name, case in cases.items()}
+    return {
+        name: dispatched(edsdp.solve(case, method, solver), name) for name, case in cases.items()
+    }
 
 
 def listed(items: Iterable[str]) -> str:
@@ -139,7 +150,9 @@ def power(result: Result, kind: str, bus: str | None = None) -> np.ndarray:
 
 def rating(scenario: Scenario) -> np.ndarray:
     """What all generators could give, in kW for each slot."""
-    return np.sum([scenario.series(unit.p_max_kw) * len(unit.phases) for unit in scenario.generators], axis=0)
+    return np.sum(
+        [scenario.series(unit.p_max_kw) * len(unit.phases) for unit in scenario.generators], axis=0
+    )
 
 
 def dear(scenario: Scenario) -> np.ndarray:
@@ -172,7 +185,9 @@ def _overlap(first: np.ndarray, second: np.ndarray) -> float:
 
 def _rank_one(runs: Runs) -> Finding:
     """Whether the matrix of every slot of every run has rank one."""
-    ratios = np.concatenate([run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()])
+    ratios = np.concatenate(
+        [run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()]
+    )
     if np.isnan(ratios).any():
         return UNTESTED, "This method does not solve for the matrices."
     low = ratios < RANK_ONE
@@ -187,7 +202,9 @@ def _optimal(runs: Runs) -> Finding:
     proved = [run.status == "optimal" for run in runs.values()]
     gaps = [run.gap for run in runs.values() if run.gap is not None]
     largest = f" The largest gap is {100 * max(gaps):.2g}%." if len(gaps) == len(runs) else ""
-    return HOLDS if all(proved) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
+    return HOLDS if all(
+        proved
+    ) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
 
 
 def _run_when_dear(runs: Runs) -> Finding:
@@ -200,14 +217,18 @@ def _run_when_dear(runs: Runs) -> Finding:
 def _running_hours(runs: Runs) -> Finding:
     """Whether the generators run in just the hours that the paper gives."""
     day, on = runs[LIMIT].scenario, running(runs[LIMIT])
-    return _verdict(_overlap(on, day.window("08:00", "23:00") > 0.5)), f"Their hours are {hours(day, on)}."
+    return _verdict(
+        _overlap(on, day.window("08:00", "23:00") > 0.5)
+    ), f"Their hours are {hours(day, on)}."
 
 
 def _peak_shaved(runs: Runs) -> Finding:
     """Whether the peak drawn from the grid is below the peak of all that is supplied."""
     grid = power(runs[LIMIT], "pcc")
     total = (grid + power(runs[LIMIT], "generator")).max()
-    found = f"The grid's peak is {grid.max():,.0f} kW. That of demand and losses is {total:,.0f} kW."
+    found = (
+        f"The grid's peak is {grid.max():,.0f} kW. That of demand and losses is {total:,.0f} kW."
+    )
     return HOLDS if grid.max() < (1 - SLIGHT) * total else FAILS, found
 
 
@@ -219,7 +240,9 @@ def _held_back(runs: Runs) -> Finding:
     held, free = power(run, "generator")[on], power(runs[NO_LIMIT], "generator")[on]
     most = rating(run.scenario)[on]
     used, wanted = held.sum() / most.sum(), free.sum() / most.sum()
-    found = f"They give {used:.0%} of their rating while they run, and {wanted:.0%} without the limit."
+    found = (
+        f"They give {used:.0%} of their rating while they run, and {wanted:.0%} without the limit."
+    )
     return _verdict((held < free - SLIGHT * most).mean()), found
 
 
@@ -240,7 +263,9 @@ def _draws(name: str, start: str, end: str, runs: Runs) -> Finding:
     demand = -power(runs[LIMIT], "elastic_load", bus)
     share = float(demand @ day.window(start, end) / demand.sum())
     when = hours(day, demand > SLIGHT * demand.max())
-    return _verdict(share, 1 - SLIGHT), f"{abs(share):.0%} of the energy does. The hours are {when}."
+    return _verdict(
+        share, 1 - SLIGHT
+    ), f"{abs(share):.0%} of the energy does. The hours are {when}."
 
 
 def _majority(runs: Runs) -> Finding:
@@ -258,7 +283,9 @@ def _pf_drops(runs: Runs) -> Finding:
     """Whether the least size of the PF is markedly lower without the limit."""
     if runs[LIMIT].scenario.limits.pcc_pf_min is None:
         return _UNLIMITED
-    limited, lowest = (substation_power_factor(runs[name]).abs().min().min() for name in (LIMIT, NO_LIMIT))
+    limited, lowest = (
+        substation_power_factor(runs[name]).abs().min().min() for name in (LIMIT, NO_LIMIT)
+    )
     found = f"Its least size is {lowest:.2f}, against {limited:.2f} with the limit."
     return HOLDS if lowest < limited - MARKED else FAILS, found
 
@@ -268,7 +295,9 @@ def _near_unity(runs: Runs) -> Finding:
     factors = substation_power_factor(runs[VARIABLE]).to_numpy()
     near, idle = (factors >= NEAR_UNITY).sum(), np.isnan(factors).sum()
     found = f"At least {NEAR_UNITY} in {near} of {factors.size} phase-slots; no flow in {idle}."
-    return HOLDS if near > factors.size / 2 else PARTLY if near > (factors.size - idle) / 2 else FAILS, found
+    return HOLDS if near > factors.size / 2 else PARTLY if near > (
+        factors.size - idle
+    ) / 2 else FAILS, found
 
 
 CLAIMS: dict[str, Callable[[Runs], Finding]] = {
@@ -280,7 +309,9 @@ CLAIMS: dict[str, Callable[[Runs], Finding]] = {
     "The PF limit holds generators below their maximum": _held_back,
     "The PF limit is met tightly while generators run": _limit_tight,
     "Vehicles charge from 02:00 to 05:00": partial(_draws, "phev1", "02:00", "05:00"),
-    "Node 9 takes its elastic energy from 08:00 to 09:00": partial(_draws, "process1", "08:00", "09:00"),
+    "Node 9 takes its elastic energy from 08:00 to 09:00": partial(
+        _draws, "process1", "08:00", "09:00"
+    ),
     "Without the limit, generators supply most of the power": _majority,
     "Without the limit, the PF drops markedly": _pf_drops,
     "With variable generator PF, the PF is mostly near one": _near_unity,

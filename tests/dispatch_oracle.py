@@ -22,7 +22,9 @@ class Grid:
         self.nodes = [(bus.name, k) for bus in feeder.buses.values() for k in bus.numbers]
         lines = [element for element in feeder.elements if element.kind == "line"]
         (source,) = feeder.sources
-        self.size = len(self.nodes) + len(source.nodes) + sum(len(line.nodes) // 2 for line in lines)
+        self.size = (
+            len(self.nodes) + len(source.nodes) + sum(len(line.nodes) // 2 for line in lines)
+        )
         self.series, self.ohms, self.capacitors = {}, {}, np.zeros((self.size, self.size), complex)
         self._matrix, self._used = np.zeros_like(self.capacitors), len(self.nodes)
         self._branch("source", source.returns, source.nodes, source.admittance)
@@ -40,7 +42,9 @@ class Grid:
             self._matrix += at.T @ y @ at
         emf = np.zeros(self.size, complex)
         emf[self.series["source"]] = source.phasors
-        self.across = self.pick([port[0] for port in ports]) - self.pick([port[1] for port in ports])
+        self.across = self.pick([port[0] for port in ports]) - self.pick(
+            [port[1] for port in ports]
+        )
         self.idle = np.linalg.solve(self._matrix, emf)
         self.response = np.linalg.solve(self._matrix, self.across.T).T
 
@@ -67,9 +71,16 @@ class Oracle:
     def __init__(self, scenario):
         self.scenario, self.series, feeder = scenario, scenario.series, scenario.feeder
         self.slots, self.hours = scenario.slot_count, scenario.slot_hours
-        self.devices = [*scenario.generators, *scenario.elastic_loads, *scenario.storage, *scenario.solar]
+        self.devices = [
+            *scenario.generators,
+            *scenario.elastic_loads,
+            *scenario.storage,
+            *scenario.solar,
+        ]
         self.terminals = [(unit, phase) for unit in self.devices for phase in _phases(unit)]
-        loads = [(k, load, port) for k, load in enumerate(scenario.fixed_loads) for port in load.ports]
+        loads = [
+            (k, load, port) for k, load in enumerate(scenario.fixed_loads) for port in load.ports
+        ]
         self.load_count = len(loads)
         self.ports = [port for *_, port in loads] + [
             ((unit.bus, NUMBER[phase]), (unit.bus, 4 if 4 in feeder.buses[unit.bus].numbers else 0))
@@ -79,7 +90,9 @@ class Oracle:
         self.demand = {}
         for column, (k, load, _) in enumerate(loads):
             for exponent, power in load.terms:
-                table = self.demand.setdefault(exponent, np.zeros((self.slots, len(self.ports)), complex))
+                table = self.demand.setdefault(
+                    exponent, np.zeros((self.slots, len(self.ports)), complex)
+                )
                 table[:, column] += (p[:, k] * power.real + 1j * q[:, k] * power.imag) / (
                     load.rated_volts**exponent
                 )
@@ -113,7 +126,11 @@ class Oracle:
                         high.append(most / size)
                         columns.append(column.ravel() * size)
                         self.signed.append(hasattr(unit, "efficiency"))
-        self.low, self.high, self.signed = np.array(low), np.array(high), np.array(self.signed, bool)
+        self.low, self.high, self.signed = (
+            np.array(low),
+            np.array(high),
+            np.array(self.signed, bool),
+        )
         self.spread = np.reshape(columns, (len(low), self.fixed.size))
 
     def _columns(self, unit):
@@ -127,7 +144,10 @@ class Oracle:
         if hasattr(unit, "energy_kwh"):
             (share,) = self.scenario.windows(unit.start, unit.end)
             most = (share > 0) * unit.energy_kwh / self.hours
-            return (-(most if unit.p_max_kw is None else np.minimum(most, share * unit.p_max_kw)), 0), (0, 0)
+            return (
+                -(most if unit.p_max_kw is None else np.minimum(most, share * unit.p_max_kw)),
+                0,
+            ), (0, 0)
         if unit.q_max_kvar is not None:
             return (unit.p_min_kw, unit.p_max_kw), (unit.q_min_kvar, unit.q_max_kvar)
         most = self.series(unit.p_max_kw) * _tangent(self.series(unit.pf_min or 1))
@@ -143,12 +163,18 @@ class Oracle:
         idle = np.array([grid.idle for grid in grids]) * self.level[:, None]
         response = np.array([grid.response for grid in grids])
         open_volts, ohms = (idle @ self.grid.across.T)[:, None], response @ self.grid.across.T
-        supplied = np.pad(1e3 * self.powers(points), [(0, 0), (0, 0), (self.load_count, 0)]).swapaxes(0, 1)
+        supplied = np.pad(
+            1e3 * self.powers(points), [(0, 0), (0, 0), (self.load_count, 0)]
+        ).swapaxes(0, 1)
         volts, moving = open_volts, True
         with np.errstate(all="ignore"):
-            for _ in range(150 if len(points) > 1 else 20_000):  # one given point may be near the nose
+            for _ in range(
+                150 if len(points) > 1 else 20_000
+            ):  # one given point may be near the nose
                 size = abs(volts)
-                drawn = sum(table[:, None] * size**exponent for exponent, table in self.demand.items())
+                drawn = sum(
+                    table[:, None] * size**exponent for exponent, table in self.demand.items()
+                )
                 amps = ((supplied - drawn) / volts).conj()
                 volts, before = open_volts + amps @ ohms, volts
                 moving = ~(abs(volts - before) < 1e-13 * size).all(axis=(0, 2))
@@ -186,11 +212,15 @@ class Oracle:
         shunt = element.admittance[:width, :width] + element.admittance[:width, width:]
         near, far = np.split(unknowns @ self.grid.pick(element.nodes).T, 2, axis=-1)
         is_phase = np.tile([number < 4 for _, number in element.nodes[width:]], 2)
-        return abs(np.concatenate([amps + near @ shunt.T, amps - far @ shunt.T], axis=-1))[..., is_phase]
+        return abs(np.concatenate([amps + near @ shunt.T, amps - far @ shunt.T], axis=-1))[
+            ..., is_phase
+        ]
 
     def bus_power(self, unknowns, amps, states, bus):
         """The kVA that a bus's loads and capacitors draw on each of its phases."""
-        capacitors = np.einsum("ptj,tij->pti", unknowns, [self.grids[state].capacitors for state in states])
+        capacitors = np.einsum(
+            "ptj,tij->pti", unknowns, [self.grids[state].capacitors for state in states]
+        )
         columns = []
         for k, node in enumerate(self.grid.nodes):
             if node[0] == bus and node[1] < 4:
@@ -198,15 +228,21 @@ class Oracle:
                 for j, port in enumerate(self.ports[: self.load_count]):
                     if node in port:
                         across = self.grid.across[j]
-                        volts = unknowns[..., k] * across[k] if _is_delta(port) else unknowns @ across
+                        volts = (
+                            unknowns[..., k] * across[k] if _is_delta(port) else unknowns @ across
+                        )
                         power = power - volts * amps[..., j].conj()
                 columns.append(power / 1e3)
         return np.stack(columns, axis=-1)
 
     def unbalance(self, unknowns):
         """In per cent at each three-phase bus."""
-        buses = [bus.name for bus in self.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)]
-        volts = unknowns[..., [[self.grid.nodes.index((bus, k)) for k in (1, 2, 3)] for bus in buses]]
+        buses = [
+            bus.name for bus in self.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)
+        ]
+        volts = unknowns[
+            ..., [[self.grid.nodes.index((bus, k)) for k in (1, 2, 3)] for bus in buses]
+        ]
         turn = np.exp(2j * np.pi / 3 * np.arange(3))
         one, other = abs(volts @ turn), abs(volts @ turn.conj())
         return 100 * np.minimum(one, other) / np.maximum(one, other)
@@ -221,19 +257,27 @@ class Oracle:
         bought = self.substation(unknowns).real.sum(axis=-1) / 1e3
         export = scenario.prices if scenario.export_prices is None else scenario.export_prices
         costs = bought * np.where(bought > 0, self.series(scenario.prices), self.series(export))
-        margins, errors = list(self._network_margins(unknowns, amps, states)), [np.zeros((len(points), 0))]
+        margins, errors = (
+            list(self._network_margins(unknowns, amps, states)),
+            [np.zeros((len(points), 0))],
+        )
         if assume:
             low, high = scenario.limits.load_voltage_pu
             for port, across in zip(self.ports, self.grid.across, strict=True):
                 if port[0][1] and port[1][1]:
-                    base = scenario.feeder.buses[port[0][0]].base_volts * (3**0.5 if _is_delta(port) else 1)
+                    base = scenario.feeder.buses[port[0][0]].base_volts * (
+                        3**0.5 if _is_delta(port) else 1
+                    )
                     share = abs(unknowns @ across) / base
                     margins += [share - low, high - share]
         for unit in self.devices:
             power = powers[..., self._columns(unit)]
             p, q = power.real, power.imag
             if hasattr(unit, "efficiency"):
-                gain = -np.where(p > 0, p / unit.efficiency, p * unit.efficiency).sum(axis=-1) * self.hours
+                gain = (
+                    -np.where(p > 0, p / unit.efficiency, p * unit.efficiency).sum(axis=-1)
+                    * self.hours
+                )
                 held = (unit.initial_kwh + gain.cumsum(axis=1)) / unit.capacity_kwh
                 final = unit.initial_kwh if unit.final_kwh is None else unit.final_kwh
                 margins += [held[:, :-1], 1 - held[:, :-1]]
@@ -265,7 +309,9 @@ class Oracle:
         for bus, least in limits.bus_pf_min.items():
             yield from self._power_factor(self.bus_power(unknowns, amps, states, bus), least)
         for name, settings in limits.lines.items():
-            for key, values in (self.line(unknowns, name) | {"current_a": self.ends(unknowns, name)}).items():
+            for key, values in (
+                self.line(unknowns, name) | {"current_a": self.ends(unknowns, name)}
+            ).items():
                 if getattr(settings, key) is not None:
                     yield 1 - values / self.series(getattr(settings, key))[:, None]
         if limits.unbalance_percent is not None:
@@ -279,13 +325,19 @@ class Oracle:
     def read(self, result):
         """A result's dispatch, as a point and the state of the switched capacitors in each slot."""
         table = result.dispatch.set_index(["slot", "device", "phase"])
-        rows = [(t + 1, unit.name, phase) for t in range(self.slots) for unit, phase in self.terminals]
+        rows = [
+            (t + 1, unit.name, phase) for t in range(self.slots) for unit, phase in self.terminals
+        ]
         power = (table.p_kw + 1j * table.q_kvar).loc[rows].to_numpy() - self.fixed.ravel()
         point = (self.spread.conj() @ power).real / (abs(self.spread) ** 2).sum(axis=1)
-        assert abs(point @ self.spread - power).max(initial=0) < 1e-6 * self.kva, "a fixed power has moved"
+        assert abs(point @ self.spread - power).max(initial=0) < 1e-6 * self.kva, (
+            "a fixed power has moved"
+        )
         controls = result.controls.set_index(["slot", "element"]).value
         names = [f"capacitor.{name}" for name in self.scenario.switched_capacitors]
-        return point, [tuple(int(controls[t + 1, name]) for name in names) for t in range(self.slots)]
+        return point, [
+            tuple(int(controls[t + 1, name]) for name in names) for t in range(self.slots)
+        ]
 
     def schedules(self):
         """Every allowed choice of the capacitors' states in each slot."""
@@ -306,7 +358,9 @@ class Oracle:
     def cheapest(self, points, states):
         """The least cost among those of `points` that are feasible, and the point that is nearest to that."""
         costs, margins, errors = self.judge(points, states)
-        broken = np.nan_to_num(np.hstack([-margins, abs(errors)]).max(axis=1), nan=np.inf).clip(min=MET)
+        broken = np.nan_to_num(np.hstack([-margins, abs(errors)]).max(axis=1), nan=np.inf).clip(
+            min=MET
+        )
         costs = np.where(broken <= MET, costs.sum(axis=1), np.inf)
         best = np.lexsort([costs, broken])[0]
         return costs[best], points[best]
@@ -322,12 +376,21 @@ class Oracle:
             if point.tobytes() not in seen:
                 steps = np.where(point > (low + high) / 2, -1e-6, 1e-6)
                 costs, *rest = self.judge(np.vstack([point, point + np.diag(steps)]), states)
-                parts = [np.nan_to_num(part, nan=-1) for part in (-costs.sum(axis=1)[:, None] / unit, *rest)]
-                seen[point.tobytes()] = [(part[0], (part[1:] - part[0]).T / steps) for part in parts]
+                parts = [
+                    np.nan_to_num(part, nan=-1)
+                    for part in (-costs.sum(axis=1)[:, None] / unit, *rest)
+                ]
+                seen[point.tobytes()] = [
+                    (part[0], (part[1:] - part[0]).T / steps) for part in parts
+                ]
             return seen[point.tobytes()]
 
         constraints = [
-            {"type": kind, "fun": lambda x, k=k, s=s: at(x)[k][0] + s, "jac": lambda x, k=k: at(x)[k][1]}
+            {
+                "type": kind,
+                "fun": lambda x, k=k, s=s: at(x)[k][0] + s,
+                "jac": lambda x, k=k: at(x)[k][1],
+            }
             for kind, k, s in [("ineq", 1, MET / 10), ("eq", 2, 0)]
             if len(at(start)[k][0])
         ]
@@ -348,14 +411,18 @@ class Oracle:
         """The least feasible cost from a grid for each schedule, and from several local solves."""
         schedules = self.schedules()
         count = max(30, 300 // len(schedules))
-        found = [(*self.cheapest(self.grid_points(count, random), states), states) for states in schedules]
+        found = [
+            (*self.cheapest(self.grid_points(count, random), states), states)
+            for states in schedules
+        ]
         random.shuffle(found)
         found.sort(key=lambda entry: entry[0])
         if not len(self.low):
             return found[0][0]
         origins = [found[0][1:]] + ([(hint[0].clip(self.low, self.high), hint[1])] if hint else [])
         origins += [
-            (random.uniform(self.low, self.high), found[(k + 1) % len(found)][2]) for k in range(starts)
+            (random.uniform(self.low, self.high), found[(k + 1) % len(found)][2])
+            for k in range(starts)
         ]
         return min(found[0][0], *(self.descend(*origin) for origin in origins))
 

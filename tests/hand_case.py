@@ -52,7 +52,9 @@ def scenario(changes=None):
     return edsdp.Scenario(
         feeder=feeder(),
         prices=[20, 25],
-        generators=[{"name": "unit", "bus": "end", "phases": "abc", "p_max_kw": 400, "cost_per_mwh": 30}],
+        generators=[
+            {"name": "unit", "bus": "end", "phases": "abc", "p_max_kw": 400, "cost_per_mwh": 30}
+        ],
         neutral_matrices={"source_mid": [list(TO_NEUTRAL)]},
         limits={"voltage_pu": (0.85, 1.1)},
     ).replace(changes or {})

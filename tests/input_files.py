@@ -24,11 +24,16 @@ def intervals(day, zone, minutes=60, days=1):
     """The start and end of each interval of some local days, with a price that no other interval has."""
     first, zone = date.fromisoformat(day), ZoneInfo(zone)
     start, stop = (
-        datetime.combine(first + timedelta(n), datetime.min.time(), zone).astimezone(UTC) for n in (0, days)
+        datetime.combine(first + timedelta(n), datetime.min.time(), zone).astimezone(UTC)
+        for n in (0, days)
     )
     step = timedelta(minutes=minutes)
     return [
-        ((start + n * step).astimezone(zone), (start + (n + 1) * step).astimezone(zone), 1.25 * n - 6.5)
+        (
+            (start + n * step).astimezone(zone),
+            (start + (n + 1) * step).astimezone(zone),
+            1.25 * n - 6.5,
+        )
         for n in range((stop - start) // step)
     ]
 
@@ -46,15 +51,19 @@ def miso(rows):
 
 def pjm(rows):
     def stamp(time):
-        return (
-            f"{time.month}/{time.day}/{time.year} {time.hour % 12 or 12}:{time:%M:%S} {'AP'[time.hour > 11]}M"
-        )
+        return f"{time.month}/{time.day}/{time.year} {time.hour % 12 or 12}:{time:%M:%S} {'AP'[time.hour > 11]}M"
 
-    header = "datetime_beginning_utc,datetime_beginning_ept,pnode_id,pnode_name,system_energy_price_da,"
+    header = (
+        "datetime_beginning_utc,datetime_beginning_ept,pnode_id,pnode_name,system_energy_price_da,"
+    )
     return [header + "total_lmp_da,row_is_current"] + [
         f"{stamp(start.astimezone(UTC))},{stamp(start)},{node},99,{price + shift},{current}"
         for start, _, price in rows
-        for node, shift, current in [("1,NORTH", 5, False), ("1,NORTH", 0, True), ("2,SOUTH", 3, True)]
+        for node, shift, current in [
+            ("1,NORTH", 5, False),
+            ("1,NORTH", 0, True),
+            ("2,SOUTH", 3, True),
+        ]
     ]
 
 
@@ -101,7 +110,9 @@ def entsoe_by_area(rows):
     def stamp(time):
         return f"{time:%d/%m/%Y %H:%M:%S}" + (f" ({time:%Z})" if time.hour == 2 else "")
 
-    return ['"MTU (CET/CEST)","Area","Sequence","Day-ahead Price (EUR/MWh)","Intraday Price (EUR/MWh)"'] + [
+    return [
+        '"MTU (CET/CEST)","Area","Sequence","Day-ahead Price (EUR/MWh)","Intraday Price (EUR/MWh)"'
+    ] + [
         f'"{stamp(start)} - {stamp(end)}","{area}","Without Sequence","{price + shift}","99"'
         for start, end, price in rows
         for area, shift in [("NORTH", 0), ("SOUTH", 3)]
@@ -117,7 +128,9 @@ def gridstatus(rows):
 
 
 def plain(rows):
-    return ["time,node,price"] + [f"{start:%Y-%m-%d %H:%M},NORTH,{price}" for start, _, price in rows]
+    return ["time,node,price"] + [
+        f"{start:%Y-%m-%d %H:%M},NORTH,{price}" for start, _, price in rows
+    ]
 
 
 LAYOUTS = {

@@ -21,7 +21,11 @@ def plain_engine(frequency_hz=60):
     """An empty engine, rid of the settings that outlive `clear`."""
     engine = _context()
     engine.ClearAll()
-    for command in ("new circuit.blank", f"set earthmodel=deri defaultbasefrequency={frequency_hz}", "clear"):
+    for command in (
+        "new circuit.blank",
+        f"set earthmodel=deri defaultbasefrequency={frequency_hz}",
+        "clear",
+    ):
         engine.Text.Command = command
     return engine
 
@@ -31,9 +35,15 @@ def node_voltages(engine):
     circuit = engine.ActiveCircuit
     assert circuit.Solution.Converged, "OpenDSS did not converge"
     volts = np.asarray(circuit.AllBusVolts).view(complex)
-    buses, numbers = zip(*(name.lower().rsplit(".", 1) for name in circuit.AllNodeNames), strict=True)
+    buses, numbers = zip(
+        *(name.lower().rsplit(".", 1) for name in circuit.AllNodeNames), strict=True
+    )
     phases = [{"1": "a", "2": "b", "3": "c", "4": "n"}.get(number, number) for number in numbers]
-    columns = {"vm_pu": circuit.AllBusVmagPu, "va_deg": np.angle(volts, deg=True), "vm_volts": abs(volts)}
+    columns = {
+        "vm_pu": circuit.AllBusVmagPu,
+        "va_deg": np.angle(volts, deg=True),
+        "vm_volts": abs(volts),
+    }
     return pd.DataFrame({"bus": buses, "phase": phases, **columns})
 
 
@@ -59,7 +69,9 @@ def voltage_error(ours, theirs):
     keys = [key for key in ("slot", "bus", "phase") if key in ours and key in theirs]
     both = ours.astype({"bus": str, "phase": str}).merge(theirs, on=keys, suffixes=("", "_dss"))
     assert len(both) == len(ours) > 0, "OpenDSS lacks some of the nodes"
-    mine, judged = (both[f"vm_pu{s}"] * np.exp(1j * np.radians(both[f"va_deg{s}"])) for s in ("", "_dss"))
+    mine, judged = (
+        both[f"vm_pu{s}"] * np.exp(1j * np.radians(both[f"va_deg{s}"])) for s in ("", "_dss")
+    )
     return float(np.abs((mine - judged).to_numpy()).max())
 
 
@@ -85,15 +97,21 @@ def own_run(script, slots, minutes=60, mode="daily", hour=0, watch=None):
     """OpenDSS's own time-series run: the substation's kVA in each slot, or what `watch` reads."""
     engine = plain_engine()
     for line in script.split("\n"):
-        with suppress(DSSException) if line == "solve" else nullcontext():  # Its controls need not settle.
+        with (
+            suppress(DSSException) if line == "solve" else nullcontext()
+        ):  # Its controls need not settle.
             engine.Text.Command = line
     engine.Text.Command = f"set mode={mode} number=1 stepsize={minutes}m hour={hour}"
-    engine.Text.Command = "set controlmode=static tolerance=1e-9 maxiterations=500 maxcontroliter=100"
+    engine.Text.Command = (
+        "set controlmode=static tolerance=1e-9 maxiterations=500 maxcontroliter=100"
+    )
     found = []
     for _ in range(slots):
         engine.Text.Command = "solve"
         assert engine.ActiveCircuit.Solution.Converged
-        found.append(watch(engine.ActiveCircuit) if watch else -complex(*engine.ActiveCircuit.TotalPower))
+        found.append(
+            watch(engine.ActiveCircuit) if watch else -complex(*engine.ActiveCircuit.TotalPower)
+        )
     return np.array(found)
 
 

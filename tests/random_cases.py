@@ -26,7 +26,9 @@ class Dice:
         return np.round(self.random.uniform(low, high, count), 5).tolist()
 
     def some(self, phases):
-        return "".join(sorted(self.random.permutation(list(phases))[: self.random.integers(len(phases)) + 1]))
+        return "".join(
+            sorted(self.random.permutation(list(phases))[: self.random.integers(len(phases)) + 1])
+        )
 
 
 def random_scenario(seed, plain=False, hard=False):
@@ -54,7 +56,10 @@ def random_scenario(seed, plain=False, hard=False):
     capacitors = [element.label for element in feeder.elements if element.kind == "capacitor"]
     if capacitors and dice.chance(0.6):
         by_slot = dice.chance(0.5) and len(capacitors) * count <= 4
-        keys |= {"switched_capacitors": capacitors, "capacitor_switching": "slot" if by_slot else "horizon"}
+        keys |= {
+            "switched_capacitors": capacitors,
+            "capacitor_switching": "slot" if by_slot else "horizon",
+        }
     kinds = (
         ["solar", dice.pick("storage", None) if count > 1 else None]
         if hard
@@ -78,7 +83,9 @@ def on_the_edge(seed):
     dice, scenario = Dice([seed, 2]), random_scenario(seed)
     oracle = Oracle(scenario)
     unknowns, _ = oracle.flow(oracle.grid_points(100, dice.random), oracle.schedules()[-1])
-    magnitudes = abs(oracle.voltages(unknowns))[..., [number < 4 for _, number in oracle.grid.nodes]]
+    magnitudes = abs(oracle.voltages(unknowns))[
+        ..., [number < 4 for _, number in oracle.grid.nodes]
+    ]
     low = np.nan_to_num(magnitudes.min(axis=(1, 2)), nan=0.5).max() + dice.between(-0.004, 0.002)
     return scenario.replace({"limits.voltage_pu": (low, 1.3)})
 
@@ -96,13 +103,20 @@ def oddly_scaled(seed):
         factor = dice.pick(1e-3, 300, 1e5)
         script = re.sub(
             r"(?m)^(new load.*) kw=(\S+) kvar=(\S+)",
-            lambda found: f"{found[1]} kw={float(found[2]) / factor!r} kvar={float(found[3]) / factor!r}",
+            lambda found: (
+                f"{found[1]} kw={float(found[2]) / factor!r} kvar={float(found[3]) / factor!r}"
+            ),
             random_script(Dice(seed), plain=False),
         )
-        changes |= {"feeder": read_script(script), "loads.profile": factor * np.array(ordinary.loads.profile)}
+        changes |= {
+            "feeder": read_script(script),
+            "loads.profile": factor * np.array(ordinary.loads.profile),
+        }
     odd = ordinary.replace(changes)
     for unit in ordinary.generators if "r" in oddities else ():
-        odd = odd.replace({f"generators.{unit.name}.p_max_kw": unit.p_max_kw * dice.pick(30, 1e3, 1e5)})
+        odd = odd.replace(
+            {f"generators.{unit.name}.p_max_kw": unit.p_max_kw * dice.pick(30, 1e3, 1e5)}
+        )
     if "d" in oddities:
         bus = dice.pick(*ordinary.feeder.buses.values())
         dear = {
@@ -234,7 +248,10 @@ def _device(dice, feeder, count, minutes, wanted=None):
             "final_kwh": dice.pick(None, None, capacity / 3),
             "efficiency": dice.pick(1, 0.95, 0.8),
         }
-    device |= {"p_max_kw": size, "cost_per_mwh": dice.pick(dice.between(-10, 60), dice.between(0, 60, count))}
+    device |= {
+        "p_max_kw": size,
+        "cost_per_mwh": dice.pick(dice.between(-10, 60), dice.between(0, 60, count)),
+    }
     device |= dice.pick(
         {}, {"pf_min": dice.between(0.5, 0.95)}, {"q_min_kvar": -size, "q_max_kvar": size / 2}
     )
@@ -264,9 +281,14 @@ def _tight_limits(dice, scenario, lines):
         return float(np.clip(shares.min() + dice.between(-0.1, 0.03), 0.3, 0.995))
 
     limits = {}
-    magnitudes = abs(oracle.voltages(unknowns))[..., [number < 4 for _, number in oracle.grid.nodes]]
+    magnitudes = abs(oracle.voltages(unknowns))[
+        ..., [number < 4 for _, number in oracle.grid.nodes]
+    ]
     if dice.chance(0.6):
-        low, high = magnitudes.min() + dice.between(-0.02, 0.008), magnitudes.max() + dice.between(0, 0.02)
+        low, high = (
+            magnitudes.min() + dice.between(-0.02, 0.008),
+            magnitudes.max() + dice.between(0, 0.02),
+        )
         limits["voltage_pu"] = [float(np.clip(low, 0.55, high - 0.005)), float(high)]
     last = list(scenario.feeder.buses)[-1]
     if dice.chance(0.1):

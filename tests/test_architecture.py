@@ -63,7 +63,9 @@ def test_a_stage_imports_only_earlier_stages(stage):
     files = [*PACKAGE.glob(f"{stage}.py"), *PACKAGE.glob(f"{stage}/**/*.py")]
     later = set(FLOW[FLOW.index(stage) + 1 :])
     assert files
-    assert [(file.name, found) for file in files for found in imported_stages(file) if found in later] == []
+    assert [
+        (file.name, found) for file in files for found in imported_stages(file) if found in later
+    ] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():
@@ -72,7 +74,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_every_module_has_a_place_in_the_flow():
-    found = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    found = {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    }
     assert found - {"__init__"} == set(FLOW)
 
 
@@ -83,6 +87,8 @@ def test_every_public_name_exists():
 def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, edsdp, edsdp.cli; print(*{'numpy', 'pandas', 'cvxpy'} & set(sys.modules))"
     assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+        subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        ).stdout
         == "\n"
     )

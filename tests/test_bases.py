@@ -27,22 +27,33 @@ BASES = {
         STEP.format(12.47, "wye", "taps=[1 1.06]") + LISTS.format(13.2),
         [12470 / ROOT3] * 3,
     ),
-    "setkvbase": (STEP.format(0.433, "wye", "") + LISTS.format(0.433) + "\nsetkvbase x kvln=.24", [240] * 3),
+    "setkvbase": (
+        STEP.format(0.433, "wye", "") + LISTS.format(0.433) + "\nsetkvbase x kvln=.24",
+        [240] * 3,
+    ),
     "setkvbase off by root 3": (
         STEP.format(0.48, "wye", "") + "makebuslist\nsetkvbase x kvln=.48",
         [480 / ROOT3] * 3,
     ),
     "a high leg": (
-        CENTRE + "new transformer.p phases=1 buses=[m.2 x.2.3] kvs=[7.2 .24]\n" + LISTS.format(0.24),
+        CENTRE
+        + "new transformer.p phases=1 buses=[m.2 x.2.3] kvs=[7.2 .24]\n"
+        + LISTS.format(0.24),
         [120, 120, 120 * ROOT3],
     ),
-    "an earthed corner": (STEP.format(0.48, "delta", "wdg=2 bus=x.1.2.0") + LISTS.format(0.48), [480, 480]),
+    "an earthed corner": (
+        STEP.format(0.48, "delta", "wdg=2 bus=x.1.2.0") + LISTS.format(0.48),
+        [480, 480],
+    ),
     "a dead first node": (
         "new line.t phases=1 bus1=m.2 bus2=x.2\nnew line.u phases=1 bus1=m.1 bus2=x.1\nopen line.t 2\n"
         + LISTS.format(69),
         [12470 / ROOT3],
     ),
-    "a step up, defined backwards": ("new transformer.t buses=[x m] kvs=[34.5 12.47]", [34500 / ROOT3] * 3),
+    "a step up, defined backwards": (
+        "new transformer.t buses=[x m] kvs=[34.5 12.47]",
+        [34500 / ROOT3] * 3,
+    ),
     "a winding earthed by a reactor": (
         "new transformer.t phases=1 buses=[m.1 x.1.2] kvs=[7.2 .23]\nnew reactor.e phases=1 bus1=x.2 r=1 x=0",
         [230, 230],
@@ -57,7 +68,9 @@ def test_bases_come_from_the_ratings_unless_a_listed_one_agrees(case):
     assert (rows.vm_volts / rows.vm_pu).tolist() == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("case", [case for case in BASES if "tap" not in case and "never" not in case])
+@pytest.mark.parametrize(
+    "case", [case for case in BASES if "tap" not in case and "never" not in case]
+)
 def test_an_unloaded_feeder_is_within_the_default_limits(case):
     result = edsdp.solve(edsdp.Scenario(feeder=read_script(HEAD + BASES[case][0]), prices=[30]))
     assert result.status == "optimal"
@@ -77,20 +90,38 @@ new load.x phases=1 bus1=x.1.4 kv=0.23 kw=20 pf=1 vminpu=0.8
     ("lines", "keys", "pairs", "nominal"),
     [
         (OPEN_DELTA, {}, [(0, 1), (1, 2), (2, 0)], 480),
-        (OPEN_DELTA + "new capacitor.stabiliser bus1=x kv=0.48 kvar=0.1", {}, [(0, 1), (1, 2), (2, 0)], 480),
+        (
+            OPEN_DELTA + "new capacitor.stabiliser bus1=x kv=0.48 kvar=0.1",
+            {},
+            [(0, 1), (1, 2), (2, 0)],
+            480,
+        ),
         (FOUR_WIRE, {"voltage_between": "neutral"}, [(0, 1)], 400 / ROOT3),
     ],
 )
 def test_a_voltage_limit_binds_where_it_is_judged(lines, keys, pairs, nominal):
-    dear = {"name": "g", "bus": "x", "phases": "abc", "p_max_kw": 30, "cost_per_mwh": 90, "pf_min": 0.8}
+    dear = {
+        "name": "g",
+        "bus": "x",
+        "phases": "abc",
+        "p_max_kw": 30,
+        "cost_per_mwh": 90,
+        "pf_min": 0.8,
+    }
     limits = {"voltage_pu": [0.975, 1.1], **keys}
     result = edsdp.solve(
-        edsdp.Scenario(feeder=read_script(HEAD + lines), prices=[30], generators=[dear], limits=limits)
+        edsdp.Scenario(
+            feeder=read_script(HEAD + lines), prices=[30], generators=[dear], limits=limits
+        )
     )
     (at_load,) = replayed(result, "load.x", volts)
-    assert min(abs(at_load[a] - at_load[b]) for a, b in pairs) == pytest.approx(0.975 * nominal, rel=1e-6)
+    assert min(abs(at_load[a] - at_load[b]) for a, b in pairs) == pytest.approx(
+        0.975 * nominal, rel=1e-6
+    )
     assert result.status == "optimal" and edsdp.verify(result).ok
-    assert "voltages      0.9750 pu" in repr(result) and len(result.shadow_prices.phase.iloc[0]) == 2
+    assert (
+        "voltages      0.9750 pu" in repr(result) and len(result.shadow_prices.phase.iloc[0]) == 2
+    )
     assert np.nanmin(edsdp.plot.voltages(result).data.filter(like="vm_pu")) == pytest.approx(0.975)
 
 
@@ -101,10 +132,15 @@ def test_load_that_is_cut_off_shows_as_unserved(tmp_path):
         new load.off bus1=m kv=12.47 kw=7 enabled=no
         open line.b 1 2"""
     feeder = read_script(HEAD + lines)
-    for result in (edsdp.power_flow(feeder), edsdp.solve(edsdp.Scenario(feeder=feeder, prices=[30]))):
+    for result in (
+        edsdp.power_flow(feeder),
+        edsdp.solve(edsdp.Scenario(feeder=feeder, prices=[30])),
+    ):
         assert "unserved" in repr(result) and "350.0 kW" in repr(result)
         result.save(tmp_path)
-        assert json.loads((tmp_path / "summary.json").read_text())["unserved_kw"] == pytest.approx(350)
+        assert json.loads((tmp_path / "summary.json").read_text())["unserved_kw"] == pytest.approx(
+            350
+        )
         assert edsdp.verify(tmp_path).ok
     assert "unserved" not in repr(edsdp.power_flow(read_script(HEAD)))
 

@@ -23,9 +23,23 @@ def benchmarks(*words):
 @pytest.mark.parametrize(
     ("value", "relation", "met"),
     [
-        *[(1, "at most", True), (2, "at most", True), (3, "at most", False), (None, "at most", False)],
-        *[(3, "at least", True), (2, "at least", True), (1, "at least", False), (None, "at least", False)],
-        *[(float("nan"), "at most", False), (float("nan"), "at least", False), (0, "at most", True)],
+        *[
+            (1, "at most", True),
+            (2, "at most", True),
+            (3, "at most", False),
+            (None, "at most", False),
+        ],
+        *[
+            (3, "at least", True),
+            (2, "at least", True),
+            (1, "at least", False),
+            (None, "at least", False),
+        ],
+        *[
+            (float("nan"), "at most", False),
+            (float("nan"), "at least", False),
+            (0, "at most", True),
+        ],
     ],
 )
 def test_a_measure_is_judged_against_its_target(value, relation, met):
@@ -51,8 +65,12 @@ def test_the_committed_figures_meet_their_targets_or_are_known_misses():
         assert part["measures"], name
         for row in part["measures"]:
             meets = {"at most": operator.le, "at least": operator.ge}[row["relation"]]
-            assert row["met"] is meets(row["value"], row["target"]) is (row["name"] not in missed), row
-            assert row["aim_met"] is (None if row["aim"] is None else meets(row["value"], row["aim"])), row
+            assert (
+                row["met"] is meets(row["value"], row["target"]) is (row["name"] not in missed)
+            ), row
+            assert row["aim_met"] is (
+                None if row["aim"] is None else meets(row["value"], row["aim"])
+            ), row
 
 
 def test_the_papers_code_was_compared_on_the_whole_day():

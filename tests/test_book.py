@@ -28,7 +28,10 @@ def small_book(tmp_path):
     contents = "format: jb-book\nroot: book/index\nparts:\n- chapters:\n  - file: book/other\n"
     (source / "_toc.yml").write_text(contents)
     pages = {
-        "index": ("# Arithmetic\n\n$x^2$, and [more](other.ipynb#part)", "print('twice is', 2 * seed)"),
+        "index": (
+            "# Arithmetic\n\n$x^2$, and [more](other.ipynb#part)",
+            "print('twice is', 2 * seed)",
+        ),
         "other": ("# Other\n\n## Part", "raise ValueError('this page ran')"),
     }
     for name, (text, code) in pages.items():
@@ -37,7 +40,9 @@ def small_book(tmp_path):
             nbformat.v4.new_code_cell("seed: int = 1  # a seed", metadata={"tags": ["parameters"]}),
             nbformat.v4.new_code_cell(code),
         ]
-        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=KERNEL), source / f"book/{name}.ipynb")
+        nbformat.write(
+            nbformat.v4.new_notebook(cells=cells, metadata=KERNEL), source / f"book/{name}.ipynb"
+        )
     return source
 
 
@@ -66,7 +71,9 @@ def test_a_warning_fails_the_build(small_book, tmp_path):
         build_book.build(small_book, tmp_path / "out", ["other"], {}, jobs=1)
 
 
-@pytest.mark.parametrize(("word", "hint"), [("pf_limt=0.9", "pf_limit"), ("study/suply", "study/supply")])
+@pytest.mark.parametrize(
+    ("word", "hint"), [("pf_limt=0.9", "pf_limit"), ("study/suply", "study/supply")]
+)
 def test_a_misspelt_name_is_an_error(word, hint, tmp_path, capsys):
     assert build_book.main([word, "--out", str(tmp_path)]) == 1
     assert f"Did you mean {hint}?" in capsys.readouterr().err
@@ -80,15 +87,33 @@ def test_a_build_replaces_no_folder_of_someone_else(small_book, tmp_path):
 
 
 def test_settings_are_literals_or_text():
-    texts = ["a=3", "b=None", "c=2012-06-07", "d=2012-11-12", "e=MINN.HUB", "f=false", "price_file=p.csv"]
+    texts = [
+        "a=3",
+        "b=None",
+        "c=2012-06-07",
+        "d=2012-11-12",
+        "e=MINN.HUB",
+        "f=false",
+        "price_file=p.csv",
+    ]
     values = [build_book.parse_setting(text)[1] for text in texts]
-    assert values == [3, None, "2012-06-07", "2012-11-12", "MINN.HUB", False, os.path.realpath("p.csv")]
+    assert values == [
+        3,
+        None,
+        "2012-06-07",
+        "2012-11-12",
+        "MINN.HUB",
+        False,
+        os.path.realpath("p.csv"),
+    ]
 
 
 def test_the_browser_check_finds_each_fault(tmp_path):
     if not (chromium := check_pages.find_chromium()):
         pytest.skip("Chromium is not installed")
-    (tmp_path / "good.html").write_text('<p id="here">It costs $3, or $4. <a href="good.html#here">x</a>')
+    (tmp_path / "good.html").write_text(
+        '<p id="here">It costs $3, or $4. <a href="good.html#here">x</a>'
+    )
     (tmp_path / "bad.html").write_text(
         r"""<span class="math">\(x\)</span> <p>$y_1$</p> <img src="none.png"> <a href="none.html">x</a>
         <a href="good.html#there">x</a> <img src="http://127.0.0.1:{port}/a.png"> <p style="width: 900px">x
@@ -136,22 +161,30 @@ def test_the_api_page_has_every_public_name():
 
 
 def test_the_studys_pages_share_the_documented_defaults():
-    rows = re.findall(r"^\| `(\w+)` \| `?([^`|]+)`? \|", (BOOK / "study/inputs.md").read_text("utf-8"), re.M)
+    rows = re.findall(
+        r"^\| `(\w+)` \| `?([^`|]+)`? \|", (BOOK / "study/inputs.md").read_text("utf-8"), re.M
+    )
     documented = dict(
         build_book.parse_setting(f"{name.replace('_file', '')}={value}") for name, value in rows
     )
     documented["price_file"] = documented.pop("price")
     signature = inspect.signature(study.scenario).parameters
-    assert {name: parameter.default for name, parameter in signature.items()}.items() <= documented.items()
+    assert {
+        name: parameter.default for name, parameter in signature.items()
+    }.items() <= documented.items()
     for page in (BOOK / "index.ipynb", *BOOK.glob("study/*.ipynb")):
         declared = build_book.defaults(page)
-        assert {k: v for k, v in declared.items() if "two_bus" not in k}.items() <= documented.items(), page
+        assert {
+            k: v for k, v in declared.items() if "two_bus" not in k
+        }.items() <= documented.items(), page
 
 
 @pytest.mark.parametrize("page", sorted(BOOK.rglob("[!.]*.ipynb")), ids=lambda page: page.stem)
 def test_papermill_sees_every_parameter_and_each_is_used(page):
     cells = [cell for cell in nbformat.read(page, 4).cells if cell.cell_type == "code"]
-    declared = "\n".join(cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ()))
+    declared = "\n".join(
+        cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ())
+    )
     code = "\n".join(cell.source for cell in cells)
     names = re.findall(r"^(\w+)\s*[:=]", declared, re.M)
     assert names == list(build_book.defaults(page)), "papermill cannot read a type with | in it"
@@ -165,8 +198,12 @@ def papermill(folder, page, **parameters):
 
 
 def test_a_figure_runs_alone_with_plain_papermill(tmp_path):
-    done = papermill(tmp_path, "supply.ipynb", generator_cost=1000, noise=0, pf_limit=None, method="auto")
+    done = papermill(
+        tmp_path, "supply.ipynb", generator_cost=1000, noise=0, pf_limit=None, method="auto"
+    )
     assert done.returncode == 0, done.stderr
     files = {file.name for file in (tmp_path / "figures").iterdir()}
     assert {"figure-3-supply.pdf", "figure-3-supply.png"} <= files
-    assert pd.read_csv(tmp_path / "figures/figure-3-supply.csv").dg680_kw[11] == pytest.approx(0, abs=0.1)
+    assert pd.read_csv(tmp_path / "figures/figure-3-supply.csv").dg680_kw[11] == pytest.approx(
+        0, abs=0.1
+    )

@@ -10,13 +10,13 @@ import pytest
 import edsdp
 from book.tools import gaps
 from edsdp import study
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.proof.certificate import Case, Certificate, as_saved
-from edsdp.proof.cuts import within_short_circuit
-from edsdp.proof.search import prove
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.proof.certificate import Case, Certificate, as_saved
+from edsdp.engine.proof.cuts import within_short_circuit
+from edsdp.engine.search.bounding import prove
+from edsdp.engine.search.branching import branched
 from edsdp.readers.opendss import read_script
 from edsdp.results.replay import operation_of
-from edsdp.run.branching import branched
 from edsdp.runtime import Timer
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import assert_replays, replayed
@@ -113,7 +113,9 @@ def bound_of(result):
         return -np.inf
 
 
-@pytest.mark.parametrize(("seed", "status"), [(33, "optimal"), (70, "optimal"), (308, "infeasible")])
+@pytest.mark.parametrize(
+    ("seed", "status"), [(33, "optimal"), (70, "optimal"), (308, "infeasible")]
+)
 def test_hard_days_of_the_study_reach_a_verdict_that_verifies_after_saving(seed, status, tmp_path):
     result = day(seed)
     assert result.status == status
@@ -151,7 +153,11 @@ def test_awkward_feeders_close_at_a_cost_that_opendss_confirms(name):
     if name != "ungrounded inverter":  # the oracle has no devices between phases
         oracle = Oracle(result.scenario)
         best = oracle.search(np.random.default_rng(0), 3, oracle.read(result))
-        assert result.lower_bound - 1e-7 * abs(costs).sum() <= best <= result.cost + 1e-6 * abs(costs).sum()
+        assert (
+            result.lower_bound - 1e-7 * abs(costs).sum()
+            <= best
+            <= result.cost + 1e-6 * abs(costs).sum()
+        )
 
 
 def with_a_split():
@@ -166,7 +172,9 @@ def with_a_split():
 def test_ends_that_are_narrower_than_their_weights_prove_are_rejected(side):
     def narrow(certificate):
         """Only ends that moved between two narrowings, so that the number of weights still fits."""
-        first, second = (np.array(each["ends"]) for each in regions(certificate)[0]["narrowings"][:2])
+        first, second = (
+            np.array(each["ends"]) for each in regions(certificate)[0]["narrowings"][:2]
+        )
         second[side] += (first != second)[side] * (second[1 - side] - second[side]) / 10
         regions(certificate)[0]["narrowings"][1]["ends"] = second.tolist()
 
@@ -216,7 +224,11 @@ def one_line(rating, cost):
 def test_a_bound_that_holds_only_near_the_dispatch_cannot_pass_for_a_whole_one():
     """The unit is paid so well that it would gain from burning its power in the line, beyond the nose."""
     result = one_line(1e6, -1000)
-    assert result.status == "optimal" and result.certificate["cases"][0]["near"] and edsdp.verify(result)
+    assert (
+        result.status == "optimal"
+        and result.certificate["cases"][0]["near"]
+        and edsdp.verify(result)
+    )
     silent = replace(result, conditions=result.conditions[:-1])
     assert "stated conditions" in " ".join(edsdp.verify(silent).failures)
     whole = forged(silent, lambda certificate: certificate["cases"][0].update(near=False))
@@ -233,7 +245,7 @@ def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
     part = within_short_circuit(problem, far)
     case = Case.of(0, part, *prove(part, problem.at(far), problem.no_multipliers(1), 1e-8, Timer()))
     certificate = Certificate.recomputed(result.certificate, study)
-    certificate = replace(certificate, cases=[replace(case, is_near=True)])
+    certificate = replace(certificate, cases=[replace(case, is_partial=True)])
     assert np.isfinite(case.total)
     assert bound_of(replace(result, certificate=certificate.to_json(study))) <= result.cost
 
@@ -242,12 +254,16 @@ def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
 def test_a_scale_that_would_loosen_the_tolerances_is_rejected(factor):
     result = one_line(100, 1e8)
     assert result.certificate["shrunk"] is not None and edsdp.verify(result)
-    verdict = edsdp.verify(forged(result, lambda certificate: certificate.update(shrunk=[factor])))
+    verdict = edsdp.verify(
+        forged(result, lambda certificate: certificate.update(size_factors=[factor]))
+    )
     assert "does not fit the result's inputs: it " in " ".join(verdict.failures)
 
 
 @pytest.mark.parametrize("factor", [1e-30, 1e-12, 1e-3, 0.5])
-@pytest.mark.parametrize("source", [lambda: day(70), lambda: one_line(100, 10)], ids=["tree", "plain"])
+@pytest.mark.parametrize(
+    "source", [lambda: day(70), lambda: one_line(100, 10)], ids=["tree", "plain"]
+)
 def test_a_smaller_scale_gains_no_bound_above_the_dispatch(source, factor):
     def shrink(certificate):
         certificate["shrunk"] = [factor] * len(certificate["dispatch"]["variables"])
@@ -258,11 +274,19 @@ def test_a_smaller_scale_gains_no_bound_above_the_dispatch(source, factor):
 def test_a_rating_that_is_covered_in_part_says_how_far(tmp_path):
     """With much reactance the whole rating defeats the proof. One that it covers gives the same export."""
     hour = gaps.one_slot(study.scenario(noise=0, pf_limit=None), 12, price=0)
-    plant = {"name": "plant", "bus": "675", "phases": "abc", "balanced": True, "cost_per_mwh": -1000}
+    plant = {
+        "name": "plant",
+        "bus": "675",
+        "phases": "abc",
+        "balanced": True,
+        "cost_per_mwh": -1000,
+    }
     whole, part = (
         edsdp.solve(hour.replace({"generators": [plant | {"p_max_kw": kw}]})) for kw in (1500, 5e4)
     )
-    assert whole.status == part.status == "optimal" and part.cost == pytest.approx(whole.cost, rel=1e-6)
+    assert whole.status == part.status == "optimal" and part.cost == pytest.approx(
+        whole.cost, rel=1e-6
+    )
     (condition,) = set(part.conditions) - set(whole.conditions)
     covered_kw = float(condition.rpartition("plant up to ")[2].replace(",", "").rstrip("."))
     assert -part.cost / 3 < covered_kw < 5e4

@@ -88,7 +88,14 @@ def test_a_state_for_each_slot_of_the_study(method):
 def test_a_state_for_each_slot_when_an_elastic_load_ties_the_slots(method):
     """The load takes its energy where it is cheapest, so enumerate that slot as well as the states."""
     prices, scales = [20, 25], [0.05, 1.0]
-    load = {"name": "car", "bus": "end", "phase": "b", "energy_kwh": 20, "start": "00:00", "end": "02:00"}
+    load = {
+        "name": "car",
+        "bus": "end",
+        "phase": "b",
+        "energy_kwh": 20,
+        "start": "00:00",
+        "end": "02:00",
+    }
 
     def least(slot, charging):
         case = scenario({"prices": [prices[slot]], "loads.scale": scales[slot]})
@@ -105,7 +112,11 @@ def test_a_state_for_each_slot_when_an_elastic_load_ties_the_slots(method):
 def test_a_bus_power_factor_that_only_switching_by_slot_can_meet(method):
     """With the bank on, the bus leads too far at light load. With it off, it lags too far at full load."""
     case = scenario(
-        {"loads.scale": [0.1, 0.5], "switched_capacitors": ["end"], "limits.bus_pf_min.end": [0.75, 0.9]}
+        {
+            "loads.scale": [0.1, 0.5],
+            "switched_capacitors": ["end"],
+            "limits.bus_pf_min.end": [0.75, 0.9],
+        }
     )
     assert edsdp.solve(case, method).status == "infeasible"
     result = edsdp.solve(case.replace({"capacitor_switching": "slot"}), method)

@@ -17,7 +17,8 @@ import pytest
 
 from edsdp.errors import InputError
 from edsdp.readers import child
-from edsdp.readers.opendss import engine, read_script, reader
+from edsdp.readers.opendss import read_script, reader
+from edsdp.readers.opendss import session as engine
 
 DATA = Path(__file__).parent.parent / "data"
 CIRCUIT = "new circuit.c bus1=s basekv=12.47\nnew line.a bus1=s bus2=m\nnew load.x bus1=m kw={}\n"
@@ -46,7 +47,9 @@ def test_a_crash_names_its_line_and_the_next_script_is_read():
 
 
 def test_a_script_that_takes_too_long_is_stopped_at_its_line():
-    with pytest.raises(InputError, match=r"script, line \d+: OpenDSS did not finish in the time allowed"):
+    with pytest.raises(
+        InputError, match=r"script, line \d+: OpenDSS did not finish in the time allowed"
+    ):
         child.call(load_in_haste, ENDLESS)
     assert read_script(CIRCUIT.format(8)).loads[0].nominal_kva.real == 8
 
@@ -142,8 +145,26 @@ ODDITIES = [
         "bus1=a.-1",
         "like=x",
     ),
-    *("phases=0", "phases=4", "ph=9999", "windings=5", "wdg=7", "nconds=1", "cond=9", "npts=0", "npts=99"),
-    *("numsteps=4", "terminal=3", "length=0", "spacing=s", "rmatrix=[1]", "wires=[acsr_1_0]", "enabled=no"),
+    *(
+        "phases=0",
+        "phases=4",
+        "ph=9999",
+        "windings=5",
+        "wdg=7",
+        "nconds=1",
+        "cond=9",
+        "npts=0",
+        "npts=99",
+    ),
+    *(
+        "numsteps=4",
+        "terminal=3",
+        "length=0",
+        "spacing=s",
+        "rmatrix=[1]",
+        "wires=[acsr_1_0]",
+        "enabled=no",
+    ),
 ]
 NUMBERS = ["0", "1", "2", "4", "7", "-1", "99", "1e-30", "1e30", "[1 2 3 4 5]"]
 
@@ -151,8 +172,14 @@ NUMBERS = ["0", "1", "2", "4", "7", "-1", "99", "1e-30", "1e30", "[1 2 3 4 5]"]
 def damaged_script(seed):
     """A bundled feeder with a few words replaced, added or given another value, or two lines swapped."""
     random = np.random.default_rng(seed)
-    text = (DATA / "suburb/feeder.dss").read_text().replace("set voltagebases", RICH + "set voltagebases")
-    lines = [line.split(" ") for line in re.sub(r"(?m)^(!|setbusxy).*", "", text).split("\n") if line]
+    text = (
+        (DATA / "suburb/feeder.dss")
+        .read_text()
+        .replace("set voltagebases", RICH + "set voltagebases")
+    )
+    lines = [
+        line.split(" ") for line in re.sub(r"(?m)^(!|setbusxy).*", "", text).split("\n") if line
+    ]
     for _ in range(random.integers(1, 3)):
         one, other = (lines[k] for k in random.integers(len(lines), size=2))
         place, way = random.integers(len(one)), random.integers(8)

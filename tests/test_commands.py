@@ -16,9 +16,9 @@ import pytest
 
 import edsdp
 from edsdp import cli
-from edsdp.cli import main
+from edsdp.cli import main, terminal
 from edsdp.cli.arguments import make_parser
-from edsdp.results import COLUMNS
+from edsdp.results.data import COLUMNS
 from tests.small_case import EDSDP, contents, start, write_case
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -59,7 +59,9 @@ def test_solve_prints_and_saves_what_the_api_finds(run):
     )
     scenario = edsdp.load_scenario("small.yaml", {"loads.scale": 0.8, "generators.NA.p_max_kw": 40})
     cost = edsdp.solve(scenario).cost
-    assert summary("out")["method"] == "sdp" and summary("out")["cost"] == pytest.approx(cost, rel=1e-6)
+    assert summary("out")["method"] == "sdp" and summary("out")["cost"] == pytest.approx(
+        cost, rel=1e-6
+    )
     assert "optimal" in printed and f"{summary('out')['cost']:,.4f}" in printed
 
 
@@ -80,9 +82,15 @@ def test_no_dispatch_exits_3_and_each_printed_easing_restores_one(run):
 
 
 def test_voltage_profile_says_where_limits_would_break(run):
-    printed = run("voltage-profile small.yaml --set loads.scale=3.5 --weight 0.7 --reference 1.01 --out out")
-    low = pd.read_csv("out/voltages.csv", dtype={"bus": str}, keep_default_na=False).query("vm_pu < 0.95")
-    assert len(low) and all(f"at {node.bus}.{node.phase} in slot" in printed for node in low.itertuples())
+    printed = run(
+        "voltage-profile small.yaml --set loads.scale=3.5 --weight 0.7 --reference 1.01 --out out"
+    )
+    low = pd.read_csv("out/voltages.csv", dtype={"bus": str}, keep_default_na=False).query(
+        "vm_pu < 0.95"
+    )
+    assert len(low) and all(
+        f"at {node.bus}.{node.phase} in slot" in printed for node in low.itertuples()
+    )
 
 
 def test_powerflow(run):
@@ -96,8 +104,12 @@ def test_powerflow(run):
 def test_verify_confirms_a_result_and_rejects_a_changed_one(run):
     run("solve small.yaml --out out")
     printed = run("verify out")
-    assert "confirmed" in printed and "not checked  These are taken as they stand: method" in printed
-    Path("out/summary.json").write_text(json.dumps(summary("out") | {"cost": summary("out")["cost"] - 1}))
+    assert (
+        "confirmed" in printed and "not checked  These are taken as they stand: method" in printed
+    )
+    Path("out/summary.json").write_text(
+        json.dumps(summary("out") | {"cost": summary("out")["cost"] - 1})
+    )
     assert "FAILED" in run("verify out", 4)
     Path("out/voltages.csv").unlink()
     assert "voltages.csv" in run("verify out", 4)
@@ -114,16 +126,26 @@ def test_a_report_leaves_the_result_confirmed_and_goes_with_it(run):
 
 
 def test_sweep(run):
-    printed = run("sweep small.yaml --vary loads.scale=1,-1 --vary loads.noise.seed=0..1 --jobs 1 --out out")
+    printed = run(
+        "sweep small.yaml --vary loads.scale=1,-1 --vary loads.noise.seed=0..1 --jobs 1 --out out"
+    )
     table = pd.read_csv("out/runs.csv")
-    assert table[["loads.scale", "loads.noise.seed"]].values.tolist() == [[1, 0], [1, 1], [-1, 0], [-1, 1]]
+    assert table[["loads.scale", "loads.noise.seed"]].values.tolist() == [
+        [1, 0],
+        [1, 1],
+        [-1, 0],
+        [-1, 1],
+    ]
     assert table.gap[:2].max() <= 1e-6 and "2 optimal" in printed and "2 error" in printed
 
 
 def test_an_example_is_listed_and_copied_but_never_over_an_edit(run):
     assert "ieee13-study" in run("example")
     run("example ieee13-study mine")
-    assert edsdp.load_scenario("mine/scenario.yaml").prices == edsdp.load_scenario("ieee13-study").prices
+    assert (
+        edsdp.load_scenario("mine/scenario.yaml").prices
+        == edsdp.load_scenario("ieee13-study").prices
+    )
     Path("mine/scenario.yaml").write_text("edited")
     run("example ieee13-study mine", 2)
     assert Path("mine/scenario.yaml").read_text() == "edited"
@@ -172,11 +194,11 @@ def test_a_fault_of_ours_has_a_traceback_only_on_request(run, monkeypatch):
 
 
 def test_progress_shows_only_on_a_long_run(monkeypatch, capsys):
-    monkeypatch.setattr(cli, "_QUIET_SECONDS", 600)
+    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 600)
     with cli.progress_line("short") as progress:
         progress("still short")
     assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(cli, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
     with cli.progress_line("long"):
         for _ in range(3000):
             time.sleep(0.01)
@@ -200,7 +222,9 @@ sys.exit(edsdp.cli.main())
 @posix
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM"])
 def test_ctrl_c_stops_even_a_compiled_solver(tmp_path, stop):
-    process = start(sys.executable, "-c", STUCK, "solve", write_case(tmp_path), "--out", tmp_path / "out")
+    process = start(
+        sys.executable, "-c", STUCK, "solve", write_case(tmp_path), "--out", tmp_path / "out"
+    )
     try:
         assert process.stdout.readline() == "solving\n"
         process.send_signal(getattr(signal, stop))
@@ -235,7 +259,9 @@ def test_the_reference_names_every_command_option_table_and_column():
 
 
 def check(*command, **options):
-    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    done = subprocess.run(
+        [str(part) for part in command], capture_output=True, text=True, **options
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -253,9 +279,13 @@ def test_the_installed_command_solves_the_study_outside_the_checkout(tmp_path, s
     python = environment / "bin" / "python"
     site = check(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))").strip()
     Path(site, "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    clean = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}
+    clean = {
+        name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))
+    }
     if source == "wheel":
-        check(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=project)
+        check(
+            sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=project
+        )
         requirement = next(tmp_path.glob("*.whl"))
     else:
         git = [
@@ -270,12 +300,26 @@ def test_the_installed_command_solves_the_study_outside_the_checkout(tmp_path, s
         for step in (["init"], ["add", "."], ["commit", "-m", "All"]):
             check(*git, *step, cwd=project, env=clean)
         requirement = f"git+{project.as_uri()}"
-    options = ["--no-index", "--no-deps", "--no-build-isolation", "--ignore-installed", "--no-cache-dir"]
+    options = [
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+        "--ignore-installed",
+        "--no-cache-dir",
+    ]
     check(python, "-m", "pip", "install", *options, requirement, cwd=tmp_path, env=clean)
     shutil.rmtree(project)
     where = check(python, "-c", "import edsdp; print(edsdp.__file__)", cwd=tmp_path, env=clean)
     assert where.startswith(site)
-    check(environment / "bin" / "edsdp", "solve", "ieee13-study", "--out", "out", cwd=tmp_path, env=clean)
+    check(
+        environment / "bin" / "edsdp",
+        "solve",
+        "ieee13-study",
+        "--out",
+        "out",
+        cwd=tmp_path,
+        env=clean,
+    )
     check(environment / "bin" / "edsdp", "report", "out", cwd=tmp_path, env=clean)
     assert "This is the cheapest dispatch." in (tmp_path / "out" / "report.html").read_text("utf-8")
     expected = edsdp.solve(edsdp.load_scenario("ieee13-study"))

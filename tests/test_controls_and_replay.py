@@ -28,7 +28,9 @@ def result(suburb):
 def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
     engine = plain_engine()
     engine.Text.Commands([f'redirect "{SUBURB}"', "disable pvsystem.roof"])
-    engine.Text.Commands([f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"])
+    engine.Text.Commands(
+        [f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"]
+    )
     engine.Text.Command = "set mode=daily number=1 stepsize=1h tolerance=1e-8"
     circuit, expected = engine.ActiveCircuit, []
     for _ in range(24):
@@ -38,7 +40,10 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
 
     settled = operate(suburb.replace({"source.voltage_pu": source_pu})).controls
     found = [
-        (round((state.taps["transformer.regulator", 2] - 1) / 0.00625), *state.capacitors["capacitor.square"])
+        (
+            round((state.taps["transformer.regulator", 2] - 1) / 0.00625),
+            *state.capacitors["capacitor.square"],
+        )
         for state in settled
     ]
     assert found == expected
@@ -78,9 +83,7 @@ def test_the_replay_notices_a_wrong_dispatch(result):
 
 
 def test_source_noise_switching_and_multipliers_replay(suburb):
-    more = (
-        "set loadmult=0.9\nload.park.status=fixed\nload.hill.model=7\nnew fuse.f line.hill ratedcurrent=900"
-    )
+    more = "set loadmult=0.9\nload.park.status=fixed\nload.hill.model=7\nnew fuse.f line.hill ratedcurrent=900"
     changes = {
         "feeder": read_script(suburb.feeder.script + more),
         "source": {"sequence": "acb", "voltage_pu": [1.02, 1.03] * 12},
@@ -99,7 +102,9 @@ def test_running_the_replay_writes_the_voltages_of_each_slot(result, tmp_path, m
     engine = plain_engine()
     engine.Text.Command = f'compile "{tmp_path / "replay.dss"}"'
     assert len(list(tmp_path.glob("*.csv"))) == 24
-    written = pd.read_csv(tmp_path / "replay_voltages_19.csv", skipinitialspace=True, index_col="Bus")
+    written = pd.read_csv(
+        tmp_path / "replay_voltages_19.csv", skipinitialspace=True, index_col="Bus"
+    )
     ours = result.voltages.query("slot == 19 and bus == 'hill'").vm_pu.item()
     assert written.loc["HILL", "pu1"] == pytest.approx(ours, abs=1e-4)
 

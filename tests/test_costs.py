@@ -10,7 +10,14 @@ import edsdp
 
 BATTERY = {"name": "bank", "bus": "end", "phases": "abc", "p_max_kw": 100, "capacity_kwh": 900}
 BATTERY |= {"initial_kwh": 400, "efficiency": 0.9}
-INVERTER = {"name": "roof", "bus": "end", "phases": "abc", "kva": 400, "available": 0, "balanced": True}
+INVERTER = {
+    "name": "roof",
+    "bus": "end",
+    "phases": "abc",
+    "kva": 400,
+    "available": 0,
+    "balanced": True,
+}
 
 
 def import_kw(result):
@@ -19,7 +26,10 @@ def import_kw(result):
 
 def loss_kw(result):
     currents = {line: amps(result, line) for line in LINES}
-    return sum(np.einsum("tj,jk,tk->t", i.conj(), LINES[line], i).real for line, i in currents.items()) / 1e3
+    return (
+        sum(np.einsum("tj,jk,tk->t", i.conj(), LINES[line], i).real for line, i in currents.items())
+        / 1e3
+    )
 
 
 def generated_kw(result):
@@ -36,7 +46,9 @@ def proved(case, method="auto"):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_floor_charges_for_losses_only_where_the_price_is_below_it(method):
     result = proved(scenario({"prices": [8, 25], "loss_price_floor": 20}), method)
-    expected = import_kw(result) @ [8, 25] + loss_kw(result) @ [12, 0] + 30 * generated_kw(result).sum()
+    expected = (
+        import_kw(result) @ [8, 25] + loss_kw(result) @ [12, 0] + 30 * generated_kw(result).sum()
+    )
     assert result.cost == pytest.approx(expected / 1e3, rel=1e-7)
 
 
@@ -45,7 +57,9 @@ def test_a_floor_at_a_price_of_zero_minimises_losses():
         held = INVERTER | {"q_min_kvar": kvar, "q_max_kvar": kvar}
         return loss_kw(edsdp.solve(scenario({"prices": [1], "generators": [], "solar": [held]})))[0]
 
-    result = proved(scenario({"prices": [0], "loss_price_floor": 10, "generators": [], "solar": [INVERTER]}))
+    result = proved(
+        scenario({"prices": [0], "loss_price_floor": 10, "generators": [], "solar": [INVERTER]})
+    )
     least = minimize_scalar(lost, bounds=(0, 400), options={"xatol": 0.1}).fun
     assert result.cost == pytest.approx(least * 10 / 1e3, rel=1e-6)
 
@@ -54,7 +68,10 @@ def test_waste_at_negative_prices_is_named_and_a_floor_ends_it():
     case = scenario({"prices": [-20, 25], "generators": [], "solar": [INVERTER]})
     idle, burning = (edsdp.solve(each) for each in (case.replace({"solar": []}), case))
     (note,) = (note for note in burning.notes if "loss_price_floor" in note)
-    assert f"wastes {loss_kw(burning)[0] - loss_kw(idle)[0]:.4g} kWh in the network, in slot 1." in note
+    assert (
+        f"wastes {loss_kw(burning)[0] - loss_kw(idle)[0]:.4g} kWh in the network, in slot 1."
+        in note
+    )
     assert note in str(burning)
     thrifty = proved(case.replace({"loss_price_floor": 5}))
     assert loss_kw(thrifty)[0] < loss_kw(idle)[0]
@@ -65,11 +82,17 @@ def test_waste_at_negative_prices_is_named_and_a_floor_ends_it():
 @pytest.mark.parametrize(("wear", "cycles"), [(0, True), (30, True), (45, False)])
 def test_a_battery_cycles_only_while_the_spread_pays_for_its_wear(wear, cycles):
     """A MWh delivered earns 60, and takes 1 / 0.81 MWh at 20: that leaves 35."""
-    changes = {"prices": [20, 60], "generators": [], "storage": [BATTERY | {"wear_cost_per_mwh": wear}]}
+    changes = {
+        "prices": [20, 60],
+        "generators": [],
+        "storage": [BATTERY | {"wear_cost_per_mwh": wear}],
+    }
     result = proved(scenario(changes | {"slot_minutes": 30}))
     delivered = result.dispatch.query("device == 'bank'").p_kw.clip(lower=0).sum()
     assert delivered == pytest.approx(300 * 0.81 * cycles, abs=1e-3)
-    assert result.cost == pytest.approx((import_kw(result) @ [20, 60] + wear * delivered) / 2e3, rel=1e-7)
+    assert result.cost == pytest.approx(
+        (import_kw(result) @ [20, 60] + wear * delivered) / 2e3, rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -92,7 +115,9 @@ def test_an_import_cap_out_of_reach_is_infeasible_and_can_be_eased():
     assert result.status == "infeasible"
     assert edsdp.verify(result).ok
     (easing,) = result.easings
-    assert 130 < easing.overrides["limits.import_kw"] < 135  # 1,330 kW of load, 1,200 generated, and losses
+    assert (
+        130 < easing.overrides["limits.import_kw"] < 135
+    )  # 1,330 kW of load, 1,200 generated, and losses
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -106,7 +131,10 @@ def test_a_demand_charge_picks_the_best_cap_on_import(charge, method):
     peak = import_kw(result).max()
     for cap in (peak - 20, peak + 1e-3, peak + 20, 500, 1000, 1400):
         capped = edsdp.solve(case.replace({"limits.import_kw": cap}), gap_tolerance=1)
-        assert capped.cost is None or capped.cost + charge * import_kw(capped).max() >= result.lower_bound
+        assert (
+            capped.cost is None
+            or capped.cost + charge * import_kw(capped).max() >= result.lower_bound
+        )
 
 
 def test_a_demand_charge_alone_or_with_no_import():
@@ -131,13 +159,23 @@ def test_each_part_of_a_nodal_price_is_a_finite_difference(changes):
     result = proved(case)
     outputs = result.dispatch.query("device == 'unit'").groupby("phase").p_kw.agg(list)
     held = [
-        {"name": phase, "bus": "end", "phases": phase, "cost_per_mwh": 30, "p_min_kw": kw, "p_max_kw": kw}
+        {
+            "name": phase,
+            "bus": "end",
+            "phases": phase,
+            "cost_per_mwh": 30,
+            "p_min_kw": kw,
+            "p_max_kw": kw,
+        }
         for phase, kw in outputs.items()
     ]
     frozen = case.replace({"generators": held, "limits.lines": None})
     prices = result.nodal_prices.set_index(["slot", "bus", "phase"])
     for place in [(1, "end", "a"), (1, "mid", "c")]:
-        row, whole, unlimited = prices.loc[place], *(marginal_cost(c, *place, False) for c in (case, frozen))
+        row, whole, unlimited = (
+            prices.loc[place],
+            *(marginal_cost(c, *place, False) for c in (case, frozen)),
+        )
         assert row.energy_per_mwh == case.prices[0]
         assert row.loss_per_mwh == pytest.approx(unlimited - case.prices[0], abs=2e-3)
         assert row.congestion_per_mwh == pytest.approx(whole - unlimited, abs=2e-3)

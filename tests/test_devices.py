@@ -61,7 +61,9 @@ def test_a_battery_on_a_lossless_feeder_matches_the_closed_form(method, minutes)
     hours = minutes / 60
     result = solved(lossless(prices=[20, 60], slot_minutes=minutes, storage=battery()), method)
     bought = min(100 * hours, 60 / 0.9)
-    assert result.cost == pytest.approx((300 * hours * 80 + bought * (20 - 60 * 0.9**2)) / 1e3, rel=1e-6)
+    assert result.cost == pytest.approx(
+        (300 * hours * 80 + bought * (20 - 60 * 0.9**2)) / 1e3, rel=1e-6
+    )
     assert output(result)[:, 0] * hours == pytest.approx([-bought, bought * 0.9**2], abs=1e-3)
     assert list(result.storage.energy_kwh) == pytest.approx([0.9 * bought, 0], abs=1e-3)
 
@@ -126,7 +128,9 @@ def test_a_ramp_limit_makes_a_generator_start_early(method):
 @every_method
 def test_a_quadratic_cost_stops_a_generator_where_its_marginal_cost_is_the_price(method):
     generator = unit(phases="abc", p_max_kw=200, cost_per_mwh=20, quadratic_cost_per_mw2h=50)
-    result = solved(lossless(phases="abc", prices=[40, 30], slot_minutes=30, generators=generator), method)
+    result = solved(
+        lossless(phases="abc", prices=[40, 30], slot_minutes=30, generators=generator), method
+    )
     megawatts = (np.array([40, 30]) - 20) / (2 * 50)
     assert output(result).sum(axis=1) == pytest.approx(1e3 * megawatts, abs=0.05)
     assert result.cost == pytest.approx((0.3 * 70 - 50 * megawatts @ megawatts) / 2, rel=1e-6)

@@ -29,7 +29,8 @@ def plain():
 
 
 @pytest.mark.parametrize(
-    ("key", "limit", "conductors"), [("current_a", 225, np.eye(3)), ("neutral_a", 16, TO_NEUTRAL[:, None])]
+    ("key", "limit", "conductors"),
+    [("current_a", 225, np.eye(3)), ("neutral_a", 16, TO_NEUTRAL[:, None])],
 )
 def test_lemma_2_bounds_a_squared_current_by_an_unsquared_limit(plain, key, limit, conductors):
     held = edsdp.solve(scenario({f"limits.lines.source_mid.{key}": limit}))
@@ -44,7 +45,9 @@ def test_lemma_3_needs_the_tangent():
     eta = 0.8
     kva = substation_kva(edsdp.solve(scenario({"prices": [40, 50], "limits.pcc_pf_min": eta})))
     assert (abs(kva.imag) / kva.real).max() == pytest.approx(np.tan(np.arccos(eta)))
-    assert power_factor(np.array(1 + 1j * eta)) < eta, "eta itself as the coefficient admits too low a PF"
+    assert power_factor(np.array(1 + 1j * eta)) < eta, (
+        "eta itself as the coefficient admits too low a PF"
+    )
 
 
 @pytest.mark.parametrize(("scale", "eta", "meets"), [(1.0, 0.85, True), (0.12, 0.9, False)])
@@ -71,8 +74,17 @@ def test_p5_with_the_voltage_limits_has_no_profile_just_when_one_is_needed():
 @pytest.mark.parametrize(("costs", "misleads"), [([30, 40], True), ([30, 30], False)])
 def test_charging_for_net_injection_misleads_an_elastic_load_if_the_cost_varies(costs, misleads):
     def run(start, end):
-        car = {"name": "car", "bus": "end", "phase": "a", "energy_kwh": 50, "start": start, "end": end}
-        return edsdp.solve(scenario({"elastic_loads": [car], "generators.unit.cost_per_mwh": costs}))
+        car = {
+            "name": "car",
+            "bus": "end",
+            "phase": "a",
+            "energy_kwh": 50,
+            "start": start,
+            "end": end,
+        }
+        return edsdp.solve(
+            scenario({"elastic_loads": [car], "generators.unit.cost_per_mwh": costs})
+        )
 
     def printed(result):
         injected = -(volts(result, "end") * amps(result, "mid_end").conj()).real.sum(axis=1) / 1e3
@@ -86,7 +98,9 @@ def test_charging_for_net_injection_misleads_an_elastic_load_if_the_cost_varies(
 
 def test_the_balance_at_a_generators_node_needs_its_capacitor(plain):
     injected = -(volts(plain, "end") * amps(plain, "mid_end").conj()).imag / 1e3
-    printed = plain.dispatch.query("device == 'unit'").q_kvar.to_numpy().reshape(2, 3) - LOADS["end"].imag
+    printed = (
+        plain.dispatch.query("device == 'unit'").q_kvar.to_numpy().reshape(2, 3) - LOADS["end"].imag
+    )
     assert injected - printed == pytest.approx(CAPACITOR_KVAR * per_unit(plain, "end") ** 2)
 
 

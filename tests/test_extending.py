@@ -8,7 +8,7 @@ from dss import DSS
 from test_manual import ROOT, steps
 
 import edsdp
-from edsdp.problem.algebra import side_by_side
+from edsdp.engine.problem.algebra import side_by_side
 
 
 @pytest.fixture(scope="module")
@@ -79,10 +79,19 @@ def test_a_limit_of_ones_own_is_named_in_a_conflict(scenario):
 @pytest.mark.parametrize(
     ("add_to", "message"),
     [
-        (lambda model: model.add_squared_cost(model.variable(0, 1).previous()), "may not mix slots"),
+        (
+            lambda model: model.add_squared_cost(model.variable(0, 1).previous()),
+            "may not mix slots",
+        ),
         (lambda model: model.add_cost(model.substation_power()[0].total()), "may not mix slots"),
-        (lambda model: model.inject("x", "town", "a", model.variable(0, 1).previous()), "may not mix slots"),
-        (lambda model: model.require_at_most("x", model.substation_power()[0], 1), "variables only"),
+        (
+            lambda model: model.inject("x", "town", "a", model.variable(0, 1).previous()),
+            "may not mix slots",
+        ),
+        (
+            lambda model: model.require_at_most("x", model.substation_power()[0], 1),
+            "variables only",
+        ),
         (lambda model: model.variable(0, np.inf), "finite bounds"),
         (lambda model: model.inject("x", "nowhere", "a", 1), "no bus 'nowhere'"),
         (lambda model: model.current("nothing"), "no line 'nothing'"),
@@ -115,7 +124,10 @@ def test_the_phasors_of_a_line_give_the_substations_power(scenario):
 
 def harmonic_neutral_amps(script, result, limits, folder):
     """The largest current at each limit's order in the neutral at the substation, by OpenDSS."""
-    orders, percents = " ".join(str(x.order) for x in limits), " ".join(str(100 * x.share) for x in limits)
+    orders, percents = (
+        " ".join(str(x.order) for x in limits),
+        " ".join(str(100 * x.share) for x in limits),
+    )
     DSS.AllowChangeDir = False
     engine = DSS.NewContext()
     engine.DataPath = str(folder)  # The harmonic mode saves the voltages there.
@@ -139,7 +151,9 @@ def harmonic_neutral_amps(script, result, limits, folder):
         for limit in limits:
             engine.Text.Command = f"solve harmonics=[{limit.order}]"
             engine.ActiveCircuit.SetActiveElement("line.main")
-            amps.append(abs(np.asarray(engine.ActiveCircuit.ActiveCktElement.Currents).view(complex)[3]))
+            amps.append(
+                abs(np.asarray(engine.ActiveCircuit.ActiveCktElement.Currents).view(complex)[3])
+            )
     return np.reshape(amps, (-1, len(limits))).max(axis=0)
 
 

@@ -28,9 +28,13 @@ def test_impedance_loads_behind_a_transformer_divide_the_voltage():
     feeder = build_feeder(
         11,
         [LINE],
-        loads=[{"bus": "street", "kw": 100, "kvar": 50, "model": "impedance", "connection": "delta"}],
+        loads=[
+            {"bus": "street", "kw": 100, "kvar": 50, "model": "impedance", "connection": "delta"}
+        ],
         capacitors=[{"bus": "street", "kvar": 20}],
-        transformers=[{"from_bus": "town", "to_bus": "street", "kv": 0.4, "kva": 500, "percent": 1 + 4j}],
+        transformers=[
+            {"from_bus": "town", "to_bus": "street", "kv": 0.4, "kva": 500, "percent": 1 + 4j}
+        ],
     )
     series = LINE["ohms"] * 0.5 / 11**2 + 0.01 + 0.04j
     shunt = 500 / (300 - 90j)

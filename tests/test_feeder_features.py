@@ -17,9 +17,7 @@ new load.skew bus1=m.1 phases=1 kv=7.2 kw=700 kvar=250
 """
 TAIL = "\nset voltagebases=[12.47 4.16 0.48 0.208]\ncalcvoltagebases\n"
 LOAD = "new load.x bus1=m kv=12.47 kw=1500 kvar=700"
-FAR = (
-    "new line.far bus1=m bus2=f linecode=three length=2 units=km\nnew load.far bus1=f kv=12.47 kw=600 pf=.9\n"
-)
+FAR = "new line.far bus1=m bus2=f linecode=three length=2 units=km\nnew load.far bus1=f kv=12.47 kw=600 pf=.9\n"
 FOUR = "new line.four bus1=m.1.2.3.0 bus2=f.1.2.3.4 linecode=four length=2 units=km\n"
 STEP = "new transformer.t buses=[m low] kvs=[12.47 4.16] kvas=[2000 2000] xhl=5 conns=[{}]\n"
 LOW = "new load.low bus1=low.1.2 phases=1 conn=delta kv=4.16 kw=500 pf=.9\n"
@@ -50,9 +48,12 @@ FEATURES = {
     "earthed neutral": f"{FOUR}new load.x bus1=f.2.4 phases=1 kv=7.2 kw=400\n"
     "new reactor.earth bus1=f.4 phases=1 r=5 x=0",
     **{
-        f"transformer {c}": STEP.format(c) + LOW for c in ("wye wye", "delta wye", "wye delta", "delta delta")
+        f"transformer {c}": STEP.format(c) + LOW
+        for c in ("wye wye", "delta wye", "wye delta", "delta delta")
     },
-    "leading transformer": STEP.format("delta wye") + "~ leadlag=lead %imag=2 %noloadloss=.4\n" + LOW,
+    "leading transformer": STEP.format("delta wye")
+    + "~ leadlag=lead %imag=2 %noloadloss=.4\n"
+    + LOW,
     "transformer neutral": STEP.format("delta wye") + "~ wdg=2 bus=low.1.2.3.4 rneut=2 xneut=1\n"
     "new load.low bus1=low.1 phases=1 kv=2.4 kw=90",
     "three windings": "new transformer.t windings=3 buses=[m low shop] kvs=[12.47 4.16 .48] "
@@ -73,13 +74,17 @@ FEATURES = {
     "new reactor.r bus1=c bus2=r r=.1 x=2\nnew reactor.s bus1=r kv=12.47 kvar=500",
     "closed switch": "new line.sw bus1=m bus2=f switch=yes\nnew load.f bus1=f kv=12.47 kw=500",
     "loop": FAR + "new line.tie bus1=s bus2=f linecode=three length=5 units=km",
-    "open tie": FAR + "new line.tie bus1=s bus2=f linecode=three length=5 units=km\nopen line.tie 2",
+    "open tie": FAR
+    + "new line.tie bus1=s bus2=f linecode=three length=5 units=km\nopen line.tie 2",
     "tie with one open conductor": FAR + "new line.tie bus1=s bus2=f length=5\nopen line.tie 1 2",
-    "disabled elements": FAR + f"{LOAD} enabled=no\nnew line.tie bus1=s bus2=f length=5\ndisable line.tie",
-    "second source": FAR + "new vsource.other bus1=f basekv=12.47 pu=1.01 angle=-2 mvasc3=50 mvasc1=40",
+    "disabled elements": FAR
+    + f"{LOAD} enabled=no\nnew line.tie bus1=s bus2=f length=5\ndisable line.tie",
+    "second source": FAR
+    + "new vsource.other bus1=f basekv=12.47 pu=1.01 angle=-2 mvasc3=50 mvasc1=40",
     "source impedance": "edit vsource.source z1=[.2 1] z2=[.3 1.4] z0=[.5 2] angle=30",
     "reversed source": "edit vsource.source sequence=negative",
-    "source with no zero sequence": FAR + "new vsource.other bus1=f basekv=12.47 angle=-3 x1=9 x0=1e9",
+    "source with no zero sequence": FAR
+    + "new vsource.other bus1=f basekv=12.47 angle=-3 x1=9 x0=1e9",
     "one-phase source": "new vsource.other bus1=m.2 phases=1 basekv=7.2 angle=-121 r1=1 x1=5 r0=1 x0=5",
     "earthed source neutral": "edit vsource.source bus2=s.4.4.4\nnew reactor.n bus1=s.4 phases=1 r=1 x=1",
     "switch control": FAR + "new line.tie bus1=s bus2=f length=5\n"
@@ -105,7 +110,10 @@ FEATURES = {
     **{
         f"balanced {kind} in {conn}": f"new {kind}.u bus1=m kv=12.47 conn={conn} balanced=yes {rest}"
         for conn in ("wye", "delta")
-        for kind, rest in [("pvsystem", "kva=900 pmpp=800"), ("storage", "kwrated=400 kva=400 kw=300")]
+        for kind, rest in [
+            ("pvsystem", "kva=900 pmpp=800"),
+            ("storage", "kwrated=400 kva=400 kw=300"),
+        ]
     },
     **{
         f"storage {state}": f"new storage.b bus1=m kv=12.47 kwrated=400 kva=400 %stored=50 state={state}"
@@ -125,7 +133,11 @@ def test_power_flow_matches_opendss(feature):
 
 
 ISOLATED = {
-    "island": ("new line.lost bus1=x bus2=y\nnew load.lost bus1=y kv=12.47", "", "buses were dropped: x, y"),
+    "island": (
+        "new line.lost bus1=x bus2=y\nnew load.lost bus1=y kv=12.47",
+        "",
+        "buses were dropped: x, y",
+    ),
     "opened load": (f"{LOAD}\nopen load.x 1", "", "load.x"),
     "opened pv": ("new pvsystem.p bus1=m kv=12.47 pmpp=300\nopen pvsystem.p 1", "", "pvsystem.p"),
     "opened storage": ("new storage.b bus1=m kv=12.47 kw=20\nopen storage.b 1", "", "storage.b"),
@@ -164,17 +176,28 @@ def test_what_no_source_reaches_is_dropped_with_a_note(case):
     assert note in " ".join(feeder.notes)
     result = edsdp.power_flow(feeder)
     expected = node_voltages(snapshot_engine(HEAD + equivalent + TAIL))
-    expected["vm_pu"] = expected.vm_volts / (12470 / 3**0.5)  # OpenDSS gives a bare neutral the least base.
+    expected["vm_pu"] = expected.vm_volts / (
+        12470 / 3**0.5
+    )  # OpenDSS gives a bare neutral the least base.
     assert len(result.voltages) == len(expected)
     assert voltage_error(result.voltages, expected) < 1e-6
     assert_replays(result, 1e-7)
 
 
 def test_bases_come_from_ratings_when_the_script_has_none():
-    script = HEAD + "\n".join(FEATURES[name] for name in ("regulator", "three windings", "centre tap"))
+    script = HEAD + "\n".join(
+        FEATURES[name] for name in ("regulator", "three windings", "centre tap")
+    )
     feeder = read_script(script.replace("transformer.t phases=1", "transformer.pole phases=1"))
     bases = {name: bus.base_volts for name, bus in feeder.buses.items()}
-    kilovolts = {"s": 12.47, "m": 12.47, "r": 12.47, "low": 4.16, "shop": 0.48, "h": 0.12 * np.sqrt(3)}
+    kilovolts = {
+        "s": 12.47,
+        "m": 12.47,
+        "r": 12.47,
+        "low": 4.16,
+        "shop": 0.48,
+        "h": 0.12 * np.sqrt(3),
+    }
     assert bases == pytest.approx({name: 1e3 * kv / np.sqrt(3) for name, kv in kilovolts.items()})
     assert_replays(edsdp.power_flow(feeder))
 
@@ -209,7 +232,9 @@ def test_fifty_hertz_however_it_is_stated(script, argument):
     feeder = read_script(script + TAIL, argument)
     assert feeder.frequency_hz == 50
     assert (
-        voltage_error(edsdp.power_flow(feeder).voltages, node_voltages(snapshot_engine(HEAD + TAIL, 50)))
+        voltage_error(
+            edsdp.power_flow(feeder).voltages, node_voltages(snapshot_engine(HEAD + TAIL, 50))
+        )
         < 1e-9
     )
     assert read_script(HEAD + TAIL).frequency_hz == 60

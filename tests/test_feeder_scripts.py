@@ -59,14 +59,19 @@ CODE_PAGES = {
 def test_names_in_other_code_pages_stay_apart_and_match_across_files(tmp_path, encoding):
     names = CODE_PAGES[encoding]
     lines = "".join(f"new line.l{k} bus1=s bus2={name}\n" for k, name in enumerate(names))
-    (tmp_path / "master.dss").write_bytes(f"new circuit.c bus1=s\n{lines}redirect load.dss".encode(encoding))
+    (tmp_path / "master.dss").write_bytes(
+        f"new circuit.c bus1=s\n{lines}redirect load.dss".encode(encoding)
+    )
     (tmp_path / "load.dss").write_bytes(f"new load.x bus1={names[0]}.1.2.3 kv=115".encode(encoding))
     feeder = read_feeder(tmp_path / "master.dss")
     assert len(feeder.buses) == 5 and len(feeder.loads) == 1 and not feeder.unserved_kw
     assert "set encoding" in " ".join(feeder.notes)
 
     (tmp_path / "s.yaml").write_text(f"feeder: master.dss\nencoding: {encoding}\nprices: 1")
-    assert set(edsdp.load_scenario(tmp_path / "s.yaml").feeder.buses) == {"s", *map(str.lower, names)}
+    assert set(edsdp.load_scenario(tmp_path / "s.yaml").feeder.buses) == {
+        "s",
+        *map(str.lower, names),
+    }
 
 
 def test_western_names_keep_their_letters_and_ignore_case(tmp_path):
@@ -78,7 +83,10 @@ def test_western_names_keep_their_letters_and_ignore_case(tmp_path):
     (tmp_path / "a.dss").write_bytes(text.encode("cp1252"))
     feeder = read_feeder(tmp_path / "a.dss")
     assert [load.bus for load in feeder.loads] == names and "encoding" not in " ".join(feeder.notes)
-    for encoding, message in [("ascii", "line 1 of a file is not in ascii"), ("hex", "not an encoding")]:
+    for encoding, message in [
+        ("ascii", "line 1 of a file is not in ascii"),
+        ("hex", "not an encoding"),
+    ]:
         with pytest.raises(InputError, match=message):
             read_feeder(tmp_path / "a.dss", encoding=encoding)
 
@@ -86,7 +94,9 @@ def test_western_names_keep_their_letters_and_ignore_case(tmp_path):
 def test_properties_of_older_versions_are_read():
     unit = "new pvsystem.p bus1=café kv=12.47 kva=600 pmpp=500 pf=0.8 "
     control = "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[0 0]\nnew invcontrol.i vvc_curve1=c enabled=no "
-    old = read_script(f"{CIRCUIT}{unit}kvarLimit=90 pctPmpp=60\n{control}VV_RefReactivePower=VARMAX_VARS")
+    old = read_script(
+        f"{CIRCUIT}{unit}kvarLimit=90 pctPmpp=60\n{control}VV_RefReactivePower=VARMAX_VARS"
+    )
     assert old.units["pvsystem.p"].nominal_kva == pytest.approx(-300 - 90j)
     assert old.units["pvsystem.p"].nameplate == {"kva": 200, "q_min_kvar": -30, "q_max_kvar": 30}
 
@@ -109,7 +119,12 @@ def test_abbreviations_comments_variables_and_continuations():
 def test_windows_paths_and_the_folder_that_compile_leaves(tmp_path):
     parts = tmp_path / "My Parts"
     parts.mkdir()
-    write(parts, Circuit=CIRCUIT, Half="edit load.x kw=450 kvar=150", Whole="edit load.x kw=900 kvar=300")
+    write(
+        parts,
+        Circuit=CIRCUIT,
+        Half="edit load.x kw=450 kvar=150",
+        Whole="edit load.x kw=900 kvar=300",
+    )
     (parts / "XY.csv").write_text("bus,x,y\nS, 1, 2\nnowhere, 3, 4\n")
     master = r"""Redirect (my parts\CIRCUIT.DSS)
         cd C:\Users\someone
@@ -158,12 +173,16 @@ def test_daily_shapes_give_the_powers_of_opendss_in_daily_mode(tmp_path, shape, 
     (tmp_path / "pairs.csv").write_text("0.3,0.1\n0.8,0.7\n1,0.9\n0.6,0.2\n")
     np.array([0.25, 0.5, 1, 0.75], "<f4").tofile(tmp_path / "four.sng")
     np.array([0.3, 0.5, 1, 0.7], "<f8").tofile(tmp_path / "four.dbl")
-    text = f"{CIRCUIT}new loadshape.day {shape}\nnew load.y bus1=s kv=12.47 kw=500 {load} daily=day\n"
+    text = (
+        f"{CIRCUIT}new loadshape.day {shape}\nnew load.y bus1=s kv=12.47 kw=500 {load} daily=day\n"
+    )
     master = write(tmp_path, master=text)
     feeder = read_script(read_feeder(master).script)
     minutes = 480 if "interval=8" in shape else 360
     result = edsdp.solve(edsdp.Scenario(feeder=feeder, prices=[1] * 3, slot_minutes=minutes))
-    assert supplied_kva(result) == pytest.approx(own_run(f'redirect "{master}"', 3, minutes), rel=1e-7)
+    assert supplied_kva(result) == pytest.approx(
+        own_run(f'redirect "{master}"', 3, minutes), rel=1e-7
+    )
 
 
 def test_a_shape_with_its_own_hours_is_interpolated(tmp_path):

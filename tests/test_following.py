@@ -50,7 +50,11 @@ def case(equipment, changes=None):
         {EQUIPMENT[equipment]}
         set voltagebases=[12.47]
         calcvoltagebases"""
-    keys = {"prices": [30, 40, 35, 60], "loads": {"profile": [0.6, 0.7, 0.5, 1.1]}, "solar": [PLANT]}
+    keys = {
+        "prices": [30, 40, 35, 60],
+        "loads": {"profile": [0.6, 0.7, 0.5, 1.1]},
+        "solar": [PLANT],
+    }
     keys["limits"] = {"voltage_pu": [0.92, 1.08]}
     return edsdp.Scenario(feeder=read_script(script), **keys).replace(changes or {})
 
@@ -59,7 +63,9 @@ def moved(result):
     """The slots in which the script's own controls move something, once the replay has placed it."""
     engine, slots = plain_engine(), []
     decided = [
-        name for name, target in result.scenario.feeder.automatic.items() if target in result.scenario.decided
+        name
+        for name, target in result.scenario.feeder.automatic.items()
+        if target in result.scenario.decided
     ]
     circuit = engine.ActiveCircuit
     for line in replay_script(result).split("\n"):
@@ -124,7 +130,9 @@ def test_infeasible_means_at_every_tap_and_every_state_of_the_banks():
 
 
 def test_a_limit_that_only_the_regulators_own_setting_breaks_is_not_called_infeasible():
-    result = edsdp.solve(case("local", {"limits.voltage_pu_by_bus.b": [1.03, 1.05], "solar.field.kva": 50}))
+    result = edsdp.solve(
+        case("local", {"limits.voltage_pu_by_bus.b": [1.03, 1.05], "solar.field.kva": 50})
+    )
     assert result.status == "unknown"
     assert result.easings[-1].overrides == {"controls": "dispatch"}
     assert edsdp.solve(result.scenario.replace(result.easings[-1].overrides)).cost is not None

@@ -20,7 +20,10 @@ INCH, FOOT, MILE = 0.0254, 0.3048, 1609.344
 
 
 def wires(ohms_a_mile, gmr_feet, *places, screen=None):
-    return [Conductor(x * FOOT, h * FOOT, ohms_a_mile / MILE, gmr_feet * FOOT, screen) for x, h in places]
+    return [
+        Conductor(x * FOOT, h * FOOT, ohms_a_mile / MILE, gmr_feet * FOOT, screen)
+        for x, h in places
+    ]
 
 
 STRANDS = concentric_neutral(1.29 * INCH, 13, 0.0641 * INCH, 0.00208 * FOOT, 14.8722 / MILE)
@@ -47,12 +50,16 @@ def test_published_impedances(name):
     assert abs(impedance * MILE - published).max() < 1e-3
 
     line = next(line.Name for line in engine.ActiveCircuit.Lines if line.LineCode == name)
-    read = next(element for element in read_feeder(STUDY).elements if element.name == f"line.{line}")
+    read = next(
+        element for element in read_feeder(STUDY).elements if element.name == f"line.{line}"
+    )
     np.testing.assert_allclose(read.neutral_matrix, neutral, atol=1e-12)
 
 
 def test_every_line_of_the_study_has_its_neutrals():
-    lines = {element.label: element for element in read_feeder(STUDY).elements if element.kind == "line"}
+    lines = {
+        element.label: element for element in read_feeder(STUDY).elements if element.kind == "line"
+    }
     assert all(line.neutral_matrix is not None for line in lines.values())
     expected = [[-0.4476 - 0.1373j, -0.4292 - 0.1291j, -0.4373 - 0.1327j]]
     np.testing.assert_allclose(lines["650_632"].neutral_matrix, expected, atol=1e-4)
@@ -73,10 +80,14 @@ new load.c bus1=m.3 phases=1 kv=7.2 kw=200
 """
 
 
-@pytest.mark.parametrize(("earth", "error"), [("carson", 1e-4), ("deri", 1e-5), ("fullcarson", 2e-3)])
+@pytest.mark.parametrize(
+    ("earth", "error"), [("carson", 1e-4), ("deri", 1e-5), ("fullcarson", 2e-3)]
+)
 @pytest.mark.parametrize("form", ["geometry=reduced", "spacing=pole wires=[big big big small]"])
 def test_neutral_current_matches_an_explicit_earthed_neutral(earth, error, form):
-    engine = snapshot_engine(CIRCUIT.format(earth=earth, line="bus1=s.1.2.3.0 bus2=m.1.2.3.0 geometry=full"))
+    engine = snapshot_engine(
+        CIRCUIT.format(earth=earth, line="bus1=s.1.2.3.0 bus2=m.1.2.3.0 geometry=full")
+    )
     engine.ActiveCircuit.SetActiveElement("line.main")
     near, far = engine.ActiveCircuit.ActiveCktElement.Currents.view(complex).reshape(2, 4)
     series = (near - far) / 2
@@ -87,5 +98,7 @@ def test_neutral_current_matches_an_explicit_earthed_neutral(earth, error, form)
 
 def test_a_namesake_geometry_with_another_impedance_is_not_used():
     feeder = read_script(STUDY.read_text().replace("rmatrix=[1.3292]", "rmatrix=[2]"))
-    assert next(item for item in feeder.elements if item.name == "line.684_611").neutral_matrix is None
+    assert (
+        next(item for item in feeder.elements if item.name == "line.684_611").neutral_matrix is None
+    )
     assert "line.684_611" in feeder.notes[0]

@@ -11,7 +11,14 @@ import edsdp
 from edsdp.cli import main
 
 SMALL = {"generators.unit.p_max_kw": 50}
-CAR = {"name": "car", "bus": "end", "phase": "a", "energy_kwh": 11, "start": "00:00", "end": "02:00"}
+CAR = {
+    "name": "car",
+    "bus": "end",
+    "phase": "a",
+    "energy_kwh": 11,
+    "start": "00:00",
+    "end": "02:00",
+}
 BATTERY = {
     "name": "cell",
     "bus": "end",
@@ -25,7 +32,11 @@ BATTERY = {
 CONFLICTS = {
     "limits.voltage_pu.0": ({}, 0.975, "end phase a"),
     "limits.voltage_pu.1": ({"loads.scale": 0.02, "source.voltage_pu": 1.045}, 1.05, "end phase"),
-    "limits.voltage_pu_by_bus.mid.0": ({"limits.voltage_pu_by_bus.mid": [0.85, 1.1]}, 0.99, "mid phase"),
+    "limits.voltage_pu_by_bus.mid.0": (
+        {"limits.voltage_pu_by_bus.mid": [0.85, 1.1]},
+        0.99,
+        "mid phase",
+    ),
     "limits.lines.mid_end.current_a": ({}, 120, "mid_end phase a"),
     "limits.lines.mid_end.loss_kw": ({}, 2, "mid_end phase a"),
     "limits.lines.source_mid.neutral_a": ({}, 5, "source_mid phase n"),
@@ -70,7 +81,10 @@ def test_only_the_slot_at_fault_is_named(method):
     result = edsdp.solve(case, method)
     assert result.cost is None
     rows = result.violations.sort_values("phase")
-    assert rows[["slot", "element", "phase"]].to_numpy().tolist() == [[2, "end", "a"], [2, "end", "c"]]
+    assert rows[["slot", "element", "phase"]].to_numpy().tolist() == [
+        [2, "end", "a"],
+        [2, "end", "c"],
+    ]
     assert rows.value.to_numpy() == pytest.approx(lowest[[0, 2]], abs=1e-6)
     assert 0 < lowest.min() - result.easings[0].overrides["limits.voltage_pu.0"] < 2e-4
 
@@ -137,7 +151,9 @@ def test_storage_that_cannot_fill_in_time_is_named():
     ],
 )
 def test_a_generator_at_odds_with_itself_is_named(settings):
-    result = edsdp.solve(scenario({f"generators.unit.{key}": value for key, value in settings.items()}))
+    result = edsdp.solve(
+        scenario({f"generators.unit.{key}": value for key, value in settings.items()})
+    )
     assert_no_dispatch(result)
     assert "unit" in result.notes[0]
     assert "slot" in result.notes[0]

@@ -14,7 +14,8 @@ from test_scenario_file import EVERYTHING
 
 from edsdp.errors import InputError
 from edsdp.readers.opendss import read_script
-from edsdp.readers.scenario_file import dump_scenario, load_scenario, parse_value
+from edsdp.readers.scenario_file import dump_scenario, load_scenario
+from edsdp.readers.yaml_document import parse_value
 
 ROUNDS = int(os.environ.get("EDSDP_FUZZ_ROUNDS", 200))
 SCRAPS = [
@@ -32,22 +33,54 @@ SCRAPS = [
         "<<",
         "*unit",
     ],
-    *["-1", "1e999", "1e-320", "nan", "9" * 5000, "0", "24:00", "99:99", "true", "default", "low", "all"],
-    *["0001-01-01", "9999-12-31 23:59", "1901-01-01", "2999-12-31", "31/02/2024", "+14:00", "Z", '"\\ud800"'],
+    *[
+        "-1",
+        "1e999",
+        "1e-320",
+        "nan",
+        "9" * 5000,
+        "0",
+        "24:00",
+        "99:99",
+        "true",
+        "default",
+        "low",
+        "all",
+    ],
+    *[
+        "0001-01-01",
+        "9999-12-31 23:59",
+        "1901-01-01",
+        "2999-12-31",
+        "31/02/2024",
+        "+14:00",
+        "Z",
+        '"\\ud800"',
+    ],
 ]
 
 
 def damage(text, chance):
-    pieces = re.findall(r"[\w.]+|\n|.", text) if chance.random() < 0.7 else re.split(r"([,;\n]|: )", text)
+    pieces = (
+        re.findall(r"[\w.]+|\n|.", text)
+        if chance.random() < 0.7
+        else re.split(r"([,;\n]|: )", text)
+    )
     for _ in range(chance.choice([1, 1, 2, 5])):
         at = chance.randrange(len(pieces))
-        pieces[at : at + chance.choice([0, 1, 1, 1, 9])] = [chance.choice(chance.choice([SCRAPS, pieces]))]
+        pieces[at : at + chance.choice([0, 1, 1, 1, 9])] = [
+            chance.choice(chance.choice([SCRAPS, pieces]))
+        ]
     return "".join(pieces)
 
 
 def damage_bytes(data, chance):
     at = chance.randrange(len(data))
-    return data[:at] + chance.randbytes(chance.randrange(3)) + data[at + chance.choice([0, 1, 1, 10**6]) :]
+    return (
+        data[:at]
+        + chance.randbytes(chance.randrange(3))
+        + data[at + chance.choice([0, 1, 1, 10**6]) :]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +96,9 @@ def use(path, overrides):
         assert error.problems and all(len(problem.split()) > 3 for problem in error.problems)
         return None
     assert np.isfinite(scenario.prices).all() and np.isfinite(scenario.load_factors()).all()
-    assert len(scenario.slot_labels) == len(scenario.window("18:00", "06:00")) == scenario.slot_count
+    assert (
+        len(scenario.slot_labels) == len(scenario.window("18:00", "06:00")) == scenario.slot_count
+    )
     dumped = dump_scenario(scenario, "feeder.dss")
     (copy := path.with_name("copy.yaml")).write_bytes(dumped.encode())
     again = load_scenario(copy, {"feeder": scenario.feeder})
@@ -96,11 +131,23 @@ NO_NUMBERS = [
 
 @pytest.mark.parametrize(
     "place",
-    ["1e2", "export_prices: -1", "7.5", "1.01", "0.25", "p_max_kw: 90", "cost_per_mwh: 30", "1000", "0.97"],
+    [
+        "1e2",
+        "export_prices: -1",
+        "7.5",
+        "1.01",
+        "0.25",
+        "p_max_kw: 90",
+        "cost_per_mwh: 30",
+        "1000",
+        "0.97",
+    ],
 )
 def test_no_scrap_passes_for_a_number(tmp_path, feeder, place):
     folder, key = Folder(tmp_path), place[: place.rfind(" ") + 1]
-    assert EVERYTHING.count(place) == 1 and use(folder.write("case.yaml", EVERYTHING), {"feeder": feeder})
+    assert EVERYTHING.count(place) == 1 and use(
+        folder.write("case.yaml", EVERYTHING), {"feeder": feeder}
+    )
     for scrap in NO_NUMBERS:
         path = folder.write("case.yaml", EVERYTHING.replace(place, key + scrap))
         assert use(path, {"feeder": feeder}) is None, scrap
@@ -108,7 +155,9 @@ def test_no_scrap_passes_for_a_number(tmp_path, feeder, place):
 
 def test_a_damaged_key_is_never_ignored(tmp_path, feeder):
     for key in re.finditer(r"\w+(?=: [^#])", EVERYTHING):
-        path = Folder(tmp_path).write("case.yaml", f"{EVERYTHING[: key.end()]}x{EVERYTHING[key.end() :]}")
+        path = Folder(tmp_path).write(
+            "case.yaml", f"{EVERYTHING[: key.end()]}x{EVERYTHING[key.end() :]}"
+        )
         assert use(path, {"feeder": feeder}) is None, key
 
 
@@ -134,7 +183,9 @@ def test_scenarios(tmp_path, feeder):
     read = []
     for _ in range(ROUNDS):
         text = damage(EVERYTHING, chance).encode()
-        path = folder.write("case.yaml", damage_bytes(text, chance) if chance.random() < 0.1 else text)
+        path = folder.write(
+            "case.yaml", damage_bytes(text, chance) if chance.random() < 0.1 else text
+        )
         read.append(use(path, {"feeder": feeder}))
     assert_both_happen(read)
 
@@ -142,14 +193,26 @@ def test_scenarios(tmp_path, feeder):
 def test_overrides(tmp_path, feeder):
     path, chance = Folder(tmp_path).write("case.yaml", EVERYTHING), random.Random(2)
     keys = [
-        *["prices.0", "prices.file", "starts.1", "slot_minutes", "generators.*.phases", "generators.007.bus"],
+        *[
+            "prices.0",
+            "prices.file",
+            "starts.1",
+            "slot_minutes",
+            "generators.*.phases",
+            "generators.007.bus",
+        ],
         *[
             "limits.voltage_pu.1e3.0",
             "limits.voltage_pu.1.2",
             "limits.lines.four.loss_kw",
             "loads.noise.seed",
         ],
-        *["neutral_matrices.spur.0", "solar.0.available.daily", "limits.load_voltage_pu.low", "frequency_hz"],
+        *[
+            "neutral_matrices.spur.0",
+            "solar.0.available.daily",
+            "limits.load_voltage_pu.low",
+            "frequency_hz",
+        ],
     ]
     read = []
     for _ in range(ROUNDS):
@@ -160,7 +223,10 @@ def test_overrides(tmp_path, feeder):
         except InputError:
             continue
         read.append(
-            use(path, {"feeder": feeder, damage(key, chance) if chance.random() < 0.3 else key: value})
+            use(
+                path,
+                {"feeder": feeder, damage(key, chance) if chance.random() < 0.3 else key: value},
+            )
         )
     assert_both_happen(read)
 
@@ -168,18 +234,25 @@ def test_overrides(tmp_path, feeder):
 def test_series(tmp_path, feeder):
     folder, chance = Folder(tmp_path), random.Random(3)
     markets = ["\n".join(layout(intervals("2024-10-27", zone))) for layout, zone in LAYOUTS.items()]
-    dated = ["date,hour,price\n2024-11-03,1,5\n2024-11-03,2,6\n2024-11-03,2,7", "time,price\n0:00,5\n0:15,6"]
+    dated = [
+        "date,hour,price\n2024-11-03,1,5\n2024-11-03,2,6\n2024-11-03,2,7",
+        "time,price\n0:00,5\n0:15,6",
+    ]
     samples = [(text, {"node": "NORTH"}) for text in markets]
     for layout, zone, steps, keys in DATED:
         content = layout(intervals("2024-10-27", zone, steps[0])[:60])
         text = content.decode("cp1252") if isinstance(content, bytes) else "\n".join(content)
         samples.append((text, parse_value(f"{{{keys}}}")))
-    samples += [(text, keys) for text in [*SAVED.values(), *dated] for keys in ({}, {"column": "price"})]
+    samples += [
+        (text, keys) for text in [*SAVED.values(), *dated] for keys in ({}, {"column": "price"})
+    ]
     path = folder.write("case.yaml", "loads: {}")
     read = []
     for _ in range(3 * ROUNDS):
         sample, keys = chance.choice(samples)
-        file = folder.write("x.csv", (damage if isinstance(sample, str) else damage_bytes)(sample, chance))
+        file = folder.write(
+            "x.csv", (damage if isinstance(sample, str) else damage_bytes)(sample, chance)
+        )
         source = {"file": file, **keys}
         read.append(use(path, {"feeder": feeder, "prices": source, "export_prices": source}))
     assert_both_happen(read)

@@ -7,8 +7,9 @@ import pytest
 
 from edsdp import scenario
 from edsdp.readers import scenario_file
-from edsdp.readers.series import MAX_ROWS, table
+from edsdp.readers.series import table
 from edsdp.readers.series.keys import PUBLISHERS, SeriesFile
+from edsdp.readers.series.reader import MAX_ROWS
 from edsdp.scenario import model
 from edsdp.scenario.devices import Device
 from edsdp.scenario.values import Part, Values

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from edsdp.local.interior import Hessian
-from edsdp.local.step import EarlyStop, SoftRows, SubproblemError, best_step
-from edsdp.problem import Cones
-from edsdp.problem.algebra import Rows
-from edsdp.proof import devices_conflict
+from edsdp.engine.local.interior import Hessian
+from edsdp.engine.local.step import EarlyStop, SoftRows, SubproblemError, best_step
+from edsdp.engine.problem.algebra import Rows
+from edsdp.engine.problem.cones import Cones
+from edsdp.engine.proof.stages import devices_conflict
 
 SIZE, ZEROS, SIGNS, CIRCLES, SOFT = 14, 2, 3, 3, 6
 
@@ -31,17 +31,23 @@ class Case:
         self.linear = np.vstack([flat, circles.reshape(-1, SIZE)])
         self.constant = np.append(room - flat @ self.start, [1.0, 0, 0] * CIRCLES)
         rows = Rows(self.constant, None, sparse.csr_array(self.linear), None, None, None, None, 0)
-        self.problem = SimpleNamespace(low=low, high=high, devices=Cones(rows, ZEROS, SIGNS, None, None))
+        self.problem = SimpleNamespace(
+            low=low, high=high, devices=Cones(rows, ZEROS, SIGNS, None, None)
+        )
         self.unit = 10 ** random.uniform(-3, 0)
         self.roots = random.normal(size=(random.integers(1, SIZE), SIZE)) * np.sqrt(self.unit / 10)
         self.gradient = random.normal(size=SIZE) * self.unit
         values = random.uniform(-0.05, 0, SOFT) + seed % 2
         jacobian = sparse.csr_array(random.normal(size=(SOFT, SIZE)) / 50)
-        self.soft = SoftRows(np.arange(SOFT), values, jacobian, np.arange(SOFT) % 2, np.full(2, 100.0))
+        self.soft = SoftRows(
+            np.arange(SOFT), values, jacobian, np.arange(SOFT) % 2, np.full(2, 100.0)
+        )
 
     def value(self, step):
         worst = self.soft.worst(self.soft.values + self.soft.jacobian @ step)
-        return self.gradient @ step + ((self.roots @ step) ** 2).sum() / 2 + self.soft.penalty @ worst
+        return (
+            self.gradient @ step + ((self.roots @ step) ** 2).sum() / 2 + self.soft.penalty @ worst
+        )
 
     def by_clarabel(self):
         """The least value, and the multipliers of the soft rows."""
@@ -62,7 +68,9 @@ class Case:
         return least, constraints[0].dual_value
 
     def solve(self, hessian=None, early=None):
-        hessian = hessian or Hessian(sparse.csr_array(self.roots.T @ self.roots), sparse.csr_array((0, SIZE)))
+        hessian = hessian or Hessian(
+            sparse.csr_array(self.roots.T @ self.roots), sparse.csr_array((0, SIZE))
+        )
         return best_step(self.problem, self.start, hessian, self.gradient, self.soft, early=early)
 
 
@@ -71,7 +79,9 @@ def test_the_value_and_the_multipliers_are_clarabels(seed):
     case = Case(seed)
     step, (least, multipliers) = case.solve(), case.by_clarabel()
     assert case.problem.devices.violation(step.variables) < 1e-8
-    assert case.value(step.variables - case.start) == pytest.approx(least, rel=1e-7, abs=1e-7 * case.unit)
+    assert case.value(step.variables - case.start) == pytest.approx(
+        least, rel=1e-7, abs=1e-7 * case.unit
+    )
     assert step.limit_multipliers == pytest.approx(multipliers, rel=1e-3, abs=1e-3 * case.unit)
 
 
@@ -81,11 +91,15 @@ def test_steps_that_stop_early_resume_to_the_same_value_with_part_of_the_hessian
     known, rest = case.roots[:2], case.roots[2:].T @ case.roots[2:]
     diagonal = np.linalg.norm(rest, axis=1)
     hessian = Hessian(
-        sparse.diags_array(diagonal, format="csr"), sparse.csr_array(known), lambda x: rest @ x - diagonal * x
+        sparse.diags_array(diagonal, format="csr"),
+        sparse.csr_array(known),
+        lambda x: rest @ x - diagonal * x,
     )
     steps, warm = [], None
     while not (steps and steps[-1].exact):
-        steps.append(case.solve(hessian, EarlyStop(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm)))
+        steps.append(
+            case.solve(hessian, EarlyStop(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm))
+        )
         warm = steps[-1].warm
         assert len(steps) < 40
     assert len(steps) > 1

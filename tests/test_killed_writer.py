@@ -126,7 +126,9 @@ def test_a_new_folder_appears_whole_or_not_at_all(folders, tmp_path):
 
 
 def test_a_report_can_be_written_while_the_last_one_waits_in_a_stage(folders, wrecks, tmp_path):
-    folder = shutil.copytree(next(w for w in wrecks if not (w / "report.html").exists()), tmp_path / "out")
+    folder = shutil.copytree(
+        next(w for w in wrecks if not (w / "report.html").exists()), tmp_path / "out"
+    )
     edsdp.load_result(folders[0]).report(folder)
     assert edsdp.verify(folder).ok
 

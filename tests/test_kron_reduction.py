@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import edsdp
-from edsdp.network import kron
-from edsdp.problem.builder import ProblemBuilder
+from edsdp.engine.network import kron
+from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.readers.opendss import operate
 
 
@@ -26,7 +26,9 @@ def test_results_are_the_same_with_and_without_the_reduction(seed, monkeypatch):
         {"bus": bus, "phases": phases, "kw": 250, "kvar": 80}
         for bus, phases in [("n9", "ab"), ("n23", "abc")]
     ]
-    unit = edsdp.Generator(name="unit", bus="n23", phases="abc", p_max_kw=400, cost_per_mwh=80, pf_min=0.9)
+    unit = edsdp.Generator(
+        name="unit", bus="n23", phases="abc", p_max_kw=400, cost_per_mwh=80, pf_min=0.9
+    )
     scenario = edsdp.Scenario(
         feeder=edsdp.build_feeder(4.16, lines, loads), prices=[20, 40], generators=[unit]
     )
@@ -45,6 +47,12 @@ def test_results_are_the_same_with_and_without_the_reduction(seed, monkeypatch):
     assert reduced.status == full.status == "optimal"
     assert reduced.cost == pytest.approx(full.cost, rel=1e-8)
     assert reduced.cost > unlimited.cost
-    for table, column in [("voltages", "vm_pu"), ("lines", "current_a"), ("nodal_prices", "price_per_mwh")]:
+    for table, column in [
+        ("voltages", "vm_pu"),
+        ("lines", "current_a"),
+        ("nodal_prices", "price_per_mwh"),
+    ]:
         expected = getattr(full, table)[column].to_numpy()
-        assert getattr(reduced, table)[column].to_numpy() == pytest.approx(expected, rel=1e-4, abs=1e-4)
+        assert getattr(reduced, table)[column].to_numpy() == pytest.approx(
+            expected, rel=1e-4, abs=1e-4
+        )

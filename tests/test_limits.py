@@ -73,7 +73,13 @@ LIMITS = {
     ),
     "current": ({}, "limits.lines.mid_end.current_a", [130, 100], current, CEILING),
     "conductor loss": ({}, "limits.lines.mid_end.loss_kw", [2.5, 1.5], dissipation, CEILING),
-    "neutral current": ({}, "limits.lines.source_mid.neutral_a", [20, 10], neutral_current, CEILING),
+    "neutral current": (
+        {},
+        "limits.lines.source_mid.neutral_a",
+        [20, 10],
+        neutral_current,
+        CEILING,
+    ),
     "substation PF": (DEAR, "limits.pcc_pf_min", [0.8, 0.85], substation_pf, FLOOR),
     "bus PF": (REACTIVE, "limits.bus_pf_min.end", [0.896, 0.8965], bus_pf, FLOOR),
     "generator PF": (DEAR | REACTIVE, "generators.unit.pf_min", [0.95, 0.98], generator_pf, FLOOR),
@@ -93,7 +99,9 @@ def test_a_limit_that_varies_by_slot_binds(name, method):
     free, held = solved(name, limited=False), solved(name, method)
 
     outwards = 1 if worst is CEILING else -1
-    assert (outwards * (worst(measure(free), axis=1) - setting) > 1e-4).all(), "the limit would not matter"
+    assert (outwards * (worst(measure(free), axis=1) - setting) > 1e-4).all(), (
+        "the limit would not matter"
+    )
     assert worst(measure(held), axis=1) == pytest.approx(setting, rel=1e-6)
     assert free.cost < held.cost
     assert free.cost * (1 - 1e-6) <= held.lower_bound <= held.cost
@@ -112,8 +120,12 @@ def test_a_limit_of_one_bus_replaces_the_general_one(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_source_voltage_varies_by_slot(method):
-    result = edsdp.solve(scenario({"source.voltage_pu": [1.03, 1.0], "limits.voltage_pu.0": 0.97}), method)
-    assert per_unit(result, "source") == pytest.approx(np.repeat([[1.03], [1.0]], 3, axis=1), rel=1e-6)
+    result = edsdp.solve(
+        scenario({"source.voltage_pu": [1.03, 1.0], "limits.voltage_pu.0": 0.97}), method
+    )
+    assert per_unit(result, "source") == pytest.approx(
+        np.repeat([[1.03], [1.0]], 3, axis=1), rel=1e-6
+    )
     high, low = generated_kva(result).real.sum(axis=1)
     assert high == pytest.approx(0, abs=0.01)
     assert low > 50
@@ -124,7 +136,9 @@ def test_the_source_voltage_varies_by_slot(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_generator_follows_its_cost_in_each_slot(method):
     costs = np.array([10.0, 60.0])
-    result = edsdp.solve(scenario({"generators.unit.cost_per_mwh": costs, "slot_minutes": 20}), method)
+    result = edsdp.solve(
+        scenario({"generators.unit.cost_per_mwh": costs, "slot_minutes": 20}), method
+    )
     made, bought = generated_kva(result).real.sum(axis=1), substation_kva(result).real.sum(axis=1)
     assert made == pytest.approx([1200, 0], abs=0.01)
     assert result.cost == pytest.approx((costs @ made + bought @ [20, 25]) / 1e3 / 3, rel=1e-6)
@@ -136,7 +150,9 @@ def test_the_line_table_follows_from_the_voltages():
     table = result.lines.pivot(index="slot", columns=["line", "phase"])
     assert table.current_a["mid_end"].to_numpy() == pytest.approx(current(result), rel=1e-6)
     assert table.loss_kw["mid_end"].to_numpy() == pytest.approx(dissipation(result), rel=1e-6)
-    assert table.current_a["source_mid"][["n"]].to_numpy() == pytest.approx(neutral_current(result), rel=1e-6)
+    assert table.current_a["source_mid"][["n"]].to_numpy() == pytest.approx(
+        neutral_current(result), rel=1e-6
+    )
 
 
 def test_a_neutral_limit_needs_the_lines_matrix():
@@ -176,6 +192,8 @@ def test_a_dispatch_is_recovered_when_the_rank_is_above_one(method):
     assert not result.details["relaxation_exact"]
     assert result.details["relaxation_value"] < result.cost - 1
     assert generated_kva(result) == pytest.approx(np.zeros((2, 3)), abs=0.01)
-    assert result.cost == pytest.approx(substation_kva(result).real.sum(axis=1) @ [-20, 25] / 1e3, rel=1e-6)
+    assert result.cost == pytest.approx(
+        substation_kva(result).real.sum(axis=1) @ [-20, 25] / 1e3, rel=1e-6
+    )
     assert abs(volts(result, "end")[0]) == pytest.approx(abs(volts(result, "end")[1]), rel=1e-6)
     assert_replays(result)

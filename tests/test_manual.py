@@ -34,12 +34,19 @@ def steps(page):
     for block in BLOCK.finditer(text):
         mark, language = block["mark"] or "", block["language"]
         if not mark.startswith("not run:") and (mark or language in ("python", *SHELLS)):
-            yield text.count("\n", 0, block.start("code")), mark, language, textwrap.dedent(block["code"])
+            yield (
+                text.count("\n", 0, block.start("code")),
+                mark,
+                language,
+                textwrap.dedent(block["code"]),
+            )
 
 
 def run_page(page):
     names = {"__name__": "__main__"}
-    environment = os.environ | {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+    environment = os.environ | {
+        "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+    }
     for line, mark, language, code in steps(page):
         if mark.startswith("file:"):
             path = Path(mark.removeprefix("file:").strip())
@@ -51,12 +58,18 @@ def run_page(page):
             assert not re.search(r"\b(pip install|git clone|conda|mamba)\b", code), (
                 f"{page}, line {line}: this block would download or install. Mark it as not run."
             )
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True, env=environment)
+            done = subprocess.run(
+                ["bash", "-ec", code], capture_output=True, text=True, env=environment
+            )
             expected = int(mark.removeprefix("exit") or 0)
-            assert done.returncode == expected, f"{page}, line {line}:\n{code}\n{done.stdout}{done.stderr}"
+            assert done.returncode == expected, (
+                f"{page}, line {line}:\n{code}\n{done.stdout}{done.stderr}"
+            )
 
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("book/**/*.md"))] if any(steps(page))]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("book/**/*.md"))] if any(steps(page))
+]
 pytestmark = pytest.mark.skipif(not shutil.which("bash"), reason="needs bash")
 
 
@@ -78,7 +91,10 @@ def test_blocks_are_run_as_they_are_marked(tmp_path, monkeypatch):
     )
     page.write_text(good)
     run_page(page)
-    for bad, error in [("bash\nfalse\ntrue", AssertionError), ("python\n1 / zero", ZeroDivisionError)]:
+    for bad, error in [
+        ("bash\nfalse\ntrue", AssertionError),
+        ("python\n1 / zero", ZeroDivisionError),
+    ]:
         page.write_text(f"{good}```{bad}\n```\n")
         with pytest.raises(error):
             run_page(page)

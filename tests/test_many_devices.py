@@ -12,12 +12,14 @@ import pytest
 
 import edsdp
 from benchmarks import generated
-from edsdp import problem as problems
-from edsdp.cli import COMMANDS, main
-from edsdp.local.derivatives import ReducedHessian
-from edsdp.problem.lagrangian import Lagrangian
-from edsdp.proof.cuts import VoltageRanges
-from edsdp.proof.slots import Slots, SparseForm
+from edsdp.cli import main
+from edsdp.cli.commands import COMMANDS
+from edsdp.engine.local.hessian import ReducedHessian
+from edsdp.engine.problem.lagrangian import Lagrangian
+from edsdp.engine.proof.cuts import VoltageRanges
+from edsdp.engine.proof.slots import Slots
+from edsdp.engine.proof.sparse_form import SparseForm
+from edsdp.engine.search import thresholds
 from edsdp.runtime import Timer, one_thread
 from tests.opendss_oracle import assert_replays
 from tests.small_case import write_case
@@ -77,7 +79,7 @@ def test_many_devices_cost_what_exact_steps_find_and_replay_in_opendss(seed, mon
     assert result.status == "optimal" and result.gap <= 1e-6 and len(result.shadow_prices)
     assert all(piece["is_sparse"] for piece in pieces(result))
     assert_replays(result)
-    monkeypatch.setattr(problems, "MANY_VARIABLES", np.inf)
+    monkeypatch.setattr(thresholds, "MANY_VARIABLES", np.inf)
     exact = edsdp.solve(street(seed))
     assert not any(piece["is_sparse"] for piece in pieces(exact))
     assert result.cost == pytest.approx(exact.cost, abs=1e-7 * exact.slots.cost.abs().sum())
@@ -99,7 +101,7 @@ def test_a_saved_result_verifies_and_its_weights_matter(tmp_path):
 
 
 def test_threads_change_no_figure(monkeypatch):
-    monkeypatch.setattr("edsdp.network.matrices._UNKNOWNS_AT_ONCE", 1)
+    monkeypatch.setattr("edsdp.engine.network.matrices._UNKNOWNS_AT_ONCE", 1)
     monkeypatch.setattr("edsdp.runtime.cores", lambda: 3)
     with one_thread():
         alone = edsdp.solve(street())
@@ -110,7 +112,9 @@ def test_a_conflict_is_proved_and_its_easing_works():
     scenario = street(**{"limits.voltage_pu": [0.94, 1.029]})
     result = edsdp.solve(scenario)
     assert result.status == "infeasible" and edsdp.verify(result)
-    assert edsdp.solve(scenario.replace(result.easings[0].overrides), gap_tolerance=1).cost is not None
+    assert (
+        edsdp.solve(scenario.replace(result.easings[0].overrides), gap_tolerance=1).cost is not None
+    )
 
 
 def test_negative_prices_give_a_dispatch_and_a_bound_that_verifies():
@@ -140,7 +144,9 @@ def test_a_product_with_the_hessian_is_the_change_of_the_gradient(seed):
     at = lagrangian_of(seed)
     problem, here = at.problem, at.point.variables
     move = np.random.default_rng(seed).normal(size=len(here))
-    below, above = (Lagrangian(problem, problem.at(here + h * move), at.multipliers) for h in (-1e-4, 1e-4))
+    below, above = (
+        Lagrangian(problem, problem.at(here + h * move), at.multipliers) for h in (-1e-4, 1e-4)
+    )
     expected = (above.gradient - below.gradient) / 2e-4
     assert ReducedHessian(at).product(move) == pytest.approx(
         expected, abs=1e-5 * abs(expected).max(initial=0) + 1e-7
@@ -155,7 +161,9 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
         multipliers = replace(
             lagrangian.multipliers, devices=random.normal(0, 0.1, len(problem.devices.rows))
         )
-        slots = Slots(problem, lagrangian.point, multipliers, VoltageRanges(*problem.port_range((0.7, 1.3))))
+        slots = Slots(
+            problem, lagrangian.point, multipliers, VoltageRanges(*problem.port_range((0.7, 1.3)))
+        )
         for strength, size in 10 ** random.uniform([-2, -5], [1, 0], (4, 2)):
             strengths, dense = np.full(len(every), strength), np.full(len(every), -np.inf)
             weights = [random.exponential(size, len(slots.rows_of(t))) for t in every]
@@ -164,13 +172,15 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
             pairs += zip(SparseForm(slots, every, strengths).bounds(weights), dense, strict=True)
     ours, dense = np.array(pairs).T
     assert 50 < np.isfinite(dense).sum() < len(dense) - 50
-    assert ours == pytest.approx(dense, rel=1e-5, abs=1e-8)  # each gives up its own allowance for rounding
+    assert ours == pytest.approx(
+        dense, rel=1e-5, abs=1e-8
+    )  # each gives up its own allowance for rounding
 
 
 @pytest.mark.parametrize("seed", range(CASES // 2))
 def test_no_feasible_point_beats_the_bound_when_every_slot_counts_as_many(seed, monkeypatch):
-    monkeypatch.setattr(problems, "MANY_VARIABLES", 0)
-    monkeypatch.setattr("edsdp.proof.search._MOST_DENSE", -1)
+    monkeypatch.setattr(thresholds, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(thresholds, "MOST_DENSE_VARIABLES", -1)
     Trial(seed).check()
 
 
@@ -188,7 +198,7 @@ def test_factors_reserve_little_more_address_space_than_they_use():
     program = """
 import resource
 from scipy import sparse
-from edsdp.network.matrices import factorise
+from edsdp.engine.network.matrices import factorise
 matrix = sparse.diags_array([1.0, 1, 5, 1, 1], offsets=range(-2, 3), shape=(20_000, 20_000), format="csc")
 factorise(matrix)
 now = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
@@ -205,9 +215,13 @@ except MemoryError:
 
 
 @linux
-@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for work in dgstrs")])
+@pytest.mark.parametrize(
+    "error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for work in dgstrs")]
+)
 @pytest.mark.parametrize("method", ["auto", "dense"])
-def test_running_out_of_memory_names_the_limit_and_a_cure(error, method, tmp_path, monkeypatch, capsys):
+def test_running_out_of_memory_names_the_limit_and_a_cure(
+    error, method, tmp_path, monkeypatch, capsys
+):
     def fail(_):
         raise error
 

@@ -7,7 +7,7 @@ import pytest
 from input_files import LAYOUTS, Folder, caiso, entsoe, ercot, intervals, miso, nyiso, pjm, plain
 
 from edsdp.errors import InputError
-from edsdp.readers.series import read_prices
+from edsdp.readers.series.reader import read_prices
 from edsdp.scenario import Scenario
 
 NEW_YORK = "America/New_York"
@@ -82,7 +82,9 @@ def test_nodes_that_share_a_name_go_by_number(folder):
 @pytest.mark.parametrize("layout", [pjm, nyiso, caiso, ercot, entsoe, plain])
 def test_a_missing_hour_is_named(folder, layout):
     rows = intervals("2024-06-05", LAYOUTS[layout])
-    with pytest.raises(InputError, match=r"row \d+: no row covers 2024-06-05 13:00 to 2024-06-05 14:00"):
+    with pytest.raises(
+        InputError, match=r"row \d+: no row covers 2024-06-05 13:00 to 2024-06-05 14:00"
+    ):
         folder.prices(layout(rows[:13] + rows[14:]), "node: NORTH")
 
 
@@ -106,14 +108,18 @@ def test_slot_minutes_averages_or_repeats_the_prices(folder):
     hourly = folder.prices(nyiso(rows), "node: NORTH", "slot_minutes: 60")
     assert hourly.prices == pytest.approx(prices.reshape(25, 4).mean(axis=1))
     assert [start[11:] for start in hourly.starts[:4]] == ["00:00", "01:00", "01:00", "02:00"]
-    assert folder.prices(nyiso(rows), "node: NORTH", "slot_minutes: 5").prices == tuple(prices.repeat(3))
+    assert folder.prices(nyiso(rows), "node: NORTH", "slot_minutes: 5").prices == tuple(
+        prices.repeat(3)
+    )
     with pytest.raises(InputError, match="no whole number of slots"):
         folder.prices(nyiso(rows), "node: NORTH", "slot_minutes: 120")
 
 
 def test_uneven_real_time_intervals_are_weighted_by_their_length(folder):
     ends = {"00:05:00": 10, "00:10:00": 20, "00:11:00": 100, "00:15:00": 50, "00:20:00": 30}
-    lines = ["Time Stamp,Name,LBMP ($/MWHr)"] + [f"06/05/2024 {end},A,{price}" for end, price in ends.items()]
+    lines = ["Time Stamp,Name,LBMP ($/MWHr)"] + [
+        f"06/05/2024 {end},A,{price}" for end, price in ends.items()
+    ]
     assert folder.prices(lines).prices == pytest.approx([10, 20, 60, 30])
 
 
@@ -131,7 +137,12 @@ def test_days_come_from_a_list_of_files_or_from_an_archive(folder):
 
 def test_a_file_saved_again_by_a_continental_spreadsheet(folder):
     rows = intervals("2024-06-05", "America/Chicago")
-    text = "\r\n".join(ercot(rows)).replace(",", ";").replace(".", ",").replace("06/05/2024", "05.06.2024")
+    text = (
+        "\r\n".join(ercot(rows))
+        .replace(",", ";")
+        .replace(".", ",")
+        .replace("06/05/2024", "05.06.2024")
+    )
     assert_read(folder.prices(text.replace("24:00", "00:00").encode("utf-16"), "node: NORTH"), rows)
 
 
@@ -142,13 +153,17 @@ def test_an_elastic_window_and_an_hourly_profile_follow_the_clock(folder):
     assert [window.sum() for window in autumn.windows("18:00", "06:00")] == [13]
     assert "follow the clock" in autumn.notes[0]
     spring = folder.prices(nyiso(intervals("2024-03-10", NEW_YORK, 15)), "node: NORTH", more)
-    assert spring.loads.profile == tuple(hour / 100 for hour in [0, 1, *range(3, 24)] for _ in range(4))
+    assert spring.loads.profile == tuple(
+        hour / 100 for hour in [0, 1, *range(3, 24)] for _ in range(4)
+    )
     assert spring.window("18:00", "06:00").sum() == 44
 
 
 def test_a_dated_series_is_matched_to_the_days_of_the_prices(folder):
     quarters = intervals("2024-06-03", NEW_YORK, 15, days=5)
-    folder.write("load.csv", ["time,factor"] + [f"{s:%Y-%m-%d %H:%M},{p / 1000}" for s, _, p in quarters])
+    folder.write(
+        "load.csv", ["time,factor"] + [f"{s:%Y-%m-%d %H:%M},{p / 1000}" for s, _, p in quarters]
+    )
     lines = nyiso(intervals("2024-06-05", NEW_YORK))
     scenario = folder.prices(lines, "node: NORTH", "loads: {profile: {file: load.csv}}")
     expected = np.reshape([price / 1000 for *_, price in quarters[192:288]], (24, 4)).mean(axis=1)
@@ -167,7 +182,9 @@ def _cells(path, column, keep=lambda row: True, order=lambda row: 0):
 
 
 def _miso_row(path, node):
-    line = next(line for line in path.read_text().splitlines() if line.startswith(f"{node},Hub,LMP,"))
+    line = next(
+        line for line in path.read_text().splitlines() if line.startswith(f"{node},Hub,LMP,")
+    )
     return [float(cell) for cell in line.split(",")[3:]]
 
 
@@ -176,7 +193,9 @@ def _west(path):
 
 
 def _caiso_totals(path):
-    return _cells(path, "MW", lambda row: row["XML_DATA_ITEM"] == "LMP_PRC", lambda row: int(row["OPR_HR"]))
+    return _cells(
+        path, "MW", lambda row: row["XML_DATA_ITEM"] == "LMP_PRC", lambda row: int(row["OPR_HR"])
+    )
 
 
 PUBLISHED = {
@@ -190,7 +209,13 @@ PUBLISHED = {
     ),
     "ercot_dam_spp_one_row": ("7RNCHSLR_ALL", "2024-12-14", 1, 60, lambda p: [15.36]),
     "gridstatus_nyiso_one_row": ("CAPITL", "2024-01-01", 1, 60, lambda p: [25.02]),
-    "miso_20110716_da_lmp_trimmed": ("MINN.HUB", "2011-07-16", 24, 60, lambda p: _miso_row(p, "MINN.HUB")),
+    "miso_20110716_da_lmp_trimmed": (
+        "MINN.HUB",
+        "2011-07-16",
+        24,
+        60,
+        lambda p: _miso_row(p, "MINN.HUB"),
+    ),
     "miso_20260714_da_expost_lmp_trimmed": (
         "INDIANA.HUB",
         "2026-07-14",
@@ -200,7 +225,13 @@ PUBLISHED = {
     ),
     "nyiso_damlbmp_zone_20251102": ("WEST", "2025-11-02", 25, 60, _west),
     "nyiso_realtime_zone_20160218": ("WEST", "2016-02-18", 3, 15, _west),
-    "pjm_da_hrl_lmps_20250101": ("PJM-RTO", "2025-01-01", 24, 60, lambda p: _cells(p, "total_lmp_da")),
+    "pjm_da_hrl_lmps_20250101": (
+        "PJM-RTO",
+        "2025-01-01",
+        24,
+        60,
+        lambda p: _cells(p, "total_lmp_da"),
+    ),
 }
 
 
@@ -208,7 +239,9 @@ PUBLISHED = {
 def test_published_files(folder, shared, name):
     node, date, count, minutes, expected = PUBLISHED[name]
     path = shared / "prices" / f"{name}.csv"
-    scenario = folder.load("prices: 1", {"prices.file": path, "prices.node": node, "prices.date": date})
+    scenario = folder.load(
+        "prices: 1", {"prices.file": path, "prices.node": node, "prices.date": date}
+    )
     assert list(scenario.prices) == expected(path)
     assert (scenario.slot_count, scenario.slot_minutes, scenario.starts[0]) == (
         count,

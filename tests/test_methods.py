@@ -8,8 +8,8 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import edsdp
-from edsdp import local
-from edsdp.local.step import SubproblemError
+from edsdp.engine.local import sqp
+from edsdp.engine.local.step import SubproblemError
 from edsdp.readers.opendss import read_script
 from tests import hand_case
 from tests.opendss_oracle import assert_replays
@@ -61,7 +61,9 @@ def test_dense_and_sdp_agree_on_two_slots_of_the_study():
     )
     dense, sdp = (edsdp.solve(short, method) for method in ("dense", "sdp"))
     assert dense.status == sdp.status == "optimal"
-    assert dense.details["relaxation_value"] == pytest.approx(sdp.details["relaxation_value"], rel=1e-5)
+    assert dense.details["relaxation_value"] == pytest.approx(
+        sdp.details["relaxation_value"], rel=1e-5
+    )
     assert np.allclose(dense.voltages.vm_pu, sdp.voltages.vm_pu, atol=1e-5)
 
 
@@ -83,10 +85,14 @@ def test_cuts_prove_infeasibility_where_the_plain_relaxation_invents_a_current()
 
 def with_element(line):
     script = FEEDER.replace("set voltagebases", f"{line}\nset voltagebases")
-    return edsdp.Scenario(feeder=read_script(script), prices=[30], limits={"voltage_pu": (0.9, 1.1)})
+    return edsdp.Scenario(
+        feeder=read_script(script), prices=[30], limits={"voltage_pu": (0.9, 1.1)}
+    )
 
 
-CHAIN = "\n".join(f"new line.x{k} bus1={f'b{k}' if k else 'na'} bus2=b{k + 1} length=0.1" for k in range(20))
+CHAIN = "\n".join(
+    f"new line.x{k} bus1={f'b{k}' if k else 'na'} bus2=b{k + 1} length=0.1" for k in range(20)
+)
 LOOP = "new line.tie bus1=source bus2=na length=3"
 
 
@@ -101,8 +107,12 @@ LOOP = "new line.tie bus1=source bus2=na length=3"
     ],
     ids=["delta", "delta in dense", "constant current", "loop", "size"],
 )
-def test_a_feeder_beyond_a_relaxation_is_refused_before_any_solve(monkeypatch, method, line, reason):
-    monkeypatch.setattr(SolvingChain, "solve_via_data", lambda *_, **__: pytest.fail("a solver was called"))
+def test_a_feeder_beyond_a_relaxation_is_refused_before_any_solve(
+    monkeypatch, method, line, reason
+):
+    monkeypatch.setattr(
+        SolvingChain, "solve_via_data", lambda *_, **__: pytest.fail("a solver was called")
+    )
     with pytest.raises(edsdp.InputError, match=reason) as refusal:
         edsdp.solve(with_element(line), method)
     assert "auto" in str(refusal.value)
@@ -164,7 +174,9 @@ def test_a_loose_gap_tolerance_saves_work_and_progress_shows_it():
     )
     assert tight.gap < loose.gap <= 0.1
     assert 0 < len(said[0.1]) < len(said[1e-6])
-    assert any("local solve" in line for line in said[0.1]) and any("bound" in line for line in said[0.1])
+    assert any("local solve" in line for line in said[0.1]) and any(
+        "bound" in line for line in said[0.1]
+    )
 
 
 @pytest.mark.parametrize("method", ["auto", "sdp"])
@@ -187,7 +199,10 @@ def test_a_failed_conic_solver_is_named_and_gives_no_value(monkeypatch):
 
     monkeypatch.setattr(SolvingChain, "solve_via_data", fail)
     result = edsdp.solve(hand_case.scenario(), "sdp")
-    assert result.details["relaxation_status"] == "solver_error" and "relaxation_value" not in result.details
+    assert (
+        result.details["relaxation_status"] == "solver_error"
+        and "relaxation_value" not in result.details
+    )
     assert "solver_error" in " ".join(result.notes) and "solver_error" in repr(result)
     assert edsdp.verify(result)
 
@@ -206,7 +221,7 @@ def test_a_failed_local_solve_is_named_and_proves_nothing_false(monkeypatch, low
     def fail(*_, **__):
         raise SubproblemError("The step failed.", None)
 
-    monkeypatch.setattr(local, "best_step", fail)
+    monkeypatch.setattr(sqp, "best_step", fail)
     result = edsdp.solve(scenario)
     assert result.status != "infeasible" and "The step failed." in " ".join(result.notes)
     assert result.lower_bound is None or result.lower_bound <= least + 1e-6

@@ -7,10 +7,10 @@ from cvxpy.reductions.solvers.conic_solvers.mosek_conif import MOSEK
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from scipy import sparse
 
-from edsdp.problem.builder import ProblemBuilder
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.relaxation import program
+from edsdp.engine.relaxation.program import solve_relaxation
 from edsdp.readers.opendss import operate
-from edsdp.relaxation import program
-from edsdp.relaxation.program import solve_relaxation
 from edsdp.runtime import Timer
 from tests import hand_case
 

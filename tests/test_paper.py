@@ -35,7 +35,14 @@ set voltagebases=[4.16]
 calcvoltagebases
 """
 UNIT = {"name": "unit", "bus": "town", "phases": "abc", "p_max_kw": 150, "cost_per_mwh": 40}
-VAN = {"name": "van", "bus": "town", "phase": "a", "energy_kwh": 50, "start": "00:00", "end": "02:00"}
+VAN = {
+    "name": "van",
+    "bus": "town",
+    "phase": "a",
+    "energy_kwh": 50,
+    "start": "00:00",
+    "end": "02:00",
+}
 
 
 def small(changes=None, lines=""):
@@ -60,7 +67,9 @@ def study(hours, changes=None):
 
 def phasors(system, table):
     """A table of one slot's voltages, in the system's order."""
-    found = {(x.bus, x.phase): x.vm_pu * np.exp(1j * np.radians(x.va_deg)) for x in table.itertuples()}
+    found = {
+        (x.bus, x.phase): x.vm_pu * np.exp(1j * np.radians(x.va_deg)) for x in table.itertuples()
+    }
     return np.array([found[bus, "abc"[number - 1]] for bus, number in system.nodes])
 
 
@@ -88,7 +97,12 @@ def solved_alike(scenario):
 def test_it_imports_only_the_scenario_and_the_errors():
     tree = ast.parse(Path(paper.__file__).read_text(encoding="utf-8"))
     names = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    names |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+    names |= {
+        alias.name
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Import)
+        for alias in node.names
+    }
     assert {".".join(name.split(".")[:2]) for name in names if name.startswith("edsdp")} == {
         "edsdp.errors",
         "edsdp.scenario",
@@ -198,7 +212,9 @@ def test_the_studys_runs_agree_with_sdp_auto_and_opendss(changes):
             factor = scenario.loads.by_bus.get(load.Name[:3], scenario.loads.profile)[t]
             load.kW, load.kvar = load.kW * factor, load.kvar * factor
         for device in scenario.devices:
-            for phase, kva in zip(getattr(device, "phases", "a"), solution.kva[device.name][t], strict=True):
+            for phase, kva in zip(
+                getattr(device, "phases", "a"), solution.kva[device.name][t], strict=True
+            ):
                 engine.Text.Command = (
                     f"new load.{device.name}{phase} bus1={device.bus}.{'abc'.index(phase) + 1} phases=1 "
                     f"kv=2.4 kw={-kva.real} kvar={-kva.imag} vminpu=0.5 vmaxpu=1.5"
@@ -221,9 +237,19 @@ def test_each_thermal_limit_binds_as_in_auto(key, setting):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"elastic_loads": [VAN | {"p_max_kw": 30}]},  # It shares a node with a generator and a capacitor.
-        {"elastic_loads": [VAN | {"end": "00:00"}], "slot_minutes": 720, "prices": [20, 60, 50, 30]},
-        {"slot_minutes": 15, "generators.unit.cost_per_mwh": [10, 70], "generators.unit.p_min_kw": 20},
+        {
+            "elastic_loads": [VAN | {"p_max_kw": 30}]
+        },  # It shares a node with a generator and a capacitor.
+        {
+            "elastic_loads": [VAN | {"end": "00:00"}],
+            "slot_minutes": 720,
+            "prices": [20, 60, 50, 30],
+        },
+        {
+            "slot_minutes": 15,
+            "generators.unit.cost_per_mwh": [10, 70],
+            "generators.unit.p_min_kw": 20,
+        },
         {"generators": [UNIT, UNIT | {"name": "other", "phases": "b", "cost_per_mwh": 10}]},
         {"generators.unit.q_max_kvar": 20},
         {"generators.unit.q_max_kvar": -20},
@@ -241,12 +267,16 @@ def test_each_key_means_what_it_does_to_auto(changes):
     solved_alike(small(changes))
 
 
-@pytest.mark.filterwarnings("ignore:Initializing a Constant")  # cvxpy, on a Hermitian matrix of one entry
+@pytest.mark.filterwarnings(
+    "ignore:Initializing a Constant"
+)  # cvxpy, on a Hermitian matrix of one entry
 def test_a_loop_no_load_and_a_lone_bus_are_no_trouble():
     solved_alike(small(lines="new line.tie bus1=source bus2=town r1=1 x1=1 r0=2 x0=2"))
     solved_alike(small({"loads.scale": 0}))
     solved_alike(
-        edsdp.Scenario(feeder=edsdp.build_feeder(4.16, loads=[{"bus": "source", "kw": 5}]), prices=[30])
+        edsdp.Scenario(
+            feeder=edsdp.build_feeder(4.16, loads=[{"bus": "source", "kw": 5}]), prices=[30]
+        )
     )
 
 
@@ -269,7 +299,10 @@ def test_a_regulator_stands_where_it_is_frozen():
         ({"limits.voltage_pu_by_bus.town": [0.9, [1.05, 1.015]]}, "SCS"),
         ({"limits.voltage_pu_by_bus.farm": [[0.995, 0.9], 1.05]}, "SCS"),
         (
-            {"neutral_matrices.main": [[-0.45 - 0.14j, -0.43, -0.44]], "limits.lines.main.neutral_a": 10},
+            {
+                "neutral_matrices.main": [[-0.45 - 0.14j, -0.43, -0.44]],
+                "limits.lines.main.neutral_a": 10,
+            },
             "SCS",
         ),
     ],
@@ -290,7 +323,9 @@ def test_p5_drops_the_limits_and_agrees_with_the_voltage_profile(weight, referen
     profile = edsdp.voltage_profile(scenario, weight, reference)
     deviation = ((profile.voltages.query("bus != 'source'").vm_pu ** 2 - reference**2) ** 2).sum()
     assert solution.is_rank_one
-    assert solution.value == pytest.approx((1 - weight) * deviation + weight * profile.cost, rel=1e-5)
+    assert solution.value == pytest.approx(
+        (1 - weight) * deviation + weight * profile.cost, rel=1e-5
+    )
     with pytest.raises(edsdp.InputError, match="weight"):
         paper.p5(paper.System(scenario), 1.5)
 
@@ -342,14 +377,20 @@ def test_every_key_that_the_model_lacks_is_named():
     ("lines", "message"),
     [
         ("new vsource.second bus1=town basekv=4.16", "one source"),
-        ("new loadshape.s npts=2 interval=1 mult=[1 1.01]\nedit vsource.source daily=s", "no shape"),
+        (
+            "new loadshape.s npts=2 interval=1 mult=[1 1.01]\nedit vsource.source daily=s",
+            "no shape",
+        ),
         ("edit vsource.source x1=0.1 x0=0.1", "next to no impedance"),
         ("edit load.town conn=delta", "to ground. Change load.town"),
         ("edit load.farm model=2", "constant power"),
         ("edit capacitor.town conn=delta", "to ground. Change capacitor.town"),
         ("edit capacitor.town bus2=town.4.4.4", "phases a, b and c alone"),
         ("edit capacitor.town r=1", "no resistance"),
-        ("new capacitor.series bus1=town bus2=far kv=4.16 kvar=9000", "to ground. Change capacitor.series"),
+        (
+            "new capacitor.series bus1=town bus2=far kv=4.16 kvar=9000",
+            "to ground. Change capacitor.series",
+        ),
         ("new pvsystem.roof bus1=town kv=4.16 kva=50 pmpp=50", "Change pvsystem.roof"),
         ("new transformer.t buses=[town far] conns=[wye delta] kvs=[4.16 4.16]", "grounded buses"),
         ("new line.wired phases=2 bus1=town.1.0 bus2=far.1.0", "Kron-reduced"),

@@ -30,7 +30,9 @@ def workbook(**sheets):
 SAVED = {
     "plain": "hour,price\n1,20.5\n2,-3.25\n3,1234.5",
     "semicolons": "hour;price\r\n1;20,5\r\n2;-3,25\r\n3;1.234,5\r\n;\r\n",
-    "unicode text": "hour\tprice\r\n1\t20,5\r\n2\t\u22123,25\r\n3\t1\u00a0234,5\r\n".encode("utf-16"),
+    "unicode text": "hour\tprice\r\n1\t20,5\r\n2\t\u22123,25\r\n3\t1\u00a0234,5\r\n".encode(
+        "utf-16"
+    ),
     "utf-16 with no mark": "hour,price\n1,20.5\n2,-3.25\n3,1234.5\n".encode("utf-16-le"),
     "code page": "Heure;Price (€/MWh)\r1;20,50 €\r2;-3,25 €\r3;1234,50 €\r".encode("cp1252"),
     "mark and capitals": "\ufeff PRICE ,HOUR\n20.5,1\n-3.25,2\n1234.5,3\n",
@@ -76,7 +78,11 @@ def test_a_heading_may_be_a_number(folder):
 @pytest.mark.parametrize(
     ("text", "keys", "message"),
     [
-        ("hour,price\n1,20\n2,\n3,n/a\n", "", r"row 3: the value is missing.*\n.*row 4: 'n/a' is not"),
+        (
+            "hour,price\n1,20\n2,\n3,n/a\n",
+            "",
+            r"row 3: the value is missing.*\n.*row 4: 'n/a' is not",
+        ),
         ("price\nn/a\n20\n", "column: price", "row 2: 'n/a' is not"),
         ("hour,price\n,20\n2,21\n3,22\n", "", "row 2: '' is not a date or time"),
         ("hour,price\n1,20\n2,NaN\n", "", "row 3: 'NaN' is not"),
@@ -85,7 +91,11 @@ def test_a_heading_may_be_a_number(folder):
         ("hour,price\n1,20,5\n2,21,5\n", "column: price", "row 2 has 3 cells under 2 headings"),
         ('hour,price\n1,"1,234"\n', "", "row 2: 1,234 could be 1.234 or 1234. Add decimal"),
         ("hour,price,load\n1,20,1\n", "", "several columns of numbers: price, load"),
-        ("hour,price,load\n1,20,1\n", "column: cost", "no column 'cost'. Its columns are hour, price, load"),
+        (
+            "hour,price,load\n1,20,1\n",
+            "column: cost",
+            "no column 'cost'. Its columns are hour, price, load",
+        ),
         ("price,Price\n1,2\n", "column: price", "columns 1, 2 are all headed"),
         ("hour,price\n", "column: price", "no values under this header"),
         ("hour,price\n1,20\n", "date: 2024-01-01", "no dates and times to choose by"),
@@ -95,8 +105,16 @@ def test_a_heading_may_be_a_number(folder):
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\1", "", "not a text file"),
         (b"\xd0\xcf\x11\xe0\0", "", "old or protected Excel file"),
         (b"PK\x03\x04 cut short", "", "damaged"),
-        (workbook(a=[["price"], [1]], b=[["price"], [2]]), "column: price", "a, b. Name one as sheet"),
-        (workbook(a=[["hour", "price"], [1, 2], [2, None]]), "", "sheet a, row 3: the value is missing"),
+        (
+            workbook(a=[["price"], [1]], b=[["price"], [2]]),
+            "column: price",
+            "a, b. Name one as sheet",
+        ),
+        (
+            workbook(a=[["hour", "price"], [1, 2], [2, None]]),
+            "",
+            "sheet a, row 3: the value is missing",
+        ),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
@@ -165,14 +183,18 @@ def test_what_is_in_doubt_is_settled_by_the_file_or_by_a_key(folder, text, keys,
     ids=lambda rows: rows[1],
 )
 def test_timestamps_set_the_slots(folder, rows):
-    scenario = folder.prices([f"{row},{cell}" for row, cell in zip(rows, ["price", 30, 40], strict=True)])
+    scenario = folder.prices(
+        [f"{row},{cell}" for row, cell in zip(rows, ["price", 30, 40], strict=True)]
+    )
     assert (scenario.prices, scenario.slot_minutes) == ((30, 40), 30)
     assert scenario.starts == ("2024-06-13 00:00", "2024-06-13 00:30")
 
 
 def test_hours_ending_on_the_day_that_the_clocks_go_back(folder):
     hours = [1, 2, *range(2, 25)]
-    scenario = folder.prices(["date,hour,price"] + [f"2024-11-03,{h},{10 + n}" for n, h in enumerate(hours)])
+    scenario = folder.prices(
+        ["date,hour,price"] + [f"2024-11-03,{h},{10 + n}" for n, h in enumerate(hours)]
+    )
     assert scenario.prices == tuple(range(10, 35))
     assert scenario.starts == tuple(f"2024-11-03 {hour - 1:02d}:00" for hour in hours)
 
@@ -218,8 +240,12 @@ def test_guesses_are_told(folder, text, warning):
 
 def test_a_wrong_length_names_the_rows_and_the_cure(folder):
     folder.write("load.csv", "Title\nhour,load\n1,0.5\n2,1\n")
-    text = "prices: [30, 30, 30]\nslot_minutes: 480\nloads: {profile: {file: load.csv, daily: false}}"
-    with pytest.raises(InputError, match=r"rows 3 to 4, has 2 values, but prices has 3 slots.*daily: true"):
+    text = (
+        "prices: [30, 30, 30]\nslot_minutes: 480\nloads: {profile: {file: load.csv, daily: false}}"
+    )
+    with pytest.raises(
+        InputError, match=r"rows 3 to 4, has 2 values, but prices has 3 slots.*daily: true"
+    ):
         folder.load(text)
     assert folder.load(text, {"loads.profile.daily": True}).loads.profile == (0.5, 0.75, 1)
 
@@ -229,7 +255,9 @@ def test_limits_on_size(folder):
         file.truncate(table.MAX_TABLE_MB * 10**6 + 1)
     with pytest.raises(InputError, match="larger than the limit"):
         folder.load("prices: {file: huge.csv}")
-    with zipfile.ZipFile(folder.path / "packed.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(
+        folder.path / "packed.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
         archive.write(folder.path / "huge.csv", "huge.csv")
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         folder.load("prices: {file: packed.zip}")

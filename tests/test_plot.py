@@ -13,8 +13,8 @@ from edsdp import plot
 from edsdp.errors import InputError
 from edsdp.plot.network import branches, tree_layout
 from edsdp.readers.opendss import read_feeder, read_script
-from edsdp.result import Result
-from edsdp.results import COLUMNS
+from edsdp.results.data import COLUMNS
+from edsdp.results.result import Result
 from edsdp.scenario import Scenario
 
 SCRIPT = """
@@ -45,7 +45,14 @@ def result():
         generators=[unit | {"name": ODD, "cost_per_mwh": 30}],
         storage=[unit | {"name": "cell", "capacity_kwh": 9, "initial_kwh": 4, "efficiency": 1}],
         elastic_loads=[
-            {"name": "ev", "bus": "far", "phase": "b", "energy_kwh": 3, "start": "0:00", "end": "1:00"}
+            {
+                "name": "ev",
+                "bus": "far",
+                "phase": "b",
+                "energy_kwh": 3,
+                "start": "0:00",
+                "end": "1:00",
+            }
         ],
         limits={"pcc_pf_min": 0.7, "lines": {"tap": {"current_a": 25}}},
     )
@@ -63,10 +70,16 @@ def result():
         "sdp",
         "none",
         dispatch=table("dispatch", dispatch),
-        voltages=table("voltages", [(t, *n, 1 - drop[n[0]] * (1 + (t == 2)), 0, 0) for t, n in at_nodes]),
-        nodal_prices=table("nodal_prices", [(t, *n, t + drop[n[0]], -t, t, 0, 0) for t, n in at_nodes]),
+        voltages=table(
+            "voltages", [(t, *n, 1 - drop[n[0]] * (1 + (t == 2)), 0, 0) for t, n in at_nodes]
+        ),
+        nodal_prices=table(
+            "nodal_prices", [(t, *n, t + drop[n[0]], -t, t, 0, 0) for t, n in at_nodes]
+        ),
         loads=table("loads", [(t, phase, 7 * t, 0) for t in SLOTS for phase in "ab"]),
-        lines=table("lines", [(t, *at, 5 * t, 0) for t in SLOTS for at in (("trunk", "a"), ("tap", "b"))]),
+        lines=table(
+            "lines", [(t, *at, 5 * t, 0) for t in SLOTS for at in (("trunk", "a"), ("tap", "b"))]
+        ),
         controls=table("controls", [(t, "transformer.boost", 2, 1 + t / 160) for t in SLOTS]),
         storage=table("storage", [(1, "cell", 3), (2, "cell", 3), (3, "cell", 4)]),
     )
@@ -89,7 +102,9 @@ def test_supply_adds_the_phases_and_holds_each_value_across_its_slot(result):
 
 
 def test_power_factor_is_signed_and_has_a_gap_where_nothing_flows(result):
-    free = dataclasses.replace(result, scenario=result.scenario.replace({"limits.pcc_pf_min": None}))
+    free = dataclasses.replace(
+        result, scenario=result.scenario.replace({"limits.pcc_pf_min": None})
+    )
     upper, lower = plot.power_factor({"held": result, "free": free}).axes
     np.testing.assert_allclose(held(upper, "phase c"), [0.6, np.nan, -0.8])
     assert held(upper, "limit") == [0.7] * 3
@@ -102,7 +117,11 @@ def test_each_figure_keeps_the_table_that_it_shows(result):
     assert plot.loads(result.scenario).data.load_b_kw.tolist() == pytest.approx([80, 40, 160])
     assert plot.voltages(result).data.vm_pu_min_b.tolist() == [0.98, 0.96, 0.98]
     assert plot.voltages(result, "MID").data.vm_pu_MID_b.tolist() == [0.99, 0.98, 0.99]
-    assert plot.nodal_prices(result, ["far"], reactive=True).data.iloc[:, -1].tolist() == [-1, -2, -3]
+    assert plot.nodal_prices(result, ["far"], reactive=True).data.iloc[:, -1].tolist() == [
+        -1,
+        -2,
+        -3,
+    ]
 
 
 def test_taps_are_drawn_for_each_regulator(result):
@@ -125,7 +144,9 @@ def test_voltage_against_distance_shows_the_worst_slot(result):
 
 def test_names_stay_text_in_the_figure_and_in_its_table(result, tmp_path):
     figure = plot.supply(result)
-    pdf, png, csv = plot.save(figure, tmp_path / "new" / "v1.2")  # As maths, the name would not parse.
+    pdf, png, csv = plot.save(
+        figure, tmp_path / "new" / "v1.2"
+    )  # As maths, the name would not parse.
     assert (pdf.read_bytes()[:4], png.read_bytes()[1:4], csv.name) == (b"%PDF", b"PNG", "v1.2.csv")
     assert plot.plain(ODD) in [text.get_text() for text in figure.legends[0].texts]
     assert pd.read_csv(csv)[f"{ODD}_kw"].tolist() == [20, 40, 60]
@@ -151,7 +172,10 @@ def test_drawing_leaves_matplotlibs_settings_alone(result):
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
-        (lambda r: plot.supply(Result(r.scenario, "infeasible", "sdp", "none")), "status is infeasible"),
+        (
+            lambda r: plot.supply(Result(r.scenario, "infeasible", "sdp", "none")),
+            "status is infeasible",
+        ),
         (lambda r: plot.voltages(r, ["nowhere"]), "no bus nowhere. It has head, mid, far"),
         (lambda r: plot.line_currents(r, "nowhere"), "no line nowhere"),
         (lambda r: plot.voltage_against_distance(r, 0), "from 1 to 3"),
@@ -168,14 +192,21 @@ def test_what_cannot_be_drawn_is_named(result, draw, message):
     [
         (None, 24, {0: "00:00", 3: "03:00", 24: "24:00"}),
         (None, 96, {0: "day 1", 12: "12:00", 24: "day 2"}),
-        ([f"2024-03-10 {hour:02}:00" for hour in range(24) if hour != 2], 23, {2: "03:00", 23: "24:00"}),
+        (
+            [f"2024-03-10 {hour:02}:00" for hour in range(24) if hour != 2],
+            23,
+            {2: "03:00", 23: "24:00"},
+        ),
     ],
 )
 def test_the_axis_follows_the_clock(result, starts, count, ticks):
     _, axes = plot.figure()
-    plot.clock_axis(axes, Scenario(feeder=result.scenario.feeder, prices=[1] * count, starts=starts))
+    plot.clock_axis(
+        axes, Scenario(feeder=result.scenario.feeder, prices=[1] * count, starts=starts)
+    )
     drawn = {
-        tick: label.get_text() for tick, label in zip(axes.get_xticks(), axes.get_xticklabels(), strict=True)
+        tick: label.get_text()
+        for tick, label in zip(axes.get_xticks(), axes.get_xticklabels(), strict=True)
     }
     assert ticks.items() <= drawn.items()
 
@@ -183,8 +214,12 @@ def test_the_axis_follows_the_clock(result, starts, count, ticks):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_tree_layout_puts_no_two_buses_in_one_place(seed):
     parents = np.random.default_rng(seed).integers(0, np.arange(1, 80))
-    lines = [f"new line.l{bus} bus1=b{parent} bus2=b{bus}" for bus, parent in enumerate(parents, start=1)]
-    feeder = read_script("\n".join(["new circuit.tree bus1=b0", *lines, "new line.loop bus1=b78 bus2=b0"]))
+    lines = [
+        f"new line.l{bus} bus1=b{parent} bus2=b{bus}" for bus, parent in enumerate(parents, start=1)
+    ]
+    feeder = read_script(
+        "\n".join(["new circuit.tree bus1=b0", *lines, "new line.loop bus1=b78 bus2=b0"])
+    )
     tree, loops = branches(feeder)
     places = tree_layout(feeder, tree)
     assert (len(set(places.values())), len(tree)) == (80, 79)

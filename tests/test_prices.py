@@ -29,8 +29,16 @@ def marginal_cost(case, slot, bus, phase, reactive):
         more, less = supplied(q=-step), supplied(q=step)
     else:
         start, end = (label[-5:] for label in case.slot_labels[slot - 1 : slot + 1])
-        load = place | {"phase": phase, "energy_kwh": STEP_KW * case.slot_hours, "start": start, "end": end}
-        more, less = cost(case.replace({"elastic_loads": [*case.elastic_loads, load]})), supplied(p=step)
+        load = place | {
+            "phase": phase,
+            "energy_kwh": STEP_KW * case.slot_hours,
+            "start": start,
+            "end": end,
+        }
+        more, less = (
+            cost(case.replace({"elastic_loads": [*case.elastic_loads, load]})),
+            supplied(p=step),
+        )
     return (more - less) / (2 * STEP_KW / 1e3 * case.slot_hours)
 
 
@@ -54,7 +62,10 @@ def test_nodal_prices_of_each_method_behind_a_current_limit_in_short_slots():
 def test_nodal_prices_of_the_study():
     """Losses alone at night, the PF limit at noon, and the voltage limit as well in the evening."""
     result = edsdp.solve(study(slots=[3, 12, 20, 24]))
-    assert set(result.shadow_prices.query("slot == 3").limit) == {"limits.pcc_pf_min", "limits.voltage_pu.0"}
+    assert set(result.shadow_prices.query("slot == 3").limit) == {
+        "limits.pcc_pf_min",
+        "limits.voltage_pu.0",
+    }
     assert_prices(result, [(1, "634", "b"), (2, "650", "c"), (3, "652", "a")])
 
 
@@ -70,7 +81,9 @@ def test_a_generator_between_its_limits_sets_the_price_of_its_node():
     assert rows.price_per_mwh.to_numpy() == pytest.approx(30, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", [name for name, limit in LIMITS.items() if limit[1].startswith("limits")])
+@pytest.mark.parametrize(
+    "name", [name for name, limit in LIMITS.items() if limit[1].startswith("limits")]
+)
 def test_a_shadow_price_is_what_easing_the_limit_saves(name):
     changes, key, setting, _, worst = LIMITS[name]
     case = scenario(changes | {"slot_minutes": 30})

@@ -15,22 +15,23 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 
 import edsdp
+from edsdp.engine.network.matrices import as_real
+from edsdp.engine.problem.algebra import Rows
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.problem.lagrangian import Lagrangian
+from edsdp.engine.problem.problem import Multipliers
+from edsdp.engine.problem.quantities import NetworkQuantities
+from edsdp.engine.proof import underestimator
+from edsdp.engine.proof.cuts import NEAR, VoltageRanges, cuts, tightened
+from edsdp.engine.proof.polytope import Polytope, Quadratic
+from edsdp.engine.proof.regions import RootSlot
+from edsdp.engine.proof.underestimator import Underestimator
+from edsdp.engine.search.branching import narrowed, spread_strength
+from edsdp.engine.search.shor import shor_multipliers
 from edsdp.errors import PowerFlowError
-from edsdp.network.matrices import as_real
-from edsdp.problem import Multipliers
-from edsdp.problem.algebra import Rows
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.problem.lagrangian import Lagrangian
-from edsdp.problem.quantities import NetworkQuantities
-from edsdp.proof import underestimator
-from edsdp.proof.cuts import NEAR, VoltageRanges, cuts, tightened
-from edsdp.proof.polytope import Polytope, Quadratic
-from edsdp.proof.regions import RootSlot
-from edsdp.proof.search import shor_multipliers
-from edsdp.proof.underestimator import Underestimator
+from edsdp.formats import RULES
 from edsdp.readers.opendss import operate
-from edsdp.readers.opendss.reader import in_format, read_script
-from edsdp.run.branching import narrowed, spread_strength
+from edsdp.readers.opendss.reader import read_script, under_rules
 from tests import hand_case
 from tests.dispatch_oracle import Oracle
 from tests.random_cases import random_scenario
@@ -39,7 +40,11 @@ RANDOM = 25
 ONE_LINE = [
     *(("r1=1 x1=0.01", f"kw=400 kvar=0 model=4 cvrwatts={n}", {}) for n in (0.5, 3, 4, 5)),
     ("r1=1 x1=0.01", "kw=400 kvar=0", {}),
-    ("r1=0.01 x1=2", "kw=0 kvar=-500 model=2", {"p_max_kw": 0, "q_min_kvar": -20, "q_max_kvar": 20}),
+    (
+        "r1=0.01 x1=2",
+        "kw=0 kvar=-500 model=2",
+        {"p_max_kw": 0, "q_min_kvar": -20, "q_max_kvar": 20},
+    ),
 ]
 """A line, its load and its generator. With one term, and all in phase, nothing is lost in a triangle."""
 SEEDS = range(RANDOM + len(ONE_LINE))
@@ -52,7 +57,13 @@ def one_line(ohms, load, generator):
         f"new load.one phases=1 bus1=end.1 kv=2.4 {load}\n"
         "set voltagebases=[4.16]\ncalcvoltagebases"
     )
-    unit = {"name": "unit", "bus": "end", "phases": "a", "p_max_kw": 100, "cost_per_mwh": 0} | generator
+    unit = {
+        "name": "unit",
+        "bus": "end",
+        "phases": "a",
+        "p_max_kw": 100,
+        "cost_per_mwh": 0,
+    } | generator
     return edsdp.Scenario(feeder=feeder, prices=[-50, 50], generators=[unit])
 
 
@@ -61,11 +72,13 @@ def lagrangian_of(seed, saved_format=2):
     """At a random point, with a few random multipliers."""
     scenario = random_scenario(seed) if seed < RANDOM else one_line(*ONE_LINE[seed - RANDOM])
     random = np.random.default_rng(seed)
-    if saved_format != scenario.feeder.format:
-        scenario = scenario.replace({"feeder": in_format(scenario.feeder, saved_format)})
+    if saved_format != scenario.feeder.rules.format:
+        scenario = scenario.replace({"feeder": under_rules(scenario.feeder, RULES[saved_format])})
     problem = ProblemBuilder(scenario, operate(scenario)).problem()
     point = problem.at(random.uniform(problem.low, problem.high) / 2)
-    limits = random.exponential(0.3, len(problem.limits)) * (random.random(len(problem.limits)) < 0.2)
+    limits = random.exponential(0.3, len(problem.limits)) * (
+        random.random(len(problem.limits)) < 0.2
+    )
     return Lagrangian(problem, point, Multipliers(1, limits, np.zeros(len(problem.devices.rows))))
 
 
@@ -103,7 +116,9 @@ def moves(lagrangian, random, has_reach):
     high = low + (1 + size - low) * random.uniform(0, 0.99, u.shape)
     radii = low + (high - low) * random.uniform(-0.3, 1.3, (200, *u.shape)).clip(0, 1)
     widest = np.arccos((1 + radii**2 - size**2) / (2 * radii)) if has_reach else np.pi
-    shares = random.choice([-1, 1], radii.shape) * (10 ** random.uniform(-3, 1, radii.shape)).clip(max=1)
+    shares = random.choice([-1, 1], radii.shape) * (10 ** random.uniform(-3, 1, radii.shape)).clip(
+        max=1
+    )
     ranges = VoltageRanges(low * abs(u), high * abs(u), size * abs(u) if has_reach else np.inf)
     return ranges, u * radii * np.exp(1j * widest * shares)
 
@@ -117,18 +132,23 @@ def ports_with(circuit, is_chosen):
 def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
     ratios = {"constant power": [], "exponential": [], "device": []}
     for seed, is_narrow in product(SEEDS, (False, True)):
-        lagrangian, random = lagrangian_of(seed, saved_format), np.random.default_rng([seed, is_narrow])
+        lagrangian, random = (
+            lagrangian_of(seed, saved_format),
+            np.random.default_rng([seed, is_narrow]),
+        )
         problem, flow = lagrangian.problem, lagrangian.point.flow
         if is_narrow:  # as after branching, when the reference may lie outside the bounds
-            problem = in_box(problem, *random.uniform(problem.low, problem.high, (2, len(problem.low))))
+            problem = in_box(
+                problem, *random.uniform(problem.low, problem.high, (2, len(problem.low)))
+            )
         ranges, u = moves(lagrangian, random, has_reach)
         cut, du = cuts(problem, lagrangian.point, ranges), u - flow.voltage
         supplied = np.array([problem.supplied(corner(problem, random)) for _ in u])
         current = ((supplied - [problem.circuit.drawn(each)[0] for each in abs(u)]) / u).conj()
         error = current - flow.current - ((supplied - flow.supplied) / flow.voltage).conj()
-        ratio = (abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.lipschitz).max(
-            axis=0
-        )
+        ratio = (
+            abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.lipschitz
+        ).max(axis=0)
         assert ratio.max() < 1 + 1e-8, seed
         counts = ranges.reach < NEAR * abs(flow.voltage) if has_reach else True
         is_device = np.isin(np.arange(problem.circuit.port_count), problem.device_ports)
@@ -146,8 +166,13 @@ def test_a_loads_priced_power_lies_above_its_tangent_and_curvature(has_reach):
     spare = []
     for seed, sign in product(SEEDS, (1, -1)):
         first = lagrangian_of(seed)
-        multipliers = replace(first.multipliers, objective=sign, limits=sign * first.multipliers.limits)
-        lagrangian, here = Lagrangian(first.problem, first.point, multipliers), first.point.flow.voltage
+        multipliers = replace(
+            first.multipliers, objective=sign, limits=sign * first.multipliers.limits
+        )
+        lagrangian, here = (
+            Lagrangian(first.problem, first.point, multipliers),
+            first.point.flow.voltage,
+        )
         ranges, samples = moves(lagrangian, np.random.default_rng([seed, sign + 1]), has_reach)
         b, c = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
         circuit, prices, du = lagrangian.problem.circuit, lagrangian.prices.conj(), samples - here
@@ -158,10 +183,18 @@ def test_a_loads_priced_power_lies_above_its_tangent_and_curvature(has_reach):
         # Fourth-order differences, in steps of one length, keep rounding far below the shortest move's terms.
         ends = [priced(here + k * 1e-3 * du / abs(du)) for k in (-2, -1, 1, 2)]
         tangent = np.tensordot([1, -8, 8, -1], ends, 1) / 12e-3 * abs(du)
-        above = priced(samples) - priced(here[None]) - tangent - b * abs(du) ** 2 - (c * du.conj() ** 2).real
+        above = (
+            priced(samples)
+            - priced(here[None])
+            - tangent
+            - b * abs(du) ** 2
+            - (c * du.conj() ** 2).real
+        )
         size = abs(prices) * circuit.by_port(abs(circuit.demand.power))
         assert (above >= -1e-10 * size).all(), seed
-        counts = ports_with(circuit, lambda n: (n != 0) & (n != 2)) & (b != 0) & ((c != 0) == has_reach)
+        counts = (
+            ports_with(circuit, lambda n: (n != 0) & (n != 2)) & (b != 0) & ((c != 0) == has_reach)
+        )
         spare.extend((above / abs(du) ** 2).min(axis=0)[counts] / (abs(b) + abs(c))[counts])
     assert len(spare) > 30 and np.quantile(spare, 0.2) < 0.01
 
@@ -187,7 +220,11 @@ def overshoots(seed, has_reach):
     Each comes with the size of the Lagrangian's own departure from its tangent.
     """
     lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
-    problem, origin, count = lagrangian.problem, lagrangian.point, lagrangian.problem.circuit.slot_count
+    problem, origin, count = (
+        lagrangian.problem,
+        lagrangian.point,
+        lagrangian.problem.circuit.slot_count,
+    )
     for point in flows(lagrangian, random):
         step, magnitude = point.variables - origin.variables, abs(point.flow.voltage)
         reach = abs(point.flow.voltage - origin.flow.voltage) if has_reach else np.inf
@@ -223,7 +260,9 @@ def test_the_voltages_lie_within_their_spread_of_the_underestimators_minimiser()
             for _, quadratic in lower.quadratics(np.arange(1), np.full(1, strength)):
                 response, spread = lower.spread(strength)
                 room = rise(lagrangian, point)[0] - value_of(quadratic, d)
-                away = abs(point.flow.voltage - lagrangian.point.flow.voltage - response @ np.append(d, 1))
+                away = abs(
+                    point.flow.voltage - lagrangian.point.flow.voltage - response @ np.append(d, 1)
+                )
                 ratios.append((away / (spread * np.sqrt(room + 1e-12) + 1e-12)).max())
     assert len(ratios) > 4 * len(SEEDS)
     assert 0.7 < max(ratios) <= 1
@@ -236,12 +275,19 @@ def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(has_re
         lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
         problem, origin = lagrangian.problem, lagrangian.point
         for point in flows(lagrangian, random):
-            magnitude, moved = abs(point.flow.voltage), abs(point.flow.voltage - origin.flow.voltage)
-            given = VoltageRanges(0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf)
+            magnitude, moved = (
+                abs(point.flow.voltage),
+                abs(point.flow.voltage - origin.flow.voltage),
+            )
+            given = VoltageRanges(
+                0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf
+            )
             for bounded in (problem, in_box(problem, point.variables)):
                 ranges = tightened(bounded, origin, given)
                 assert (given.low <= ranges.low).all() and (ranges.low <= magnitude + 1e-15).all()
-                assert (given.high >= ranges.high).all() and (ranges.high >= magnitude - 1e-15).all()
+                assert (given.high >= ranges.high).all() and (
+                    ranges.high >= magnitude - 1e-15
+                ).all()
                 assert (moved <= ranges.reach).all() and (ranges.reach <= given.reach).all()
                 shares.append((moved / (ranges.reach + 1e-15)).max())
     assert len(shares) > 6 * len(SEEDS) and max(shares) > 0.95
@@ -269,7 +315,9 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
         multipliers, no_limits = problem.no_multipliers(1), np.empty((0, len(problem.low)))
         for strength in {spread_strength(problem, best, multipliers, (0.7, 1.3)), 1.2}:
             slot = RootSlot(problem, best, multipliers, (0.7, 1.3), strength)
-            leaf = narrowed(slot, slot.polytope, best, multipliers, no_limits, cutoff, -np.inf, 1e-9)
+            leaf = narrowed(
+                slot, slot.polytope, best, multipliers, no_limits, cutoff, -np.inf, 1e-9
+            )
             assert leaf.bound <= problem.objective(best)[0]
             assert slot.bound(leaf.region, slot.polytope) == pytest.approx(leaf.bound, abs=1e-9)
             ranges, polytope = slot.ranges(leaf.polytope, points[-1], cutoff), leaf.polytope
@@ -279,10 +327,14 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
                 room = np.stack([along - polytope.low, polytope.high - along])
                 assert room.min() > -1e-12, seed
                 assert (abs(u - points[-1].flow.voltage) <= ranges.reach).all(), seed
-                assert ((ranges.low <= abs(u) + 1e-15) & (abs(u) - 1e-15 <= ranges.high)).all(), seed
+                assert ((ranges.low <= abs(u) + 1e-15) & (abs(u) - 1e-15 <= ranges.high)).all(), (
+                    seed
+                )
                 nearest.extend(
                     room[
-                        np.stack([polytope.low > slot.polytope.low, polytope.high < slot.polytope.high])
+                        np.stack(
+                            [polytope.low > slot.polytope.low, polytope.high < slot.polytope.high]
+                        )
                         & (polytope.width < 0.99 * slot.polytope.width)
                     ]
                 )
@@ -297,7 +349,9 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
     for seed in SEEDS:
         lagrangian = lagrangian_of(seed)
         circuit, first = lagrangian.problem.circuit, np.arange(1)
-        lower = Underestimator(lagrangian, VoltageRanges(*lagrangian.problem.port_range((0.7, 1.3)), reach))
+        lower = Underestimator(
+            lagrangian, VoltageRanges(*lagrangian.problem.port_range((0.7, 1.3)), reach)
+        )
         allowed = null_space(circuit.kirchhoff(first).toarray())
         turn = underestimator._rotation(circuit.size, circuit.port_count, 1)[0]
         basis = turn[: len(allowed)].conj().T @ allowed
@@ -305,8 +359,12 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
         basis = basis if is_hermitian else as_real(sparse.csr_array(basis)).toarray()
         for strength in np.geomspace(1e-4, 1e3, 8):
             accepted = bool(list(lower.quadratics(first, np.full(1, strength))))
-            system = lower.bordered(first, np.full(1, strength))[0].toarray()[: len(basis), : len(basis)]
-            verdicts.append((bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0), accepted))
+            system = lower.bordered(first, np.full(1, strength))[0].toarray()[
+                : len(basis), : len(basis)
+            ]
+            verdicts.append(
+                (bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0), accepted)
+            )
     assert (False, True) not in verdicts
     assert min(verdicts.count((True, True)), verdicts.count((False, False))) > 20
     assert verdicts.count((True, False)) < len(verdicts) / 20
@@ -318,13 +376,17 @@ def test_a_quadratic_over_a_polytope_is_never_below_its_bound(seed):
     half = random.normal(size=(size, size))
     quadratic = Quadratic(random.normal(), random.normal(size=size), half + half.T)
     normals = np.vstack([np.eye(size), random.normal(size=(1, size))])
-    polytope = Polytope(normals, -random.uniform(0.1, 1, size + 1), random.uniform(0.1, 1, size + 1))
+    polytope = Polytope(
+        normals, -random.uniform(0.1, 1, size + 1), random.uniform(0.1, 1, size + 1)
+    )
     points = random.uniform(-1, 1, (20_000, size)).clip(polytope.low[:size], polytope.high[:size])
     points = points[
         ((polytope.low <= points @ normals.T) & (points @ normals.T <= polytope.high)).all(axis=1)
     ]
     least = (
-        quadratic.constant + points @ quadratic.slope + (points @ quadratic.curvature * points).sum(1)
+        quadratic.constant
+        + points @ quadratic.slope
+        + (points @ quadratic.curvature * points).sum(1)
     ).min()
     quick = polytope.initial_multipliers(quadratic, np.zeros(1))
     (best,) = shor_multipliers([quadratic], polytope, [], least, 1e-7)
@@ -335,7 +397,9 @@ def test_a_quadratic_over_a_polytope_is_never_below_its_bound(seed):
 
 def random_quadratic(random, size, is_convex):
     half = random.normal(size=(size, size))
-    return Quadratic(random.normal(), random.normal(size=size), half @ half.T if is_convex else half + half.T)
+    return Quadratic(
+        random.normal(), random.normal(size=size), half @ half.T if is_convex else half + half.T
+    )
 
 
 def least_by_search(objective, polytope, others, random):
@@ -357,25 +421,38 @@ def least_by_search(objective, polytope, others, random):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_shors_multipliers_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(seed):
+def test_shors_multipliers_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(
+    seed,
+):
     """It is exact for convex programs, and by the S-lemma on one interval. Units are anything but 1."""
     random, size, is_convex = np.random.default_rng(seed), seed % 3 + 1, seed % 2 == 0
     is_interval = size == 1 and seed < 12
     normals = np.vstack([np.eye(size), random.normal(size=(0 if is_interval else 1, size))])
-    polytope = Polytope(normals, -random.uniform(0.1, 1, len(normals)), random.uniform(0.1, 1, len(normals)))
-    others = [random_quadratic(random, size, is_convex) for _ in range(0 if is_interval else seed % 4 + 1)]
+    polytope = Polytope(
+        normals, -random.uniform(0.1, 1, len(normals)), random.uniform(0.1, 1, len(normals))
+    )
+    others = [
+        random_quadratic(random, size, is_convex) for _ in range(0 if is_interval else seed % 4 + 1)
+    ]
     others = [replace(other, constant=-random.uniform(0.05, 0.5)) for other in others]
     objectives = [random_quadratic(random, size, is_convex) for _ in range(2)]
     objectives.append(Quadratic(0.0, random.normal(size=size), np.zeros((size, size))))
-    least = np.array([least_by_search(objective, polytope, others, random) for objective in objectives])
+    least = np.array(
+        [least_by_search(objective, polytope, others, random) for objective in objectives]
+    )
 
-    units, others = 10 ** random.uniform(-4, 4, 3), [10 ** random.uniform(-4, 4) * other for other in others]
+    units, others = (
+        10 ** random.uniform(-4, 4, 3),
+        [10 ** random.uniform(-4, 4) * other for other in others],
+    )
     objectives = [unit * objective for unit, objective in zip(units, objectives, strict=True)]
     found = shor_multipliers(objectives, polytope, others, np.full(3, np.inf), 1e-7 * units)
     assert (found >= 0).all()
     bounds = []
     for objective, weights in zip(objectives, found, strict=True):
-        priced = (weight * other for weight, other in zip(weights[len(normals) :], others, strict=True))
+        priced = (
+            weight * other for weight, other in zip(weights[len(normals) :], others, strict=True)
+        )
         bounds.append(polytope.bound(sum(priced, objective), weights[: len(normals)]))
     assert np.isfinite(bounds).all() and (bounds / units <= least).all()
     if is_convex or is_interval:

@@ -5,10 +5,16 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from opendss_oracle import PUBLIC_CIRCUITS, assert_replays, node_voltages, snapshot_engine, voltage_error
+from opendss_oracle import (
+    PUBLIC_CIRCUITS,
+    assert_replays,
+    node_voltages,
+    snapshot_engine,
+    voltage_error,
+)
 
 import edsdp
-from edsdp.readers.scenario_file import example_folder
+from edsdp.readers.examples import example_folder
 from edsdp.scenario.feeder import phase_name
 
 
@@ -26,7 +32,14 @@ def test_matches_opendss(shared, name):
 
 def test_a_run_script_gives_the_state_that_it_ends_in(shared):
     feeder = edsdp.read_feeder(shared / "feeders/IEEETestCases/34Bus/Run_IEEE34Mod1.dss")
-    assert [round((tap - 1) / 0.00625) for tap in feeder.controls.taps.values()] == [12, 5, 5, 13, 11, 12]
+    assert [round((tap - 1) / 0.00625) for tap in feeder.controls.taps.values()] == [
+        12,
+        5,
+        5,
+        13,
+        11,
+        12,
+    ]
     assert not feeder.has_controls
 
 

@@ -37,7 +37,8 @@ def nord_pool(rows):
 
 def nord_pool_portal(rows):
     return ["Delivery Start (CET);Delivery End (CET);SE3 Price (EUR);SE4 Price (EUR)"] + [
-        f"{start:%d.%m.%Y %H:%M:%S};{end:%d.%m.%Y %H:%M:%S};{price};99.5" for start, end, price in rows
+        f"{start:%d.%m.%Y %H:%M:%S};{end:%d.%m.%Y %H:%M:%S};{price};99.5"
+        for start, end, price in rows
     ]
 
 
@@ -56,7 +57,8 @@ def omie_across(rows):
         f"OMIE - Mercado de electricidad;Fecha Emisión :01/01/2024 - 13:52;;{day:%d/%m/%Y};Precio;;;",
         "",
         f";{';'.join(map(str, labels))};",
-        "Precio marginal en el sistema español (EUR/MWh);" + "".join(f"  {comma(p)};" for *_, p in rows),
+        "Precio marginal en el sistema español (EUR/MWh);"
+        + "".join(f"  {comma(p)};" for *_, p in rows),
         "Precio marginal en el sistema portugués (EUR/MWh);" + "  99,50;" * len(rows),
         ";" * 25,
     ]
@@ -113,7 +115,10 @@ def energinet(rows):
 
 
 def energy_charts(rows):
-    top = ["Date (GMT+1),Solar,Day Ahead Auction (DE-LU)", ',Power (MW),"Price (EUR/MWh, EUR/tCO2)"']
+    top = [
+        "Date (GMT+1),Solar,Day Ahead Auction (DE-LU)",
+        ',Power (MW),"Price (EUR/MWh, EUR/tCO2)"',
+    ]
     return top + [f"{start.isoformat(timespec='minutes')},900,{price}" for start, _, price in rows]
 
 
@@ -131,7 +136,8 @@ def old_pjm(rows):
         f"Day Ahead Hourly LMP values for {rows[0][0]:%Y%m%d}",
         "",
         "Start of Day Ahead LMP Data,,,,,,," + ",".join(hour for hour in hours for _ in range(3)),
-        "Date,PnodeID,Name,Voltage,Equipment,Type,Zone" + ",TotalLMP,CongestionPrice,LossPrice" * len(rows),
+        "Date,PnodeID,Name,Voltage,Equipment,Type,Zone"
+        + ",TotalLMP,CongestionPrice,LossPrice" * len(rows),
         *(
             f"{rows[0][0]:%Y%m%d},{node}" + "".join(f",{price + shift},1,0.5" for *_, price in rows)
             for node, shift in [("51291,NORTH,,,ZONE,", 0), ("48592,MILL,13 KV,LD1,LOAD,NORTH", 3)]
@@ -147,13 +153,20 @@ def aemo(rows):
 
 
 def smard(rows):
-    return ["Datum von;Datum bis;Deutschland/Luxemburg [€/MWh] Originalauflösungen;Belgien [€/MWh]"] + [
-        f"{start:%d.%m.%Y %H:%M};{end:%d.%m.%Y %H:%M};{comma(price)};-" for start, end, price in rows
+    return [
+        "Datum von;Datum bis;Deutschland/Luxemburg [€/MWh] Originalauflösungen;Belgien [€/MWh]"
+    ] + [
+        f"{start:%d.%m.%Y %H:%M};{end:%d.%m.%Y %H:%M};{comma(price)};-"
+        for start, end, price in rows
     ]
 
 
 def ieso(rows):
-    top = ["\\\\Yearly HOEP OR Predispatch Report,,,", "\\\\For 2024,,,", "Date,Hour,HOEP,Hour 1 Predispatch"]
+    top = [
+        "\\\\Yearly HOEP OR Predispatch Report,,,",
+        "\\\\For 2024,,,",
+        "Date,Hour,HOEP,Hour 1 Predispatch",
+    ]
     return top + [f"{start:%Y-%m-%d},{start.hour + 1},{price},9" for start, _, price in rows]
 
 
@@ -211,7 +224,9 @@ def test_a_dated_file_gives_its_slots(folder, layout, zone, minutes, keys, seaso
 def test_an_extra_row_of_load_lasts_until_the_next(folder):
     lines = nyiso_load(intervals("2024-06-05", NEW_YORK, 5))
     lines.insert(3, '"06/05/2024 00:04:00","EDT","NORTH",61755,93.5')
-    assert folder.prices(lines, "node: NORTH").prices[:2] == pytest.approx([(4 * -6.5 + 93.5) / 5, -5.25])
+    assert folder.prices(lines, "node: NORTH").prices[:2] == pytest.approx(
+        [(4 * -6.5 + 93.5) / 5, -5.25]
+    )
 
 
 def test_a_real_time_file_may_stop_in_the_middle_of_a_day(folder):
@@ -277,7 +292,9 @@ def nsrdb(in_utc=False):
         "Year,Month,Day,Hour,Minute,GHI,Temperature,,,,",
     ]
     times = map(utc, HOURS) if in_utc else HOURS
-    return top + [f"{t.year},{t.month},{t.day},{t.hour},30,{value(t)},20.5,,,," for t in times], "GHI"
+    return top + [
+        f"{t.year},{t.month},{t.day},{t.hour},30,{value(t)},20.5,,,," for t in times
+    ], "GHI"
 
 
 def nsrdb_in_utc():
@@ -285,7 +302,10 @@ def nsrdb_in_utc():
 
 
 def ninja():
-    top = ["# Renewables.ninja Solar PV (Point API) - 40.7, -74.0", "# Units: time in UTC, electricity in kW"]
+    top = [
+        "# Renewables.ninja Solar PV (Point API) - 40.7, -74.0",
+        "# Units: time in UTC, electricity in kW",
+    ]
     top += ['# {"params": {"lat": "40.7", "lon": "-74.0"}}', "time,electricity"]
     return top + [f"{utc(time):%Y-%m-%d %H:%M},{value(time)}" for time in HOURS], "electricity"
 
@@ -295,7 +315,9 @@ def tmy3():
         '744860,"A PLACE",NY,-5.0,40.650,-73.800,5',
         "Date (MM/DD/YYYY),Time (HH:MM),GHI (W/m^2),GHI source",
     ]
-    return top + [f"{t:%m/%d}/{mixed_year(t)},{t.hour + 1:02d}:00,{value(t)},1" for t in HOURS], "GHI"
+    return top + [
+        f"{t:%m/%d}/{mixed_year(t)},{t.hour + 1:02d}:00,{value(t)},1" for t in HOURS
+    ], "GHI"
 
 
 def openei():

@@ -13,16 +13,17 @@ import numpy as np
 import pytest
 
 import edsdp
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.problem.problem import Multipliers
+from edsdp.engine.proof import underestimator
+from edsdp.engine.proof.certificate import Case, Certificate, as_saved
+from edsdp.engine.proof.cuts import cuts
+from edsdp.engine.proof.regions import RegionBound
+from edsdp.engine.proof.stages import Proof
+from edsdp.engine.search.bounding import prove
+from edsdp.engine.search.branching import branched
 from edsdp.errors import PowerFlowError
-from edsdp.problem import Multipliers
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.proof import Proof, underestimator
-from edsdp.proof.certificate import Case, Certificate, as_saved
-from edsdp.proof.cuts import cuts
-from edsdp.proof.regions import RegionBound
-from edsdp.proof.search import prove
 from edsdp.readers.opendss import operate
-from edsdp.run.branching import branched
 from edsdp.runtime import Timer
 from tests.dispatch_oracle import Oracle
 from tests.opendss_oracle import replay_voltages
@@ -33,7 +34,7 @@ ROUNDING = 1e-7
 """Of the cost's size: what the oracle may gain from its own rounding and its tolerance on the limits."""
 KINDS = ("ordinary", "hard", "on the edge", "badly scaled")
 
-briefly = patch("edsdp.run.branching._MOST_WORK", (1, 1))
+briefly = patch("edsdp.engine.search.branching._MOST_WORK", (1, 1))
 """Branching stops after a few regions, since a case that cannot close takes long. All else runs in full."""
 solve = briefly(edsdp.solve)
 
@@ -67,8 +68,13 @@ class Trial:
         self.dispatch = None if self.result.cost is None else self.oracle.read(self.result)
         self.rival = self.oracle.search(np.random.default_rng(seed), 2, self.dispatch)
         if self.kind == "badly scaled":
-            self.rival = min(self.rival, money * Oracle(ordinary).search(np.random.default_rng(seed), 2))
-        self.size = self.result.slots.cost.abs().sum() + 1e-3 * self.oracle.kva * scenario.slot_hours * money
+            self.rival = min(
+                self.rival, money * Oracle(ordinary).search(np.random.default_rng(seed), 2)
+            )
+        self.size = (
+            self.result.slots.cost.abs().sum()
+            + 1e-3 * self.oracle.kva * scenario.slot_hours * money
+        )
 
     def check(self):
         result, oracle = self.result, self.oracle
@@ -100,7 +106,10 @@ def test_no_feasible_point_beats_the_bound(seed):
 def test_no_feasible_point_beats_the_relaxation(seed):
     case = Trial(seed, "sdp", with_cuts=bool(seed % 2))
     case.check()
-    if case.result.details.get("relaxation_status") == "optimal" and case.study.configuration_count == 1:
+    if (
+        case.result.details.get("relaxation_status") == "optimal"
+        and case.study.configuration_count == 1
+    ):
         assert case.result.details.get("relaxation_value", -np.inf) <= case.rival + 1e-4 * case.size
 
 
@@ -119,7 +128,9 @@ def test_the_trials_are_searching():
     dispatched = [case for case in cases if case.dispatch]
     matched = [abs(case.rival - case.result.cost) < 1e-5 * case.size for case in dispatched]
     assert np.mean(matched) > 0.9
-    assert statuses.count("optimal") > CASES / 3  # one kind in four is built not to close in a few regions
+    assert (
+        statuses.count("optimal") > CASES / 3
+    )  # one kind in four is built not to close in a few regions
     assert statuses.count("infeasible") > CASES / 20
     assert statuses.count("unknown") < CASES / 20
     assert sum(case.has_trees for case in cases) > CASES / 8
@@ -132,7 +143,11 @@ def test_the_oracle_agrees_with_opendss(seed):
         point, states = case.dispatch
         ours = case.oracle.voltages(case.oracle.flow(point[None], states)[0][0])
         table = replay_voltages(case.result).set_index(["slot", "bus", "phase"])
-        rows = [(t + 1, bus, "abcn"[k - 1]) for t in range(len(ours)) for bus, k in case.oracle.grid.nodes]
+        rows = [
+            (t + 1, bus, "abcn"[k - 1])
+            for t in range(len(ours))
+            for bus, k in case.oracle.grid.nodes
+        ]
         theirs = (table.vm_pu * np.exp(1j * np.radians(table.va_deg))).loc[rows].to_numpy()
         assert abs(ours.ravel() - theirs).max() < 1e-6
 
@@ -148,13 +163,18 @@ def poor_bounds(case, random):
     def shaken(values):
         return values * random.uniform(0, 2, len(values)) + random.normal(0, 0.01, len(values))
 
-    low, high = (saved.variables + (end - saved.variables) / 1e4 for end in (problem.low, problem.high))
+    low, high = (
+        saved.variables + (end - saved.variables) / 1e4 for end in (problem.low, problem.high)
+    )
     for part, multipliers in [
         (replace(problem, low=low, high=high), best),
         (problem, problem.no_multipliers(1)),
         (problem, best),
         (problem, Multipliers(1, shaken(best.limits), shaken(best.devices))),
-        (problem, Multipliers(0, random.exponential(1, len(best.limits)) ** 4, shaken(best.devices))),
+        (
+            problem,
+            Multipliers(0, random.exponential(1, len(best.limits)) ** 4, shaken(best.devices)),
+        ),
     ]:
         try:
             point = problem.at(random.uniform(problem.low, problem.high))
@@ -191,7 +211,10 @@ def branching_overshoots(seed):
     problem = case.study.problem(saved.configurations).decoupled(saved.multipliers.devices)
     values = problem.objective(problem.at(saved.variables)) * problem.unit
     t = random.integers(len(values))
-    own, best = problem.in_slot(t), saved.multipliers.in_slot(case.study.problem(saved.configurations), t)
+    own, best = (
+        problem.in_slot(t),
+        saved.multipliers.in_slot(case.study.problem(saved.configurations), t),
+    )
     for multipliers, aim in [
         (best, values[t] + case.size * 10 ** random.uniform(-4, -1)),
         (replace(best, objective=0), np.inf),
@@ -200,7 +223,9 @@ def branching_overshoots(seed):
             point = own.at(random.uniform(own.low, own.high))
         except PowerFlowError:
             continue
-        start = Case(0, Proof(point.variables, multipliers, own.assumed_range, {}), np.full(1, -np.inf))
+        start = Case(
+            0, Proof(point.variables, multipliers, own.assumed_range, {}), np.full(1, -np.inf)
+        )
         found = briefly(branched)(
             own, start, np.full(1, aim), start.proof.variables, 1e-6 * case.size, Timer()
         )[0]
@@ -286,7 +311,9 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
         own = magnitudes[:, [node[0] == bus and node[1] < 4 for node in case.oracle.grid.nodes]]
         bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
     prices = 40 * case.money - np.array(scenario.prices)
-    snug = scenario.replace({"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None})
+    snug = scenario.replace(
+        {"limits.voltage_pu_by_bus": bands, "prices": prices, "export_prices": None}
+    )
     result = solve(snug)
     study, certificate = recomputed(result)
     assert result.status != "infeasible"

@@ -40,10 +40,19 @@ def test_overloads_are_reported_by_name_and_verified():
     result = edsdp.solve(shop({}))
     table = result.overloads.set_index(["element", "slot"])
     assert table.value["transformer.pad"].tolist() == pytest.approx(pad_kva(result).max(axis=1))
-    assert table.value["line.main", 1] == pytest.approx(replayed(result, "line.main", amperes)[0].max())
+    assert table.value["line.main", 1] == pytest.approx(
+        replayed(result, "line.main", amperes)[0].max()
+    )
     assert table.rating.tolist() == [18, 165, 165]
-    assert "transformer.pad" in repr(result) and "line.main" in repr(result) and result.violations.empty
-    assert edsdp.verify(result).ok and not edsdp.verify(replace(result, overloads=result.overloads[1:])).ok
+    assert (
+        "transformer.pad" in repr(result)
+        and "line.main" in repr(result)
+        and result.violations.empty
+    )
+    assert (
+        edsdp.verify(result).ok
+        and not edsdp.verify(replace(result, overloads=result.overloads[1:])).ok
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -68,7 +77,9 @@ def test_a_regulator_keeps_its_limit_as_its_tap_moves():
         SHOP.replace("xhl=2", "xhl=0.01 %loadloss=0.001")
         + "new regcontrol.r transformer=pad winding=2 vreg=120 ptratio=2.31 band=1"
     )
-    result = edsdp.solve(shop({"transformers": {"pad": 140}}, lines, source={"voltage_pu": [0.96, 1.04]}))
+    result = edsdp.solve(
+        shop({"transformers": {"pad": 140}}, lines, source={"voltage_pu": [0.96, 1.04]})
+    )
     assert result.controls.value.nunique() == 2 and result.status == "optimal"
     assert pad_kva(result).max() == pytest.approx(140, rel=1e-6)
 
@@ -81,11 +92,17 @@ def test_a_current_limit_holds_at_both_ends_of_a_cable(pf, method):
     dear = {"name": "g", "bus": "m", "phases": "abc", "p_max_kw": 700, "cost_per_mwh": 90}
     limits = {"lines": {"cable": {"current_a": 120}}}
     result = edsdp.solve(
-        edsdp.Scenario(feeder=read_script(HEAD + lines), prices=[30], generators=[dear], limits=limits),
+        edsdp.Scenario(
+            feeder=read_script(HEAD + lines), prices=[30], generators=[dear], limits=limits
+        ),
         method,
     )
     ends = replayed(result, "line.cable", amperes).reshape(2, 3).max(axis=1)
-    assert ends.max() == pytest.approx(120, rel=1e-6) and ends.argmax() == (pf > 0) and ends.min() < 117
+    assert (
+        ends.max() == pytest.approx(120, rel=1e-6)
+        and ends.argmax() == (pf > 0)
+        and ends.min() < 117
+    )
     assert result.status == "optimal"
 
 
@@ -138,14 +155,19 @@ def test_one_bad_node_is_made_no_worse_and_eases_nothing_else(method):
 
     scenario = strict.replace({"limits.no_worse": True})
     result, idle = edsdp.solve(scenario, method), edsdp.solve(scenario.replace({"storage": None}))
-    reached, dispatched = (run.voltages.query("bus == 'cabin'").vm_pu.iloc[0] for run in (idle, result))
+    reached, dispatched = (
+        run.voltages.query("bus == 'cabin'").vm_pu.iloc[0] for run in (idle, result)
+    )
     assert result.violations[["slot", "element", "phase", "setting"]].values.tolist() == [
         [1, "cabin", "a", 0.95]
     ]
     assert result.violations.value.item() == pytest.approx(reached)
     assert dispatched == pytest.approx(reached * (1 - 1e-5), abs=1e-7)
     assert result.cost < idle.cost and "cabin" in repr(result)
-    assert edsdp.verify(result).ok and not edsdp.verify(replace(result, violations=result.violations[:0])).ok
+    assert (
+        edsdp.verify(result).ok
+        and not edsdp.verify(replace(result, violations=result.violations[:0])).ok
+    )
 
 
 def test_the_bound_allows_for_the_eased_range():
@@ -167,10 +189,19 @@ def test_no_worse_covers_every_kind_of_limit():
     result = edsdp.solve(shop(limits | {"no_worse": True}, lines))
     assert result.cost is not None and edsdp.verify(result).ok
     assert result.violations["limit"].nunique() == 5
-    assert result.violations.query("limit == 'limits.pcc_pf_min' and phase == 'c'").value.isna().all()
+    assert (
+        result.violations.query("limit == 'limits.pcc_pf_min' and phase == 'c'").value.isna().all()
+    )
 
 
 def test_no_worse_is_not_suggested_where_a_device_is_the_cause():
-    car = {"name": "car", "bus": "shop", "phase": "a", "energy_kwh": 900, "start": "00:00", "end": "02:00"}
+    car = {
+        "name": "car",
+        "bus": "shop",
+        "phase": "a",
+        "energy_kwh": 900,
+        "start": "00:00",
+        "end": "02:00",
+    }
     result = edsdp.solve(shop({"ratings": "normal"}, elastic_loads=[car]))
     assert result.cost is None and "no_worse" not in " ".join(result.notes)

@@ -31,7 +31,9 @@ def expected(shared):
 def study(shared):
     @cache
     def solve(name, method):
-        return edsdp.solve(edsdp.load_scenario(shared / "cases" / "study13" / f"{name}.yaml"), method)
+        return edsdp.solve(
+            edsdp.load_scenario(shared / "cases" / "study13" / f"{name}.yaml"), method
+        )
 
     return solve
 
@@ -69,7 +71,9 @@ def test_an_inexact_relaxation_gives_a_real_dispatch_and_an_honest_gap(study, ex
     assert not result.details["relaxation_exact"]
     assert least < 1 - result.details["relaxation_value"] / expected[name] < most
     assert result.lower_bound <= expected[name]
-    assert result.gap == pytest.approx((result.cost - result.lower_bound) / result.slots.cost.abs().sum())
+    assert result.gap == pytest.approx(
+        (result.cost - result.lower_bound) / result.slots.cost.abs().sum()
+    )
     assert_opendss_confirms(result)
 
 

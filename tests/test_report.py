@@ -13,7 +13,7 @@ import pytest
 import edsdp
 from book.tools import check_pages
 from edsdp import plot
-from edsdp.report import idle_run
+from edsdp.results.report.page import idle_run
 from tests.small_case import contents, write_case
 
 STORED = Path(__file__).parent / "format1"
@@ -71,7 +71,9 @@ def written(result, tmp_path_factory):
     return folder
 
 
-def test_the_verdict_comes_first_and_the_saving_is_against_a_solve_with_no_devices(scenario, result, written):
+def test_the_verdict_comes_first_and_the_saving_is_against_a_solve_with_no_devices(
+    scenario, result, written
+):
     page, bare = Page(written / "report.html"), edsdp.solve(scenario.replace({"generators": []}))
     assert page.text.index("This is the cheapest dispatch.") < page.text.index("Cost")
     assert page.number_after("Cost") == round(result.cost, 2)
@@ -149,19 +151,36 @@ KINDS = {
         ["No dispatch exists.", "Lower voltage limit", "--set limits.voltage_pu.0="],
     ),
     "unknown": (
-        lambda s: edsdp.Result(s, "unknown", "auto", "none", notes=("The time limit was reached.",)),
+        lambda s: edsdp.Result(
+            s, "unknown", "auto", "none", notes=("The time limit was reached.",)
+        ),
         ["none was ruled out", "Why The time limit was reached."],
     ),
     "eased": (
         lambda s: edsdp.solve(heavy(s).replace({"limits.no_worse": True})),
         ["every limit of the scenario, as eased", "made no worse"],
     ),
-    "profile": (lambda s: edsdp.voltage_profile(heavy(s)), ["profile breaks limits", "Limits broken"]),
+    "profile": (
+        lambda s: edsdp.voltage_profile(heavy(s)),
+        ["profile breaks limits", "Limits broken"],
+    ),
     "power flow": (lambda s: edsdp.power_flow(s.feeder), ["The power flow is solved.", "Losses"]),
-    "one slot": (lambda s: edsdp.solve(s.replace({"prices": [50]})), ["cheapest dispatch", "Saving"]),
-    "no devices": (lambda s: edsdp.solve(s.replace({"generators": []})), ["with nothing to dispatch"]),
-    "format 1": (lambda _: edsdp.load_result(STORED / "timed"), ["Extra cost", "does not record them"]),
-    "conflict of format 1": (lambda _: edsdp.load_result(STORED / "conflict"), ["No dispatch exists."]),
+    "one slot": (
+        lambda s: edsdp.solve(s.replace({"prices": [50]})),
+        ["cheapest dispatch", "Saving"],
+    ),
+    "no devices": (
+        lambda s: edsdp.solve(s.replace({"generators": []})),
+        ["with nothing to dispatch"],
+    ),
+    "format 1": (
+        lambda _: edsdp.load_result(STORED / "timed"),
+        ["Extra cost", "does not record them"],
+    ),
+    "conflict of format 1": (
+        lambda _: edsdp.load_result(STORED / "conflict"),
+        ["No dispatch exists."],
+    ),
 }
 
 
@@ -170,7 +189,9 @@ def test_each_kind_of_result_claims_what_is_known_and_no_more(scenario, tmp_path
     make, phrases = KINDS[kind]
     result = make(scenario)
     page = Page(result.report(tmp_path))
-    assert [phrase for phrase in phrases if phrase not in page.text] == [] and len(page.pictures) >= 4
+    assert [phrase for phrase in phrases if phrase not in page.text] == [] and len(
+        page.pictures
+    ) >= 4
     assert ("This is the cheapest" in page.text) == (kind in ("eased", "one slot", "format 1"))
     assert ("No dispatch exists" in page.text) == (result.status == "infeasible")
     assert not re.search(r"\b(None|nan)\b", page.text)
@@ -179,11 +200,16 @@ def test_each_kind_of_result_claims_what_is_known_and_no_more(scenario, tmp_path
 def test_a_feeder_with_no_power_flow_has_a_report_all_the_same(scenario, tmp_path):
     collapsed = edsdp.Result(scenario.replace({"loads.scale": 100}), "unknown", "auto", "none")
     assert list(Page(collapsed.report(tmp_path)).pictures) == ["Load and price", "The feeder"]
-    assert "No power flow was found." in Page(replace(collapsed, method="powerflow").report(tmp_path)).text
+    assert (
+        "No power flow was found."
+        in Page(replace(collapsed, method="powerflow").report(tmp_path)).text
+    )
 
 
 def test_many_devices_are_added_up(scenario, tmp_path):
-    result = edsdp.solve(scenario.replace({"storage": [BATTERY | {"name": f"b{k}"} for k in range(30)]}))
+    result = edsdp.solve(
+        scenario.replace({"storage": [BATTERY | {"name": f"b{k}"} for k in range(30)]})
+    )
     assert "Storage (30)" in Page(result.report(tmp_path)).text
     held = plot.storage(result).axes[1].lines[0].get_ydata()
     assert held == pytest.approx([600, *result.storage.groupby("slot").energy_kwh.sum()])
@@ -201,10 +227,16 @@ def test_a_note_on_the_input_is_not_repeated_once_the_result_is_saved(tmp_path):
     case.write_text(case.read_text().replace("p_max_kw: 60", "p_max_kw: 0.001"))
     edsdp.solve(edsdp.load_scenario(case)).save(tmp_path / "out")
     loaded = edsdp.load_result(tmp_path / "out")
-    assert Page(loaded.report(tmp_path)).text.count("Is it in MW?") == repr(loaded).count("Is it in MW?") == 1
+    assert (
+        Page(loaded.report(tmp_path)).text.count("Is it in MW?")
+        == repr(loaded).count("Is it in MW?")
+        == 1
+    )
 
 
-@pytest.mark.parametrize("edit", [lambda _: b"<p>mine", lambda page: page.replace(b"<h1>", b"<h1>Draft: ")])
+@pytest.mark.parametrize(
+    "edit", [lambda _: b"<p>mine", lambda page: page.replace(b"<h1>", b"<h1>Draft: ")]
+)
 def test_a_report_that_the_user_wrote_or_edited_is_kept(result, written, tmp_path, edit):
     file = shutil.copytree(written, tmp_path / "out") / "report.html"
     file.write_bytes(theirs := edit(file.read_bytes()))

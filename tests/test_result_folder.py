@@ -14,10 +14,10 @@ import pytest
 from opendss_oracle import assert_replays
 
 import edsdp
-from edsdp.result import check_result_folder
-from edsdp.results import COLUMNS, Easing
+from edsdp.results.data import COLUMNS, Easing
 from edsdp.results.display import summary_html, summary_text
 from edsdp.results.files import csv_text, read_csv
+from edsdp.results.result import check_result_folder
 from edsdp.scenario.values import plain
 from tests.small_case import contents, write_case
 
@@ -32,7 +32,8 @@ def result(tmp_path_factory):
 @pytest.fixture
 def no_dispatch(result):
     rows = [
-        (slot, "limits.voltage_pu.0", "0632", "a", 0.99, 0.98 - slot / 1e3, "pu") for slot in (1, 3, 4, 5)
+        (slot, "limits.voltage_pu.0", "0632", "a", 0.99, 0.98 - slot / 1e3, "pu")
+        for slot in (1, 3, 4, 5)
     ]
     return edsdp.Result(
         result.scenario,
@@ -41,7 +42,10 @@ def no_dispatch(result):
         "none",
         notes=("Too low.",),
         easings=(
-            Easing("Lower the floor.", {"limits.voltage_pu.0": 0.97, "generators.*.pf_min": [0.5, 1, 1]}),
+            Easing(
+                "Lower the floor.",
+                {"limits.voltage_pu.0": 0.97, "generators.*.pf_min": [0.5, 1, 1]},
+            ),
         ),
         violations=pd.DataFrame(rows, columns=list(COLUMNS["violations"])),
     )
@@ -52,7 +56,11 @@ def assert_same(loaded, result):
         ours, theirs = getattr(result, field.name), getattr(loaded, field.name)
         if field.name in COLUMNS:
             pd.testing.assert_frame_equal(
-                theirs, ours, check_exact=True, check_dtype=len(ours) > 0, check_index_type=len(ours) > 0
+                theirs,
+                ours,
+                check_exact=True,
+                check_dtype=len(ours) > 0,
+                check_index_type=len(ours) > 0,
             )
         elif field.name == "scenario":
             assert plain(theirs) | {"feeder": None} == plain(ours) | {"feeder": None}
@@ -97,7 +105,9 @@ def test_results_of_format_1_load_and_verify_by_their_own_rules(name, tmp_path):
     Each was made at commit 5e11563 by: edsdp solve FOLDER/inputs/scenario.yaml --out FOLDER
     """
     stored = edsdp.load_result(STORED / name)
-    assert stored.status == ("infeasible" if name == "conflict" else "optimal") and stored.certificate
+    assert (
+        stored.status == ("infeasible" if name == "conflict" else "optimal") and stored.certificate
+    )
     assert edsdp.verify(STORED / name).ok
     stored.save(tmp_path / "again")
     assert edsdp.verify(tmp_path / "again").ok
@@ -109,7 +119,10 @@ def test_results_of_format_1_load_and_verify_by_their_own_rules(name, tmp_path):
 @pytest.mark.parametrize("name", ["small", "timed", "wiring", "conflict"])
 def test_the_scenario_of_an_old_result_is_solved_by_todays_rules(name):
     stored = edsdp.load_result(STORED / name)
-    again, fresh = edsdp.solve(stored.scenario), edsdp.solve(edsdp.load_scenario(STORED / name / "inputs"))
+    again, fresh = (
+        edsdp.solve(stored.scenario),
+        edsdp.solve(edsdp.load_scenario(STORED / name / "inputs")),
+    )
     assert again.cost == fresh.cost is not None
     assert (again.cost == pytest.approx(stored.cost or 0, rel=1e-6)) == (name == "small")
 
@@ -234,7 +247,9 @@ def test_any_name_and_any_float_survive_csv_and_no_cell_is_a_formula(tmp_path):
 
 
 def test_ordinary_names_and_negative_numbers_are_written_as_they_are():
-    table = pd.DataFrame({"bus": ["0632", "NA", "dg-1", "o'neil", "'s-hertogenbosch"], "p_kw": -1.5})
+    table = pd.DataFrame(
+        {"bus": ["0632", "NA", "dg-1", "o'neil", "'s-hertogenbosch"], "p_kw": -1.5}
+    )
     assert csv_text(table).split() == ["bus,p_kw", *(f"{bus},-1.5" for bus in table.bus)]
 
 
@@ -254,8 +269,12 @@ def test_names_stay_text_in_the_notebook_view(result):
 
 def test_the_summary_says_where_and_when_and_what_to_set(result, no_dispatch):
     broken = summary_text(dataclasses.replace(result, violations=no_dispatch.violations))
-    assert "limits.voltage_pu.0 at 0632.a in slots 1, 3 to 5: reaches 0.975 pu against 0.99" in broken
+    assert (
+        "limits.voltage_pu.0 at 0632.a in slots 1, 3 to 5: reaches 0.975 pu against 0.99" in broken
+    )
     text = summary_text(no_dispatch)
     assert "--set limits.voltage_pu.0=0.97 --set 'generators.*.pf_min=[0.5, 1, 1]'" in text
     assert "Too low." in text and "Too low." in summary_html(no_dispatch)
-    assert f"scenario.replace({no_dispatch.easings[0].overrides})" in unescape(summary_html(no_dispatch))
+    assert f"scenario.replace({no_dispatch.easings[0].overrides})" in unescape(
+        summary_html(no_dispatch)
+    )

@@ -31,7 +31,11 @@ def scenario(seed, power=1.0, volts=1.0, money=1.0, in_profile=1.0, in_scale=1.0
         4.16 * volts,
         source_ohms=0.01j * ohms,
         lines=[
-            {"from_bus": tail, "to_bus": head, "ohms": hand_case.MILE * random.uniform(0.7, 0.9) * ohms}
+            {
+                "from_bus": tail,
+                "to_bus": head,
+                "ohms": hand_case.MILE * random.uniform(0.7, 0.9) * ohms,
+            }
             for tail, head in [("source", "mid"), ("mid", "end")]
         ],
         loads=[
@@ -59,7 +63,15 @@ def scenario(seed, power=1.0, volts=1.0, money=1.0, in_profile=1.0, in_scale=1.0
         loads={"profile": np.array([0.5, 1]) * in_profile, "scale": in_scale},
         generators=[{"name": "unit", "bus": "end", "phases": "abc", "balanced": True, **generator}],
         storage=[{"name": "battery", "bus": "mid", "phases": "b", **battery}],
-        solar=[{"name": "roof", "bus": "mid", "phases": "a", "kva": 50 * power, "available": [0.9, 0.2]}],
+        solar=[
+            {
+                "name": "roof",
+                "bus": "mid",
+                "phases": "a",
+                "kva": 50 * power,
+                "available": [0.9, 0.2],
+            }
+        ],
         limits={"voltage_pu": (0.96, 1.05)},
     )
 
@@ -80,7 +92,9 @@ def assert_unchanged(seed, changed, factor=1.0):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_ordinary_cases_bind_and_are_solved_as_the_oracle_solves_them(seed):
     result, oracle = ordinary(seed), Oracle(scenario(seed))
-    best = oracle.search(np.random.default_rng(seed), 1, None if result.cost is None else oracle.read(result))
+    best = oracle.search(
+        np.random.default_rng(seed), 1, None if result.cost is None else oracle.read(result)
+    )
     if seed == SEEDS[-1]:
         assert (result.status, best) == ("infeasible", np.inf)
     else:
@@ -90,15 +104,19 @@ def test_the_ordinary_cases_bind_and_are_solved_as_the_oracle_solves_them(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
-    ("name", "decades"), [("power", 3), ("volts", 1.5), ("money", 7), ("in_profile", 5), ("in_scale", 5)]
+    ("name", "decades"),
+    [("power", 3), ("volts", 1.5), ("money", 7), ("in_profile", 5), ("in_scale", 5)],
 )
 def test_other_units_change_nothing(name, decades, seed):
     factor = 10 ** (decades * (-1) ** seed * np.random.default_rng(seed).uniform(0.7, 1))
-    assert_unchanged(seed, scenario(seed, **{name: factor}), factor if name in ("power", "money") else 1)
+    assert_unchanged(
+        seed, scenario(seed, **{name: factor}), factor if name in ("power", "money") else 1
+    )
 
 
 @pytest.mark.parametrize(
-    ("seed", "bus", "kw", "price"), [(0, "end", 100, 1e9), (0, "mid", 1e7, 500), (1, "source", 1e6, 1e7)]
+    ("seed", "bus", "kw", "price"),
+    [(0, "end", 100, 1e9), (0, "mid", 1e7, 500), (1, "source", 1e6, 1e7)],
 )
 def test_a_unit_that_is_too_dear_to_run_changes_nothing(seed, bus, kw, price):
     given = scenario(seed)
@@ -143,14 +161,24 @@ def export_kw(pu):
     They are the roots of ``|Z|^2 P^2 - 2 R V^2 P + V^2 (V^2 - V0^2)``.
     """
     squared = (pu * VOLTS) ** 2
-    return np.sort(np.roots([abs(OHMS) ** 2, -2 * OHMS.real * squared, squared * (squared - VOLTS**2)])) / 1e3
+    return (
+        np.sort(
+            np.roots([abs(OHMS) ** 2, -2 * OHMS.real * squared, squared * (squared - VOLTS**2)])
+        )
+        / 1e3
+    )
 
 
 @pytest.mark.parametrize("rating", [20, 100, 1e3, 1e5, 1e8])
 def test_the_voltage_limit_sets_the_hosting_capacity_whatever_the_rating(rating):
-    result, (most, beyond_the_nose) = one_line(rating, -1000, voltage_pu=(0.9, 1.05)), export_kw(1.05)
+    result, (most, beyond_the_nose) = (
+        one_line(rating, -1000, voltage_pu=(0.9, 1.05)),
+        export_kw(1.05),
+    )
     assert result.status == "optimal" and -result.cost == pytest.approx(most, rel=1e-5)
-    if rating > beyond_the_nose:  # the equations allow more out there, so the bound needs its condition
+    if (
+        rating > beyond_the_nose
+    ):  # the equations allow more out there, so the bound needs its condition
         assert "short-circuit power" in " ".join(result.conditions)
 
 
@@ -165,7 +193,9 @@ def test_the_current_limit_sets_the_hosting_capacity_whatever_the_rating(rating)
 def test_a_load_that_the_line_cannot_carry_alone_gets_the_least_support_whatever_the_rating(rating):
     """With the unit idle there is no power flow at all."""
     result = one_line(rating, 1000, load_kw=60, voltage_pu=(0.95, 1.05))
-    assert result.status == "optimal" and result.cost == pytest.approx(60 + export_kw(0.95)[0], rel=1e-5)
+    assert result.status == "optimal" and result.cost == pytest.approx(
+        60 + export_kw(0.95)[0], rel=1e-5
+    )
 
 
 class TwoWays:
@@ -182,7 +212,9 @@ class TwoWays:
 
 
 def test_an_exclusive_pair_runs_one_way_at_a_time():
-    result = edsdp.solve(hand_case.scenario(), extras=[TwoWays(lambda model, out, back: (out, back))])
+    result = edsdp.solve(
+        hand_case.scenario(), extras=[TwoWays(lambda model, out, back: (out, back))]
+    )
     assert result.dispatch.query("device == 'both'").p_kw.tolist() == pytest.approx([50] * 4)
 
 

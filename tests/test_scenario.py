@@ -14,14 +14,23 @@ UNIT = {"name": "Unit", "bus": "0632", "phases": "abc", "p_max_kw": 100, "cost_p
 
 @pytest.fixture(scope="module")
 def day():
-    return Scenario(feeder=read_script(FEEDER), prices=[30] * 24, generators=[UNIT, UNIT | {"name": "v1.2"}])
+    return Scenario(
+        feeder=read_script(FEEDER), prices=[30] * 24, generators=[UNIT, UNIT | {"name": "v1.2"}]
+    )
 
 
 def test_parts_are_built_in_python_and_checked_against_the_feeder(day):
     unit = Generator(**UNIT | {"bus": 650, "phases": "CA", "cost_per_mwh": pd.Series([1, 2])})
     scenario = Scenario(feeder=day.feeder, prices=np.array([30, 40]), generators=[unit])
-    assert (unit.bus, unit.phases, unit.cost_per_mwh, scenario.prices) == ("650", "ac", (1, 2), (30, 40))
-    with pytest.raises(InputError, match=r"generators.0.cost_per_mwh: has 2 values, but prices has 3"):
+    assert (unit.bus, unit.phases, unit.cost_per_mwh, scenario.prices) == (
+        "650",
+        "ac",
+        (1, 2),
+        (30, 40),
+    )
+    with pytest.raises(
+        InputError, match=r"generators.0.cost_per_mwh: has 2 values, but prices has 3"
+    ):
         Scenario(feeder=day.feeder, prices=[1, 2, 3], generators=[unit])
     with pytest.raises(InputError, match="no bus 'nowhere'"):
         Scenario(feeder=day.feeder, prices=1, limits=Limits(bus_pf_min={"Nowhere": 0.9}))
@@ -31,7 +40,9 @@ def test_parts_are_built_in_python_and_checked_against_the_feeder(day):
 
 def test_parts_may_be_made_while_the_scenario_reads_them(day):
     units = (Generator(**UNIT | {"name": name}) for name in "ab")
-    assert [unit.name for unit in Scenario(feeder=day.feeder, prices=30, generators=units).devices] == [
+    assert [
+        unit.name for unit in Scenario(feeder=day.feeder, prices=30, generators=units).devices
+    ] == [
         "a",
         "b",
     ]
@@ -70,7 +81,9 @@ def test_a_night_window_joins_each_evening_to_the_next_morning(day):
     assert np.flatnonzero(first).tolist() == [22, 23, 24, 25]
     assert np.flatnonzero(last).tolist() == [0, 1, 46, 47]
     assert day.window("07:00", "07:00").tolist() == [1] * 24
-    assert [window.tolist() for window in day.replace({"prices": [30]}).windows("08:00", "09:00")] == [[0]]
+    assert [
+        window.tolist() for window in day.replace({"prices": [30]}).windows("08:00", "09:00")
+    ] == [[0]]
 
 
 def factors(scenario):
@@ -105,7 +118,11 @@ def test_replace_finds_items_by_name_position_or_star(day):
         return [unit.cost_per_mwh for unit in day.replace(changes).generators]
 
     assert costs({"generators.UNIT.cost_per_mwh": 5}) == [5, 30]
-    assert costs({"generators.v1.2.cost_per_mwh": 5}) == costs({"generators.1.cost_per_mwh": 5}) == [30, 5]
+    assert (
+        costs({"generators.v1.2.cost_per_mwh": 5})
+        == costs({"generators.1.cost_per_mwh": 5})
+        == [30, 5]
+    )
     assert costs({"generators.*.cost_per_mwh": 5}) == [5, 5]
     assert costs({"generators.unit": None}) == [30]
     assert costs({}) == [30, 30]
@@ -117,7 +134,9 @@ def test_replace_reaches_keys_that_stand_at_their_defaults(day):
     assert day.replace({"limits.load_voltage_pu.1": 1.2}).limits.load_voltage_pu == (0.7, 1.2)
     assert day.replace({"limits.pcc_pf_min": 0}).limits.pcc_pf_min == 0
     limited = day.replace({"limits.lines.main.current_a": 200, "limits.pcc_pf_min": 0.8})
-    assert limited.replace({"limits.lines.main": None, "limits.pcc_pf_min": None}).limits == Limits()
+    assert (
+        limited.replace({"limits.lines.main": None, "limits.pcc_pf_min": None}).limits == Limits()
+    )
 
 
 @pytest.mark.parametrize(
@@ -140,7 +159,10 @@ def test_replace_refuses_a_key_that_leads_nowhere(day, dotted, message):
     ("changes", "warning"),
     [
         ({"prices": [0.03, 0.05]}, "prices: at most 0.05 looks like a price per kWh"),
-        ({"generators.0.cost_per_mwh": 0.03}, "cost_per_mwh: at most 0.03 looks like a price per kWh"),
+        (
+            {"generators.0.cost_per_mwh": 0.03},
+            "cost_per_mwh: at most 0.03 looks like a price per kWh",
+        ),
         ({"generators.0.p_max_kw": 0.3}, "Is it in MW?"),
         ({"generators.0.p_max_kw": 300_000}, "Is it in W?"),
         ({"loads.profile": 85}, "looks like kW or per cent"),
@@ -149,7 +171,10 @@ def test_replace_refuses_a_key_that_leads_nowhere(day, dotted, message):
         ({"limits.lines.main.current_a": 0.4}, "looks like kA"),
         ({"limits.voltage_pu": [3.9, 4.4]}, "looks like kV"),
         ({"slot_minutes": 0.25}, "looks like hours"),
-        ({"solar": [{"name": "s", "bus": 650, "phases": "a", "kva": 50, "available": 45}]}, "share of kva"),
+        (
+            {"solar": [{"name": "s", "bus": 650, "phases": "a", "kva": 50, "available": 45}]},
+            "share of kva",
+        ),
     ],
 )
 def test_a_value_that_looks_like_another_unit_gets_a_warning(day, changes, warning):

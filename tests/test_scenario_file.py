@@ -4,14 +4,10 @@ import pytest
 from input_files import Folder
 
 from edsdp.errors import InputError
-from edsdp.readers.scenario_file import (
-    MAX_SCENARIO_MB,
-    dump_scenario,
-    example_names,
-    load_scenario,
-    parse_value,
-)
-from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES
+from edsdp.readers.examples import example_names
+from edsdp.readers.scenario_file import MAX_SCENARIO_MB, dump_scenario, load_scenario
+from edsdp.readers.yaml_document import parse_value
+from edsdp.scenario.scenario import MAX_SLOTS, MAX_SWITCHES
 
 EVERYTHING = """\
 name: "null"
@@ -106,7 +102,9 @@ FAULTS = [
 def test_every_problem_is_reported_at_once_with_its_line(folder):
     with pytest.raises(InputError) as caught:
         folder.load("\n".join(line for line, _ in FAULTS))
-    expected = [rf"case.yaml, line {n}: .*{message}" for n, (_, message) in enumerate(FAULTS, 2) if message]
+    expected = [
+        rf"case.yaml, line {n}: .*{message}" for n, (_, message) in enumerate(FAULTS, 2) if message
+    ]
     assert len(caught.value.problems) == len(expected), caught.value
     for pattern, problem in zip(expected, caught.value.problems, strict=True):
         assert re.search(pattern, problem)
@@ -225,7 +223,10 @@ def test_an_override_of_one_use_of_an_anchor_leaves_the_others(folder):
         ("'7'", "7"),
         ("[0.9, 1]", [0.9, 1]),
         ("{std: 0.1}", {"std": 0.1}),
-        *((text, text) for text in ("0632", "1e3", "18:00", "2024-06-05", "C:\\a #1.csv", "no", "*")),
+        *(
+            (text, text)
+            for text in ("0632", "1e3", "18:00", "2024-06-05", "C:\\a #1.csv", "no", "*")
+        ),
     ],
 )
 def test_values_typed_on_the_command_line(text, value):

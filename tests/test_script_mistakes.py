@@ -70,11 +70,15 @@ def test_every_way_to_size_a_geometry_is_read(geometry):
 def test_a_conductor_without_units_is_read_but_its_neutral_is_unknown():
     geometry = "new linegeometry.g nconds=2 nphases=1 reduce=yes wire=w x=0 h=9 cond=2 wire=w x=1 h=8 units=m"
     feeder = read_script(f"{CIRCUIT}{geometry}\n{LATERAL}")
-    assert next(line for line in feeder.elements if line.name == "line.lateral").neutral_matrix is None
+    assert (
+        next(line for line in feeder.elements if line.name == "line.lateral").neutral_matrix is None
+    )
 
 
 def test_spaces_around_a_bus_name_are_dropped():
-    feeder = read_script(CIRCUIT + 'new line.x phases=1 bus1=b.1 bus2=" d.1"\nnew load.x phases=1 bus1=d.1')
+    feeder = read_script(
+        CIRCUIT + 'new line.x phases=1 bus1=b.1 bus2=" d.1"\nnew load.x phases=1 bus1=d.1'
+    )
     assert feeder.loads[0].bus == "d"
     assert {bus for element in feeder.elements for bus, _ in element.nodes} == set(feeder.buses)
 
@@ -100,7 +104,9 @@ def test_a_load_may_gain_phases(lines, conn):
     assert read_script(feeder.script).script == feeder.script
 
 
-@pytest.mark.parametrize("ending", ["", "solve", "set voltagebases=[12.47 0.48]\ncalcv\nload.x.kw=5"])
+@pytest.mark.parametrize(
+    "ending", ["", "solve", "set voltagebases=[12.47 0.48]\ncalcv\nload.x.kw=5"]
+)
 def test_a_metered_feeder_may_be_switched_out(ending):
     lines = "new load.x bus1=b kw=5\nnew line.other bus1=s bus2=d\nnew energymeter.m line.other\n"
     feeder = read_script(f"{CIRCUIT}{lines}disable line.other\n{ending}")

@@ -48,7 +48,11 @@ def profile(folder, lines, prices, keys=""):
     """The scenario of a load profile, with prices that are given as text or as the lines of a file."""
     folder.write("load.csv", lines)
     more = f"loads: {{profile: {{file: load.csv, {keys}}}}}"
-    return folder.load(f"{prices}\n{more}") if isinstance(prices, str) else folder.prices(prices, more=more)
+    return (
+        folder.load(f"{prices}\n{more}")
+        if isinstance(prices, str)
+        else folder.prices(prices, more=more)
+    )
 
 
 THREE_DAYS = intervals("2024-06-04", NEW_YORK, days=3)
@@ -80,16 +84,24 @@ def test_utc_beside_an_unknown_clock_is_refused(folder, prices, load):
 
 
 @pytest.mark.parametrize("prices", [local, in_utc, datetime.isoformat])
-@pytest.mark.parametrize("header", ["time,local_time", "utc_timestamp,cet_cest_timestamp", "Time (UTC),Time"])
+@pytest.mark.parametrize(
+    "header", ["time,local_time", "utc_timestamp,cet_cest_timestamp", "Time (UTC),Time"]
+)
 def test_of_two_columns_the_one_that_fits_the_prices_counts(folder, prices, header):
     rows = intervals("2024-06-04", "Europe/Paris", days=3)
-    load = table(rows, lambda time: f"{local(time.astimezone(UTC))},{local(time)}", f"{header},value")
+    load = table(
+        rows, lambda time: f"{local(time.astimezone(UTC))},{local(time)}", f"{header},value"
+    )
     assert profile(folder, load, table(rows[24:48], prices)).loads.profile == values(rows[24:48])
 
 
 def test_prices_in_utc_are_put_on_a_local_clock_or_say_that_they_are_not(folder):
     scenario = folder.prices(table(THREE_DAYS, in_utc), f"zone: {NEW_YORK}, date: 2024-06-05")
-    assert (scenario.prices, scenario.starts[0], scenario.notes) == (values(FIFTH), "2024-06-05 00:00", ())
+    assert (scenario.prices, scenario.starts[0], scenario.notes) == (
+        values(FIFTH),
+        "2024-06-05 00:00",
+        (),
+    )
     assert "is in UTC" in folder.prices(table(FIFTH, in_utc)).notes[0]
 
 
@@ -98,7 +110,9 @@ def test_sunshine_of_another_year_keeps_to_the_sun(folder):
     prices = table(FIFTH, datetime.isoformat)
     with pytest.raises(InputError, match=r"has 4 days: .* With date, choose 1"):
         profile(folder, table(earlier, in_utc), prices)
-    assert profile(folder, table(earlier, in_utc), prices, "date: 2019-06-05").loads.profile == values(FIFTH)
+    assert profile(
+        folder, table(earlier, in_utc), prices, "date: 2019-06-05"
+    ).loads.profile == values(FIFTH)
 
 
 def test_load_of_another_season_keeps_to_the_clock(folder):
@@ -157,7 +171,10 @@ def test_daylight_hours_are_never_stretched_over_a_day(folder, stamp):
 def test_a_series_that_ignores_the_clock_changes_of_the_prices_is_told_of(folder):
     standard = intervals("2024-03-01", "EST", days=100)
     prices = table(FIFTH, local, "time (EPT),price")
-    assert "ignores the prices' clock changes" in profile(folder, table(standard, local), prices).notes[0]
+    assert (
+        "ignores the prices' clock changes"
+        in profile(folder, table(standard, local), prices).notes[0]
+    )
     settled = profile(folder, table(standard, local), prices, "zone: UTC-5")
     assert settled.loads.profile == values(standard[96 * 24 - 1 :][:24])
 
@@ -178,7 +195,11 @@ def test_quarter_hours_are_never_stretched_to_hours(folder):
     [
         (table(THREE_DAYS[1:30], local), "stamp", "stamp: end", "2024-06-04 00:00"),
         (
-            table(FIFTH, lambda time: f"{local(time - timedelta(hours=5))},{local(time)}", "made,valid,p"),
+            table(
+                FIFTH,
+                lambda time: f"{local(time - timedelta(hours=5))},{local(time)}",
+                "made,valid,p",
+            ),
             "time",
             "time: valid",
             "2024-06-05 00:00",
@@ -206,19 +227,28 @@ def test_a_zone_that_is_unknown_or_means_two_things_is_refused(folder, zone):
 
 def test_numbered_nodes_across_the_page_are_no_hours(folder):
     lines = ["time," + ",".join(map(str, range(1, 25)))]
-    lines += [f"{local(start)}," + ",".join(str(n + value) for n in range(24)) for start, _, value in FIFTH]
+    lines += [
+        f"{local(start)}," + ",".join(str(n + value) for n in range(24))
+        for start, _, value in FIFTH
+    ]
     assert folder.prices(lines, "node: 8").prices == values(FIFTH)
 
 
 def test_a_large_load_is_no_count_of_days(folder):
-    lines = table(FIFTH, lambda time: f"{local(time)},{45000 + 99 * time.hour}", "time,Hourly Load,price")
+    lines = table(
+        FIFTH, lambda time: f"{local(time)},{45000 + 99 * time.hour}", "time,Hourly Load,price"
+    )
     assert folder.prices(lines, "column: price").prices == values(FIFTH)
 
 
 def test_a_local_column_may_be_named_in_a_file_of_utc(folder):
-    load = table(THREE_DAYS, lambda time: f"{in_utc(time)[:-1]},{local(time)}", "time,local_time,power")
+    load = table(
+        THREE_DAYS, lambda time: f"{in_utc(time)[:-1]},{local(time)}", "time,local_time,power"
+    )
     for keys in ("", "time: local_time"):
-        scenario = profile(folder, ["# Renewables.ninja Solar PV", *load], table(FIFTH, local), keys)
+        scenario = profile(
+            folder, ["# Renewables.ninja Solar PV", *load], table(FIFTH, local), keys
+        )
         assert scenario.loads.profile == values(FIFTH)
 
 
@@ -264,7 +294,11 @@ SPELLINGS = [
     ("unix_time", lambda s, e, n: int(s.timestamp()), {}),
     ("epoch_ms", lambda s, e, n: 1000 * int(s.timestamp()), {}),
     ("when", lambda s, e, n: f"{s:%b %d %Y %I:%M %p}", {}),
-    ("when", lambda s, e, n: f"{s:%d.%m.%Y %H:%M %Z}".replace("BST", "").replace(" GMT", " WET"), {}),
+    (
+        "when",
+        lambda s, e, n: f"{s:%d.%m.%Y %H:%M %Z}".replace("BST", "").replace(" GMT", " WET"),
+        {},
+    ),
     ("when", lambda s, e, n: local(e), {"stamp": "end"}),
     ("when", lambda s, e, n: e.isoformat(), {"stamp": "end"}),
     ("interval end", lambda s, e, n: local(_wall_end(s, n)), {}),
@@ -296,11 +330,17 @@ def random_file(chance, rows, step):
     cells = [(spell(start, end, step), value) for start, end, value in rows]
     order = chance.choice(["up", "up", "down", "shuffled"])
     cells = (
-        chance.sample(cells, len(cells)) if order == "shuffled" else cells[:: -1 if order == "down" else 1]
+        chance.sample(cells, len(cells))
+        if order == "shuffled"
+        else cells[:: -1 if order == "down" else 1]
     )
     shape = chance.choice(["one", "wide", "long"])
     header = heading + {"one": ";price", "wide": ";South;North", "long": ";where;price"}[shape]
-    forms = {"one": ["{0};{1}"], "wide": ["{0};0.5;{1}"], "long": ["{0};South;0.5", "{0};North;{1}"]}[shape]
+    forms = {
+        "one": ["{0};{1}"],
+        "wide": ["{0};0.5;{1}"],
+        "long": ["{0};South;0.5", "{0};North;{1}"],
+    }[shape]
     lines = [header, *(form.format(*cell) for cell in cells for form in forms)]
     if chance.random() < 0.3 and shape != "long":
         lines.insert(1, ";" * heading.count(";") + ";EUR/MWh" * (1 + (shape == "wide")))
@@ -309,11 +349,18 @@ def random_file(chance, rows, step):
     text = "\n".join(lines)
     keys = {"column": "price"} if shape != "wide" else {}
     keys |= {"node": "north"} if shape != "one" else {}
-    return chance.choice([text, text.replace(";", ","), text.replace(";", "\t")]), keys, cures, order
+    return (
+        chance.choice([text, text.replace(";", ","), text.replace(";", "\t")]),
+        keys,
+        cures,
+        order,
+    )
 
 
 @pytest.mark.parametrize("seed", range(ROUNDS))
-def test_a_series_in_any_spelling_is_read_to_the_same_slots_or_refused_with_its_cure(tmp_path, feeder, seed):
+def test_a_series_in_any_spelling_is_read_to_the_same_slots_or_refused_with_its_cure(
+    tmp_path, feeder, seed
+):
     chance, folder = random.Random(seed), Folder(tmp_path)
     zone, step = chance.choice(list(CHANGES)), chance.choice([60, 30, 15])
     day = datetime.fromisoformat(chance.choice([*CHANGES[zone], "2024-06-05"])).date()
@@ -328,7 +375,9 @@ def test_a_series_in_any_spelling_is_read_to_the_same_slots_or_refused_with_its_
     def attempt():
         if as_prices:
             return edsdp.load_scenario(path, {"feeder": feeder, "prices": {**keys, "date": day}})
-        return edsdp.load_scenario(path, {"feeder": feeder, "generators": [UNIT | {"cost_per_mwh": keys}]})
+        return edsdp.load_scenario(
+            path, {"feeder": feeder, "generators": [UNIT | {"cost_per_mwh": keys}]}
+        )
 
     cures = {"stamp": "start", "zone": zone, **cures}
     for _ in range(3):

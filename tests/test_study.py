@@ -30,7 +30,9 @@ def test_the_defaults_are_the_bundled_study():
 
 def test_load_shapes_follow_the_clock_of_a_price_file(tmp_path):
     times = pd.date_range("2024-05-01", periods=96, freq="15min")
-    pd.DataFrame({"time": times, "price": range(20, 116)}).to_csv(tmp_path / "prices.csv", index=False)
+    pd.DataFrame({"time": times, "price": range(20, 116)}).to_csv(
+        tmp_path / "prices.csv", index=False
+    )
     scenario = study.scenario(price_file=str(tmp_path / "prices.csv"))
     assert scenario.prices == tuple(range(20, 116))
     assert scenario.loads.profile == tuple(np.repeat(study.scenario().loads.profile, 4))
@@ -74,14 +76,17 @@ def test_verdicts_follow_the_run(runs):
 
     dispatch = runs[study.LIMIT].dispatch
     later = changed(dispatch=dispatch.assign(slot=(dispatch.slot + 11) % 24 + 1))
-    assert {verdict(later, words) for words in ("price is above", "Vehicles", "Node 9")} == {"fails"}
+    assert {verdict(later, words) for words in ("price is above", "Vehicles", "Node 9")} == {
+        "fails"
+    }
     assert verdict(changed(status="feasible", method="sdp"), "global optimum") == "not proved"
     assert verdict(runs | {study.LIMIT: runs[study.NO_LIMIT]}, "tightly") == "not tested"
     assert verdict(runs | {study.NO_LIMIT: runs[study.LIMIT]}, "drops") == "fails"
     for ratio, expected in ((1e-9, "holds"), (0.01, "fails")):
         ratios = [1e-9] * 23 + [ratio]
         ranked = {
-            k: dataclasses.replace(r, slots=r.slots.assign(eigenvalue_ratio=ratios)) for k, r in runs.items()
+            k: dataclasses.replace(r, slots=r.slots.assign(eigenvalue_ratio=ratios))
+            for k, r in runs.items()
         }
         assert verdict(ranked, "rank one") == expected
 
@@ -106,7 +111,12 @@ def test_the_two_bus_relaxation_ends_where_the_closed_form_says():
 def test_drift_is_found_beyond_the_tolerance_only(runs):
     old = study_results.tabulate(runs)["costs"]
     assert study_results.drift("costs", old.assign(cost=old.cost + 0.01), old) == []
-    for new in (old.assign(cost=old.cost + 0.03), old.assign(cost=np.nan), old.assign(status="x"), old[1:]):
+    for new in (
+        old.assign(cost=old.cost + 0.03),
+        old.assign(cost=np.nan),
+        old.assign(status="x"),
+        old[1:],
+    ):
         assert len(study_results.drift("costs", new, old)) == 1
 
 
@@ -117,20 +127,27 @@ def survey():
 
 def test_a_day_has_the_studys_defaults_and_solves_each_run_once():
     day = days.Day(method="auto")
-    assert dump_scenario(day.scenario, "feeder.dss") == dump_scenario(study.scenario(), "feeder.dss")
+    assert dump_scenario(day.scenario, "feeder.dss") == dump_scenario(
+        study.scenario(), "feeder.dss"
+    )
     assert day.run() is days.Day().proved.run()
     assert day.run().cost != days.Day(seed=1).proved.run().cost
 
 
 def test_the_readmes_count_of_claims_is_that_of_the_noise_free_day(survey):
     assert survey.calm.claims.verdict.value_counts().to_dict() == {"holds": 10, "partly": 2}
-    assert len(survey.calm.relaxed) == 3, "a claim about all three runs holds only once all are solved"
+    assert len(survey.calm.relaxed) == 3, (
+        "a claim about all three runs holds only once all are solved"
+    )
 
 
 def test_a_share_counts_only_the_days_on_which_its_claim_was_tested(survey):
     assert survey.counts.tested.tolist() == [1, 1] + [3] * 10
     assert survey.counts.loc[findings.NODE_9].tolist() == [1, 3]
-    assert survey.noisy[0].claims.verdict.tolist() == study.verdicts(days.Day().runs()).verdict.tolist()
+    assert (
+        survey.noisy[0].claims.verdict.tolist()
+        == study.verdicts(days.Day().runs()).verdict.tolist()
+    )
 
 
 def test_the_front_page_gives_a_cause_for_just_the_claims_that_fail(survey):
@@ -155,7 +172,13 @@ def test_a_seed_with_no_dispatch_counts_in_no_share():
 
 
 def test_a_captions_command_gives_just_the_changed_parameters():
-    values = {"seed": 3, "noise": 0.1, "pf_limit": None, "price_file": "/home/me/my prices.csv", "other": 1}
+    values = {
+        "seed": 3,
+        "noise": 0.1,
+        "pf_limit": None,
+        "price_file": "/home/me/my prices.csv",
+        "other": 1,
+    }
     assert page.command("study/supply", values) == (
         "papermill book/study/supply.ipynb out.ipynb -p pf_limit None -p seed 3 -p price_file 'my prices.csv'"
     )

@@ -65,7 +65,10 @@ def assert_same(table, expected):
         ("1..2:.5", [1.0, 1.5, 2.0]),
         ("2024-02-28..2024-03-01", ["2024-02-28", "2024-02-29", "2024-03-01"]),
         ("2024-01-01..2024-01-09:7,2025-01-01", ["2024-01-01", "2024-01-08", "2025-01-01"]),
-        ("[0.95, 1.05],null,'a,b',18:00,../x.dss", [[0.95, 1.05], None, "a,b", "18:00", "../x.dss"]),
+        (
+            "[0.95, 1.05],null,'a,b',18:00,../x.dss",
+            [[0.95, 1.05], None, "a,b", "18:00", "../x.dss"],
+        ),
         (np.arange(2), [0, 1]),
         ([Path("a.dss"), (np.float64(0.5), {1: np.array([2])})], ["a.dss", [0.5, {"1": [2]}]]),
         ([date(2024, 1, 1), *pd.date_range("2024-01-02", periods=1)], ["2024-01-01", "2024-01-02"]),
@@ -77,7 +80,19 @@ def test_lists_and_ranges(values, expected):
 
 @pytest.mark.parametrize(
     "values",
-    ["3..1", "0..1:0", "0.5..1.5", "1..", "1...5", "1,,2", "[1,2", "2024-02-30..2024-03-01", [], 5, {1, 2}],
+    [
+        "3..1",
+        "0..1:0",
+        "0.5..1.5",
+        "1..",
+        "1...5",
+        "1,,2",
+        "[1,2",
+        "2024-02-30..2024-03-01",
+        [],
+        5,
+        {1, 2},
+    ],
 )
 def test_bad_values_are_refused_by_key(values):
     with pytest.raises(edsdp.InputError, match="Cannot vary key"):
@@ -90,7 +105,9 @@ def test_each_row_is_what_a_solve_gives(serial, case):
     assert "loads.scale" in serial.cause[0]
     for row in serial[serial.status == "optimal"].to_dict("records"):
         result = edsdp.solve(edsdp.load_scenario(case, {key: row[key] for key in VARY}))
-        assert (row["cost"], row["lowest_pu"]) == pytest.approx((result.cost, result.voltages.vm_pu.min()))
+        assert (row["cost"], row["lowest_pu"]) == pytest.approx(
+            (result.cost, result.voltages.vm_pu.min())
+        )
     assert serial.cost.nunique() == 3
 
 
@@ -111,10 +128,14 @@ def test_a_scenario_from_python_with_options_and_failing_columns(case):
 
 def test_days_of_a_price_file(case):
     hours = pd.date_range("2024-03-01", periods=48, freq="h", tz="UTC")
-    prices = pd.DataFrame({"Interval Start": hours, "Location": "HUB", "LMP": [10] * 24 + [20] * 24})
+    prices = pd.DataFrame(
+        {"Interval Start": hours, "Location": "HUB", "LMP": [10] * 24 + [20] * 24}
+    )
     prices.to_csv(case.parent / "prices.csv", index=False)
     case.write_text("feeder: feeder.dss\nprices: {file: prices.csv, node: HUB}\n")
-    table = edsdp.sweep(case, {"prices.date": "2024-02-29..2024-03-02", "loads.scale": [1, 0.5]}, jobs=1)
+    table = edsdp.sweep(
+        case, {"prices.date": "2024-02-29..2024-03-02", "loads.scale": [1, 0.5]}, jobs=1
+    )
     assert list(table.status) == 2 * ["error"] + 4 * ["optimal"] and "2024-02-29" in table.cause[0]
     assert list(table.cost[4:]) == pytest.approx(list(2 * table.cost[2:4]))
     assert table.cost[3] == pytest.approx(table.cost[2] / 2, rel=0.02)
@@ -131,7 +152,9 @@ def test_days_of_a_price_file(case):
         (VARY, {"solver": "clarable"}, "(?i)clarable"),
     ],
 )
-def test_a_sweep_that_cannot_work_is_refused_before_it_starts(case, tmp_path, vary, options, message):
+def test_a_sweep_that_cannot_work_is_refused_before_it_starts(
+    case, tmp_path, vary, options, message
+):
     with pytest.raises(edsdp.InputError, match=message):
         edsdp.sweep(case, vary, out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
@@ -191,12 +214,16 @@ def test_a_function_that_cannot_reach_a_worker_is_refused(case, held, message):
 
 def test_a_process_that_may_have_no_children_solves_the_runs_itself(case, monkeypatch):
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
-    table = edsdp.sweep(case, {"loads.scale": [1]}, jobs=2, columns=lambda result: {"pid": os.getpid()})
+    table = edsdp.sweep(
+        case, {"loads.scale": [1]}, jobs=2, columns=lambda result: {"pid": os.getpid()}
+    )
     assert list(table.pid) == [os.getpid()]
 
 
 @posix
-def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(serial, case, tmp_path):
+def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(
+    serial, case, tmp_path
+):
     distributed = pytest.importorskip("distributed")
 
     def take_the_files_away(text):
@@ -213,7 +240,11 @@ def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(s
     ) as cluster:
         columns = lowest_voltage(1, once=tmp_path / "killed")
         table = edsdp.sweep(
-            case, VARY, scheduler=cluster.scheduler_address, columns=columns, progress=take_the_files_away
+            case,
+            VARY,
+            scheduler=cluster.scheduler_address,
+            columns=columns,
+            progress=take_the_files_away,
         )
     assert (tmp_path / "killed").exists() and not case.exists()
     assert_same(table, serial)
@@ -222,9 +253,14 @@ def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(s
 def test_a_scheduler_that_does_not_answer(case, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
-    with socket.socket() as deaf, pytest.raises(edsdp.InputError, match="No Dask scheduler answers"):
+    with (
+        socket.socket() as deaf,
+        pytest.raises(edsdp.InputError, match="No Dask scheduler answers"),
+    ):
         deaf.bind(("127.0.0.1", 0))
-        edsdp.sweep(case, VARY, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}", out=tmp_path / "out")
+        edsdp.sweep(
+            case, VARY, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}", out=tmp_path / "out"
+        )
     assert not (tmp_path / "out").exists()
 
 

@@ -54,7 +54,9 @@ def test_a_battery_keeps_its_charge_reserve_efficiencies_and_ratings():
 
 
 def test_given_keys_override_the_script_and_survive_saving(tmp_path):
-    given = scenario(BANK, storage=[{"name": "bank", "balanced": False, "efficiency": 0.9, "min_kwh": 0}])
+    given = scenario(
+        BANK, storage=[{"name": "bank", "balanced": False, "efficiency": 0.9, "min_kwh": 0}]
+    )
     edsdp.solve(given).save(tmp_path / "day")
     for same in (
         given,
@@ -63,7 +65,12 @@ def test_given_keys_override_the_script_and_survive_saving(tmp_path):
         edsdp.load_result(tmp_path / "day").scenario,
     ):
         (bank,) = same.storage
-        assert (bank.balanced, bank.min_kwh, bank.discharge_efficiency, bank.kva) == (False, 0, None, 110)
+        assert (bank.balanced, bank.min_kwh, bank.discharge_efficiency, bank.kva) == (
+            False,
+            0,
+            None,
+            110,
+        )
     assert edsdp.verify(tmp_path / "day").ok
     larger = given.replace({"feeder": read_script(SCRIPT.format(BANK + " kwhrated=5000"))})
     assert larger.storage[0].capacity_kwh == 5000
@@ -77,14 +84,18 @@ def test_sunshine_is_what_the_unit_gives_in_opendss(more):
 
     expected = own_run(SCRIPT.format(f"{ROOF} {more}"), 4, 360, watch=output)
     units = f"{ROOF} {more} pf=0.7"
-    result = edsdp.solve(scenario(units, solar=[{"name": "roof", "q_min_kvar": 0, "q_max_kvar": 0}]))
+    result = edsdp.solve(
+        scenario(units, solar=[{"name": "roof", "q_min_kvar": 0, "q_max_kvar": 0}])
+    )
     assert powers(result, "roof").sum(axis=1) == pytest.approx(expected, abs=1e-3)
     assert result.slots.load_kw.min() > 1400
 
 
 def test_a_delta_unit_stays_in_delta():
     result = edsdp.solve(scenario(f"{ROOF} conn=delta", from_script="roof"))
-    assert [first[1] * second[1] for first, second in result.scenario.ports(result.scenario.solar[0])] == [
+    assert [
+        first[1] * second[1] for first, second in result.scenario.ports(result.scenario.solar[0])
+    ] == [
         2,
         6,
         3,
@@ -115,7 +126,9 @@ def test_a_unit_across_two_legs_carries_one_current(keys):
 
 
 def test_from_script_takes_all_and_tells_shared_names_apart():
-    units = "\n".join([BANK, ROOF, ROOF.replace("roof", "bank"), "new generator.g bus1=m kv=12.47 kw=9"])
+    units = "\n".join(
+        [BANK, ROOF, ROOF.replace("roof", "bank"), "new generator.g bus1=m kv=12.47 kw=9"]
+    )
     every = scenario(units, from_script="all", solar=[{"name": "roof", "kva": 10}])
     assert [device.name for device in every.devices] == ["storage.bank", "roof", "pvsystem.bank"]
     assert [unit.name for unit in every.fixed_units] == ["generator.g"]

@@ -13,8 +13,8 @@ from opendss_oracle import assert_replays, plain_engine
 from random_cases import Dice
 
 import edsdp
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.proof.certificate import Certificate, as_saved
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.proof.certificate import Certificate, as_saved
 from edsdp.readers.opendss import operate, read_script
 
 CASES = int(os.environ.get("EDSDP_RANDOM_CASES", 32)) // 4
@@ -22,20 +22,25 @@ WIRE = "r1=0.3 x1=0.6 r0=0.7 x0=1.8 c1=8 c0=4 units=km"
 STIFF = "xhl=0.01 %loadloss=0.001"
 REGULATORS = {
     "ganged": {"t": (2, f"buses=[a b] kvs=[12.47 12.47] kvas=[5000 5000] {STIFF}")},
-    "on the primary": {"t": (1, "buses=[a b] conns=[delta wye] kvs=[12.47 12.47] kvas=[3000 3000] xhl=5")},
+    "on the primary": {
+        "t": (1, "buses=[a b] conns=[delta wye] kvs=[12.47 12.47] kvas=[3000 3000] xhl=5")
+    },
     "with a tertiary": {
         "t": (
             2,
             "windings=3 buses=[a b z] conns=[wye wye delta] kvs=[12.47 12.47 4.16] %imag=2 %noloadloss=1",
         )
     },
-    "off neutral": {"t": (2, f"buses=[a b] kvs=[12.47 12.47] kvas=[5000 5000] taps=[0.98 1.0371] {STIFF}")},
+    "off neutral": {
+        "t": (2, f"buses=[a b] kvs=[12.47 12.47] kvas=[5000 5000] taps=[0.98 1.0371] {STIFF}")
+    },
     "cascaded": {
         "t": (2, f"buses=[a y] kvs=[12.47 12.47] kvas=[5000 5000] {STIFF}"),
         "u": (2, "buses=[y b] kvs=[12.47 12.47] kvas=[3000 3000] xhl=3"),
     },
     "in parallel": {
-        name: (2, "buses=[a b] kvs=[12.47 12.47] kvas=[2000 2000] xhl=7 %loadloss=1") for name in "tu"
+        name: (2, "buses=[a b] kvs=[12.47 12.47] kvas=[2000 2000] xhl=7 %loadloss=1")
+        for name in "tu"
     },
     "on two phases": {
         name: (2, f"phases=1 buses=[a.{k} b.{k}] kvs=[7.2 7.2] kvas=[2000 2000] {STIFF}")
@@ -46,9 +51,14 @@ REGULATORS = {
 
 def script(kind, steps=8, loads=((2, 900),), km=6):
     lines = ["new circuit.c bus1=s basekv=12.47 pu=1 mvasc3=300 mvasc1=300"]
-    lines += [f"new line.up bus1=s bus2=a {WIRE} length=1", f"new line.down bus1=b bus2=m {WIRE} length={km}"]
+    lines += [
+        f"new line.up bus1=s bus2=a {WIRE} length=1",
+        f"new line.down bus1=b bus2=m {WIRE} length={km}",
+    ]
     for name, (winding, text) in REGULATORS[kind].items():
-        lines += [f"new transformer.{name} {text} wdg={winding} numtaps={steps} mintap=0.92 maxtap=1.08"]
+        lines += [
+            f"new transformer.{name} {text} wdg={winding} numtaps={steps} mintap=0.92 maxtap=1.08"
+        ]
         lines += [f"new regcontrol.{name} transformer={name} winding={winding} enabled=no"]
     if kind == "on two phases":
         lines += ["new line.plain phases=1 bus1=a.2 bus2=b.2 r1=0.01 x1=0.01 r0=0.01 x0=0.01"]
@@ -59,7 +69,11 @@ def script(kind, steps=8, loads=((2, 900),), km=6):
 
 
 def case(kind, prices=(40,), changes=None, **options):
-    keys = {"feeder": read_script(script(kind, **options)), "prices": prices, "controls": "dispatch"}
+    keys = {
+        "feeder": read_script(script(kind, **options)),
+        "prices": prices,
+        "controls": "dispatch",
+    }
     return edsdp.Scenario(**keys).replace(changes or {})
 
 
@@ -71,13 +85,25 @@ def every_tap(scenario, kind, steps=8, output_kw=(0,), allowed=lambda circuit: T
     engine.Text.Command = "set controlmode=off tolerance=1e-11 maxiterations=500"
     circuit, (low, high) = engine.ActiveCircuit, scenario.limits.voltage_pu
     settings = np.array(list(product(range(steps + 1), repeat=len(regulators))))
-    costs, profile = np.full((scenario.slot_count, len(settings)), np.inf), scenario.loads.profile or 1
+    costs, profile = (
+        np.full((scenario.slot_count, len(settings)), np.inf),
+        scenario.loads.profile or 1,
+    )
     for (k, setting), t, kw in product(enumerate(settings), range(scenario.slot_count), output_kw):
         for (name, (winding, _)), step in zip(regulators.items(), setting, strict=True):
-            engine.Text.Command = f"edit transformer.{name} wdg={winding} tap={0.92 + 0.16 * step / steps}"
-        engine.Text.Commands([f"set loadmult={scenario.series(profile)[t]}", f"generator.g.kw={kw}", "solve"])
+            engine.Text.Command = (
+                f"edit transformer.{name} wdg={winding} tap={0.92 + 0.16 * step / steps}"
+            )
+        engine.Text.Commands(
+            [f"set loadmult={scenario.series(profile)[t]}", f"generator.g.kw={kw}", "solve"]
+        )
         levels = circuit.AllBusVmagPu[[not name.startswith("z.") for name in circuit.AllNodeNames]]
-        if circuit.Solution.Converged and low <= levels.min() and levels.max() <= high and allowed(circuit):
+        if (
+            circuit.Solution.Converged
+            and low <= levels.min()
+            and levels.max() <= high
+            and allowed(circuit)
+        ):
             own = scenario.generators[0].cost_per_mwh * kw if kw else 0
             costs[t, k] = min(costs[t, k], (own - scenario.prices[t] * circuit.TotalPower[0]) / 1e3)
     return costs, settings
@@ -109,14 +135,19 @@ def test_the_answer_and_the_bound_agree_with_trying_every_tap(kind):
 def test_no_setting_beats_the_bound_on_a_random_feeder(seed):
     dice = Dice([seed, 3])
     kind = dice.pick(*REGULATORS)
-    loads = [(dice.pick(1, 2, 4, 5), dice.between(50, 600 if k else 1500)) for k in range(dice.pick(1, 2, 4))]
+    loads = [
+        (dice.pick(1, 2, 4, 5), dice.between(50, 600 if k else 1500))
+        for k in range(dice.pick(1, 2, 4))
+    ]
     low, steps = dice.between(0.9, 0.97), dice.pick(4, 8)
     changes = {"limits.voltage_pu": [low, dice.between(1.01, 1.1)]}
     changes |= FREE_TERTIARY if kind == "with a tertiary" else {}
     if has_unit := dice.chance(0.5):
         unit = {"name": "g", "bus": "m", "phases": "abc", "balanced": True, "p_max_kw": 800}
         changes["generators"] = [unit | {"cost_per_mwh": dice.between(-20, 70)}]
-    scenario = case(kind, [dice.between(-30, 80)], changes, steps=steps, loads=loads, km=dice.between(1, 10))
+    scenario = case(
+        kind, [dice.between(-30, 80)], changes, steps=steps, loads=loads, km=dice.between(1, 10)
+    )
     best = every_tap(scenario, kind, steps, np.linspace(0, 2400, 25) if has_unit else (0,))[0].min()
     result = edsdp.solve(scenario)
     assert edsdp.verify(result).ok
@@ -148,7 +179,9 @@ def test_a_band_that_falls_between_two_taps_is_proved_infeasible():
     assert result.status == "infeasible"
     assert edsdp.verify(result).ok
     assert edsdp.solve(scenario.replace(result.easings[0].overrides)).status == "optimal"
-    assert edsdp.solve(scenario.replace({"feeder": read_script(script("ganged", steps=32))})).cost > 0
+    assert (
+        edsdp.solve(scenario.replace({"feeder": read_script(script("ganged", steps=32))})).cost > 0
+    )
 
 
 def test_a_limit_on_the_regulator_itself_holds_on_both_its_windings():
@@ -156,7 +189,10 @@ def test_a_limit_on_the_regulator_itself_holds_on_both_its_windings():
 
     def within_limit(circuit):
         circuit.SetActiveElement("transformer.t")
-        return abs(np.asarray(circuit.ActiveCktElement.Currents).view(complex)).max() * 12.47 * 3**0.5 < 1010
+        return (
+            abs(np.asarray(circuit.ActiveCktElement.Currents).view(complex)).max() * 12.47 * 3**0.5
+            < 1010
+        )
 
     scenario = case("ganged", [-20], {"limits.transformers.t": 1010})
     result = edsdp.solve(scenario)
@@ -183,7 +219,9 @@ def test_what_cannot_be_chosen_is_said():
     assert "no tap to choose" in str(
         edsdp.solve(edsdp.load_scenario("ieee13-study", {"controls": "dispatch"}))
     )
-    twice = read_script(script("ganged") + "new regcontrol.other transformer=t winding=1 enabled=no")
+    twice = read_script(
+        script("ganged") + "new regcontrol.other transformer=t winding=1 enabled=no"
+    )
     assert "not chosen" in str(edsdp.solve(case("ganged", changes={"feeder": twice})))
 
 

@@ -26,7 +26,9 @@ REASONS = ("keep their model", "Slot 1 was solved twice", "did not settle")
 
 def run(script, slots=4, minutes=360, **keys):
     feeder = read_script(script)
-    scenario = edsdp.Scenario(feeder=feeder, prices=[30] * slots, slot_minutes=minutes, limits=WIDE, **keys)
+    scenario = edsdp.Scenario(
+        feeder=feeder, prices=[30] * slots, slot_minutes=minutes, limits=WIDE, **keys
+    )
     return edsdp.solve(scenario)
 
 
@@ -51,25 +53,39 @@ def random_script(random, slots, minutes, mode):
 
     lines = [HEAD, pick("", "", "set loadmult=0.8", "set year=3 %growth=4")]
     for k in range(3):
-        own = shape(f"l{k}", 0.3, 1.2) if random.random() < 0.7 else shape(f"l{k}", 100, 500, "useactual=yes")
+        own = (
+            shape(f"l{k}", 0.3, 1.2)
+            if random.random() < 0.7
+            else shape(f"l{k}", 100, 500, "useactual=yes")
+        )
         size = f"kw={random.uniform(200, 700):.0f} {pick('pf=0.9', 'kvar=120', 'pf=1', '')}"
-        model = pick("", "", "model=2", "model=4", "model=5", "model=6", "status=fixed", "status=exempt")
+        model = pick(
+            "", "", "model=2", "model=4", "model=5", "model=6", "status=fixed", "status=exempt"
+        )
         lines.append(
             f"new load.l{k} {place()} {pick(f'{size} {own}', f'{own} {size}', size)} {model} vminpu=0.7"
         )
     if has_solar := random.random() < 0.7:
         lines.append("new xycurve.eff npts=3 xarray=[0.1 0.5 1] yarray=[0.86 0.93 0.97]")
         lines.append("new xycurve.heat npts=2 xarray=[0 100] yarray=[1.2 0.6]")
-        lines.append(f"new tshape.air npts={slots} minterval={minutes} temp={values(10, 60, slots)}")
-        extra = pick("", "effcurve=eff p-tcurve=heat tdaily=air", "pf=-0.9", "balanced=yes", "model=2")
+        lines.append(
+            f"new tshape.air npts={slots} minterval={minutes} temp={values(10, 60, slots)}"
+        )
+        extra = pick(
+            "", "effcurve=eff p-tcurve=heat tdaily=air", "pf=-0.9", "balanced=yes", "model=2"
+        )
         lines.append(f"new pvsystem.p {place()} kva=500 pmpp=550 {shape('sun', 0, 1)} {extra}")
     if has_solar and random.random() < 0.3:
         lines.append("new xycurve.vv npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[1 1 -1 -1]")
         lines.append("new invcontrol.vv mode=voltvar vvc_curve1=vv deltaq_factor=0.3")
     if random.random() < 0.7:
-        way = pick("state=discharging", "state=charging", "", "", f"dispmode=follow {shape('plan', -1, 1)}")
+        way = pick(
+            "state=discharging", "state=charging", "", "", f"dispmode=follow {shape('plan', -1, 1)}"
+        )
         kwh = random.uniform(0.5, 3) * 5 * minutes
-        lines.append(f"new storage.b {place()} kwrated=300 kva=300 kwhrated={kwh:.0f} %stored=60 {way}")
+        lines.append(
+            f"new storage.b {place()} kwrated=300 kva=300 kwhrated={kwh:.0f} %stored=60 {way}"
+        )
         if not way:
             target = pick(
                 "modedis=peakshave monphase=avg kwtarget=700", "modedis=time timedis=3 timecharge=9"
@@ -77,7 +93,10 @@ def random_script(random, slots, minutes, mode):
             lines.append(f"new storagecontroller.c element=line.a {target}")
     if random.random() < 0.5:
         way = pick(
-            shape("wind", 0, 1), "dispvalue=0.6", "model=3 vpu=0.99 maxkvar=900 minkvar=-900", "model=5"
+            shape("wind", 0, 1),
+            "dispvalue=0.6",
+            "model=3 vpu=0.99 maxkvar=900 minkvar=-900",
+            "model=5",
         )
         lines.append(f"new generator.g bus1=e kv=12.47 kw=300 pf=0.95 {way}")
     if random.random() < 0.5:
@@ -85,7 +104,9 @@ def random_script(random, slots, minutes, mode):
         lines.append("new capacitor.c bus1=m kv=12.47 kvar=300")
         lines.append(f"new capcontrol.c element=line.a capacitor=c type={rule}")
     if random.random() < 0.5:
-        lines.append("new regcontrol.r transformer=reg winding=2 vreg=121 band=1.5 ptratio=60 bus=m")
+        lines.append(
+            "new regcontrol.r transformer=reg winding=2 vreg=121 band=1.5 ptratio=60 bus=m"
+        )
     if random.random() < 0.2:
         lines.append(f"edit vsource.source pu=1.02 {shape('grid', 0.98, 1.03)}")
     return "\n".join([*lines, TAIL, "set maxcontroliter=100 maxiterations=100", pick("", "solve")])
@@ -96,20 +117,28 @@ def supply_and_imbalance(circuit):
     total = 0j
     for name in circuit.AllElementNames:
         circuit.SetActiveElement(name)
-        total += np.asarray(circuit.ActiveCktElement.Powers).view(complex).sum() * ("Control" not in name)
+        total += np.asarray(circuit.ActiveCktElement.Powers).view(complex).sum() * (
+            "Control" not in name
+        )
     return -complex(*circuit.TotalPower), total
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("EDSDP_SCRIPTS", 60))))
 def test_random_scripts_run_as_in_opendss(seed):
     random = np.random.default_rng(seed)
-    slots, minutes, mode = 8, random.choice([15, 60, 180]), random.choice(["daily", "yearly", "duty"])
+    slots, minutes, mode = (
+        8,
+        random.choice([15, 60, 180]),
+        random.choice(["daily", "yearly", "duty"]),
+    )
     script, day = random_script(random, slots, minutes, mode), int(random.choice([1, 1, 2]))
     result = run(script, slots, minutes, shapes={"kind": mode, "day": day})
     assert_replays(result)
     said = " ".join(result.notes)
     if not any(reason in said for reason in REASONS):
-        theirs, imbalance = own_run(script, slots, minutes, mode, 24 * (day - 1), supply_and_imbalance).T
+        theirs, imbalance = own_run(
+            script, slots, minutes, mode, 24 * (day - 1), supply_and_imbalance
+        ).T
         if abs(imbalance).max() > 1e-3:
             assert "can be out of balance" in said
         else:
@@ -145,7 +174,12 @@ def test_a_controller_that_acted_in_the_snapshot_acts_in_the_first_slot(target):
         ("load.town.yearly=year", {"shapes": {"kind": "daily"}}, [1] * 4, "no daily shape"),
         ("load.town.duty=day", {}, [0.3, 0.9, 1, 0.5], None),
         ("edit load.town daily=day yearly=year", {}, [0.3, 0.9, 1, 0.5], "For its yearly ones"),
-        ("edit load.town daily=day yearly=year\nsolve mode=y", {}, [0.2, 0.25, 0.3, 0.35], "For its daily"),
+        (
+            "edit load.town daily=day yearly=year\nsolve mode=y",
+            {},
+            [0.2, 0.25, 0.3, 0.35],
+            "For its daily",
+        ),
         ("load.town.yearly=year", {"loads": {"profile": 0.5}}, [0.5] * 4, None),
         (
             "load.town.yearly=year",
@@ -225,9 +259,7 @@ def test_solar_with_no_shape_does_not_shine_all_night_in_silence():
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_control_goes_on_when_one_of_its_units_is_cut_off(order):
     units = ["new pvsystem.near bus1=e kv=12.47 daily=day", "new pvsystem.far bus1=island kv=12.47"]
-    control = (
-        "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[5 -5]\nnew invcontrol.i vvc_curve1=c deltaq_factor=.3"
-    )
+    control = "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[5 -5]\nnew invcontrol.i vvc_curve1=c deltaq_factor=.3"
     whole, alone = (
         "\n".join([HEAD, DAY, TOWN, *some, control, TAIL]) for some in (units[::order], units[:1])
     )
@@ -255,7 +287,9 @@ def test_a_difference_from_opendss_is_never_silent():
     result = run(f"{HEAD}{DAY}{curve}\n{TOWN} model=4 yearly=day cvrcurve=cvr{TAIL}")
     assert "differs from OpenDSS's own run" in " ".join(result.notes)
     heavy = run(f"{HEAD}{TOWN} vminpu=0.95{TAIL}", loads={"profile": [1, 4, 1, 1]})
-    assert "vminpu" in " ".join(heavy.notes) and "vminpu" not in " ".join(heavy.scenario.feeder.notes)
+    assert "vminpu" in " ".join(heavy.notes) and "vminpu" not in " ".join(
+        heavy.scenario.feeder.notes
+    )
 
 
 def test_sources_that_part_ways_are_refused():

@@ -35,14 +35,20 @@ def test_unequal_devices_on_a_three_wire_feeder_are_proved_and_replay():
     scenario = edsdp.Scenario(
         feeder=feeder("delta"),
         prices=[20, 50],
-        generators=[edsdp.Generator(name="unit", bus="town", phases="ac", p_max_kw=200, cost_per_mwh=30)],
+        generators=[
+            edsdp.Generator(name="unit", bus="town", phases="ac", p_max_kw=200, cost_per_mwh=30)
+        ],
         elastic_loads=[
-            edsdp.ElasticLoad(name="car", bus="town", phase="b", energy_kwh=50, start="00:00", end="02:00")
+            edsdp.ElasticLoad(
+                name="car", bus="town", phase="b", energy_kwh=50, start="00:00", end="02:00"
+            )
         ],
     )
     result = edsdp.solve(scenario)
     assert result.status == "optimal"
-    assert result.dispatch.query("device == 'unit'").p_kw.tolist() == pytest.approx([0, 0, 200, 200])
+    assert result.dispatch.query("device == 'unit'").p_kw.tolist() == pytest.approx(
+        [0, 0, 200, 200]
+    )
     assert "across ab, bc and ca" in " ".join(result.notes)
     assert_replays(result)
     with pytest.raises(edsdp.InputError, match="ungrounded"):
@@ -63,7 +69,9 @@ calcvoltagebases
 
 def test_a_battery_in_grounded_wye_behind_a_delta_winding_is_put_in_delta():
     wye, delta = (edsdp.power_flow(read_script(PLANT.format(way))) for way in ("wye", "delta"))
-    assert "in delta: storage.battery" in " ".join(wye.notes) and "in delta" not in " ".join(delta.notes)
+    assert "in delta: storage.battery" in " ".join(wye.notes) and "in delta" not in " ".join(
+        delta.notes
+    )
     assert wye.details["pcc_kw"] - wye.details["loss_kw"] == pytest.approx(750)
     assert wye.details == pytest.approx(delta.details)
     assert "only to 1e-4 pu" in " ".join(wye.notes)

@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import edsdp
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.proof.certificate import Certificate
-from edsdp.results import COLUMNS
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.proof.certificate import Certificate
+from edsdp.results import claims
+from edsdp.results.data import COLUMNS
 from edsdp.results.replay import operation_of
-from edsdp.run import findings
 from edsdp.run.verify import Verdict
 from tests import hand_case
 from tests.random_cases import random_scenario
@@ -99,10 +99,10 @@ import sys
 from pathlib import Path
 sys.modules.update(dict.fromkeys(["cvxpy", "clarabel", "scs", "piqp", "highspy", "scipy.optimize"]))
 import edsdp
-from edsdp.proof.polytope import Polytope
+from edsdp.engine.proof.polytope import Polytope
 del Polytope.initial_multipliers
 assert all(edsdp.verify(folder) for folder in Path(sys.argv[1]).iterdir())
-optimisers = ("edsdp.local", "edsdp.relaxation", "edsdp.proof.search")
+optimisers = ("edsdp.engine.local", "edsdp.engine.relaxation", "edsdp.engine.proof.search")
 assert not [name for name in sys.modules if name.startswith(optimisers)]
 """
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
@@ -126,7 +126,10 @@ assert not [name for name in sys.modules if name.startswith(optimisers)]
         ("infeasible", lambda r: {"cost": 10.0}),
         ("infeasible", lambda r: {"dispatch": honest("auto").dispatch}),
         ("profile", lambda r: {"lower_bound": r.cost}),
-        ("profile", lambda r: {"details": r.details | {"objective_bound": r.details["objective"] + 1}}),
+        (
+            "profile",
+            lambda r: {"details": r.details | {"objective_bound": r.details["objective"] + 1}},
+        ),
         ("profile", lambda r: {"details": r.details | {"objective": r.details["objective"] - 1}}),
         ("profile", lambda r: {"violations": r.violations[:0]}),
         ("power flow", lambda r: {"details": r.details | {"loss_kw": 1.0}}),
@@ -144,14 +147,18 @@ def test_a_gap_cannot_be_closed_by_saying_so():
     assert rejected(replace(result, status="optimal", gap=0.0, lower_bound=result.cost))
 
 
-@pytest.mark.parametrize("name", [name for name in COLUMNS if name not in ("violations", "overloads")])
+@pytest.mark.parametrize(
+    "name", [name for name in COLUMNS if name not in ("violations", "overloads")]
+)
 def test_a_change_to_any_column_of_a_table_is_rejected(name):
     result = honest("auto")
     table = getattr(result, name)
     assert len(table) and rejected(replace(result, **{name: table[:-1]}))
     for column in table.columns.drop("eigenvalue_ratio", errors="ignore"):
         values = table[column].tolist()
-        values[0] = "other" if isinstance(values[0], str) else values[0] + 0.01 * (1 + abs(values[0]))
+        values[0] = (
+            "other" if isinstance(values[0], str) else values[0] + 0.01 * (1 + abs(values[0]))
+        )
         assert rejected(replace(result, **{name: table.assign(**{column: values})})), column
 
 
@@ -165,7 +172,9 @@ def _each_case(change):
 
 def _each_piece(key, factor):
     return _each_case(
-        lambda case: [_scale(piece, key, factor) for stage in case["pieces"].values() for piece in stage]
+        lambda case: [
+            _scale(piece, key, factor) for stage in case["pieces"].values() for piece in stage
+        ]
     )
 
 
@@ -175,7 +184,10 @@ FORGERIES = {
     "no dispatch": ("auto", lambda c: c.update(dispatch=None)),
     "no cases": ("auto", lambda c: c.update(cases=[])),
     "a missing field": ("auto", lambda c: c.pop("coupling")),
-    "a false conflict": ("auto", lambda c: c.update(device_conflict=c["dispatch"]["multipliers"]["devices"])),
+    "a false conflict": (
+        "auto",
+        lambda c: c.update(device_conflict=c["dispatch"]["multipliers"]["devices"]),
+    ),
     "no limits": ("auto", lambda c: c.update(profile={"weight": 1.0, "reference_pu": 1.0})),
     "no strength": ("auto", _each_piece("strength", 0)),
     "a negative strength": ("auto", _each_piece("strength", -1)),
@@ -183,9 +195,18 @@ FORGERIES = {
     "not a number": ("auto", _each_case(lambda case: _scale(case, "variables", float("nan")))),
     "negative weights": ("auto", _each_piece("weights", -1)),
     "another slot": ("auto", _each_piece("slot", 0)),
-    "negative multipliers": ("auto", _each_case(lambda case: _scale(case["multipliers"], "limits", -1))),
-    "absurd multipliers": ("auto", _each_case(lambda case: _scale(case["multipliers"], "devices", 1e18))),
-    "a doubled objective": ("auto", _each_case(lambda case: case["multipliers"].update(objective=2))),
+    "negative multipliers": (
+        "auto",
+        _each_case(lambda case: _scale(case["multipliers"], "limits", -1)),
+    ),
+    "absurd multipliers": (
+        "auto",
+        _each_case(lambda case: _scale(case["multipliers"], "devices", 1e18)),
+    ),
+    "a doubled objective": (
+        "auto",
+        _each_case(lambda case: case["multipliers"].update(objective=2)),
+    ),
     "no objective": ("auto", _each_case(lambda case: case["multipliers"].update(objective=0))),
     "a narrow range": ("auto", _each_case(lambda case: case.update(assumed_voltage=[0.99, 1.01]))),
     "a dropped configuration": ("switched", lambda c: c["cases"].pop()),
@@ -197,7 +218,10 @@ FORGERIES = {
         "switched by slot",
         lambda c: c.update(cases=[case for case in c["cases"] if case["configuration"]]),
     ),
-    "no conflict": ("infeasible", _each_case(lambda case: _scale(case["multipliers"], "limits", 0))),
+    "no conflict": (
+        "infeasible",
+        _each_case(lambda case: _scale(case["multipliers"], "limits", 0)),
+    ),
     "an open configuration": ("infeasible in every configuration", lambda c: c["cases"].pop()),
     "no conflict of devices": ("infeasible ramp", lambda c: _scale(c, "device_conflict", 0)),
 }
@@ -280,7 +304,9 @@ def replay(request, tmp_path):
     if request.param == "today":
         honest("auto").save(tmp_path)
     else:
-        shutil.copytree(Path(__file__).parent / "format1" / request.param, tmp_path, dirs_exist_ok=True)
+        shutil.copytree(
+            Path(__file__).parent / "format1" / request.param, tmp_path, dirs_exist_ok=True
+        )
     return tmp_path / "replay.dss"
 
 
@@ -298,7 +324,9 @@ def test_an_edited_or_missing_replay_is_rejected(replay):
 
 def test_line_endings_and_rounding_are_no_edit_of_the_replay(replay):
     text = re.sub(POWER, _times(1 + 1e-12), replay.read_text())
-    text = _first(r"edit generator.*\n", r"\g<0>\g<0>")(text)  # a power that moved in its last digit
+    text = _first(r"edit generator.*\n", r"\g<0>\g<0>")(
+        text
+    )  # a power that moved in its last digit
     replay.write_bytes(text.replace("\n", "\r\n").encode())
     verdict = edsdp.verify(replay.parent)
     assert verdict.ok and any("replay.dss" in check for check in verdict.checks)
@@ -307,17 +335,21 @@ def test_line_endings_and_rounding_are_no_edit_of_the_replay(replay):
 def test_the_feeder_in_a_replay_is_checked_or_said_not_to_be(replay):
     replay.write_text(replay.read_text().replace("vminpu=0.001", "vminpu=0.95"))
     verdict = edsdp.verify(replay.parent)
-    is_old = edsdp.load_result(replay.parent).scenario.feeder.format == 1
+    is_old = edsdp.load_result(replay.parent).scenario.feeder.rules.format == 1
     assert verdict.ok == any("replay.dss" in text for text in verdict.unchecked) == is_old
 
 
 def repriced(result, change):
     """The result with other multipliers for its dispatch, and the price tables that follow from them."""
-    forged = with_certificate(result, lambda certificate: change(certificate["dispatch"]["multipliers"]))
+    forged = with_certificate(
+        result, lambda certificate: change(certificate["dispatch"]["multipliers"])
+    )
     study = ProblemBuilder(result.scenario, operation_of(result))
     dispatch = Certificate.recomputed(forged.certificate, study).dispatch
     problem = study.problem(dispatch.configurations)
-    return replace(forged, **findings.tables(study, problem, problem.at(dispatch.variables), dispatch))
+    return replace(
+        forged, **claims.tables(study, problem, problem.at(dispatch.variables), dispatch)
+    )
 
 
 def _scaled(factor, *keys):
@@ -327,7 +359,9 @@ def _scaled(factor, *keys):
 @pytest.mark.parametrize("keys", [["limits"], ["limits", "devices"]])
 @pytest.mark.parametrize("factor", [2, 1.05, 0.95, 0, -1])
 def test_prices_from_scaled_multipliers_are_rejected(factor, keys):
-    assert len(honest("auto").shadow_prices) and edsdp.verify(repriced(honest("auto"), _scaled(1, *keys)))
+    assert len(honest("auto").shadow_prices) and edsdp.verify(
+        repriced(honest("auto"), _scaled(1, *keys))
+    )
     (failure,) = edsdp.verify(repriced(honest("auto"), _scaled(factor, *keys))).failures
     assert "multipliers" in failure
 
@@ -341,7 +375,9 @@ def test_prices_from_scaled_multipliers_are_rejected(factor, keys):
 )
 def test_prices_are_checked_where_no_device_can_move(change):
     """Stationarity says nothing here: only that the limit is slack, or that the cost has no weight."""
-    (failure,) = edsdp.verify(repriced(honest("no devices"), lambda saved: saved.update(change))).failures
+    (failure,) = edsdp.verify(
+        repriced(honest("no devices"), lambda saved: saved.update(change))
+    ).failures
     assert "multipliers" in failure
 
 
@@ -351,7 +387,9 @@ def test_a_binding_limit_cannot_have_a_negative_price():
     problem = ProblemBuilder(result.scenario, operation_of(result)).problem()
     row = int(problem.at(np.empty(0)).value(problem.limits).argmax())
     for value in (1.0, -1.0):
-        forged = repriced(result, lambda saved, value=value: saved.update(limit_rows=[row], limits=[value]))
+        forged = repriced(
+            result, lambda saved, value=value: saved.update(limit_rows=[row], limits=[value])
+        )
         assert edsdp.verify(forged).ok == (value > 0)
 
 
@@ -373,10 +411,12 @@ def test_prices_of_a_solve_that_stopped_early_are_neither_confirmed_nor_rejected
     free = {"generators.unit.q_min_kvar": -2000, "generators.unit.q_max_kvar": 2000}
     case, verdicts = hand_case.scenario(free | {"limits.voltage_pu": (0.8, 1.2)}), []
     for precision in (1e-7, 1e-6, 1e-5, 1e-4):
-        monkeypatch.setattr("edsdp.local._STATIONARY", precision)
+        monkeypatch.setattr("edsdp.engine.local.sqp._STATIONARY", precision)
         verdicts.append(edsdp.verify(edsdp.solve(case, gap_tolerance=1e-3)))
     assert all(verdicts)
-    assert any("fit the dispatch only" in text for verdict in verdicts for text in verdict.unchecked)
+    assert any(
+        "fit the dispatch only" in text for verdict in verdicts for text in verdict.unchecked
+    )
 
 
 def test_prices_that_may_be_off_are_said_not_to_be_checked():
@@ -390,7 +430,9 @@ def test_prices_that_may_be_off_are_said_not_to_be_checked():
 
 def test_a_voltage_profile_is_not_said_to_meet_the_limits_that_it_breaks():
     assert len(honest("profile").violations)
-    profile, dispatch = (" ".join(edsdp.verify(honest(kind)).checks) for kind in ("profile", "auto"))
+    profile, dispatch = (
+        " ".join(edsdp.verify(honest(kind)).checks) for kind in ("profile", "auto")
+    )
     assert "every constraint" in dispatch and "every constraint" not in profile
     assert "not held to the network's limits" in profile
 
@@ -398,7 +440,11 @@ def test_a_voltage_profile_is_not_said_to_meet_the_limits_that_it_breaks():
 @pytest.mark.parametrize(
     ("kind", "named", "checked"),
     [
-        ("auto", {"times", "method"}, {"nodal_prices", "conditions", "eigenvalue_ratio", "easings"}),
+        (
+            "auto",
+            {"times", "method"},
+            {"nodal_prices", "conditions", "eigenvalue_ratio", "easings"},
+        ),
         ("sdp", {"eigenvalue_ratio", "relaxation_value", "relaxation_exact"}, {"slots"}),
         ("switched", {"configurations_pruned"}, {"controls"}),
         ("infeasible", {"notes", "easings", "violations"}, {"dispatch"}),

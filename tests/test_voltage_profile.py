@@ -13,7 +13,8 @@ import edsdp
 
 def deviation(result, reference_pu=1.0):
     return sum(
-        ((per_unit(result, bus) ** 2 - reference_pu**2) ** 2).sum() for bus in ("source", "mid", "end")
+        ((per_unit(result, bus) ** 2 - reference_pu**2) ** 2).sum()
+        for bus in ("source", "mid", "end")
     )
 
 
@@ -28,7 +29,9 @@ def test_the_profile_agrees_with_a_search_along_one_generator(method, weight, re
     case = scenario({"prices": [22], "generators.unit.balanced": True})
 
     def objective(p_kw):
-        run = edsdp.solve(case.replace({"generators.unit.p_min_kw": p_kw, "generators.unit.p_max_kw": p_kw}))
+        run = edsdp.solve(
+            case.replace({"generators.unit.p_min_kw": p_kw, "generators.unit.p_max_kw": p_kw})
+        )
         return weight * cost(run) + (1 - weight) * deviation(run, reference_pu)
 
     best = minimize_scalar(objective, bounds=(0, 400), options={"xatol": 0.2})
@@ -60,14 +63,19 @@ def test_the_violations_are_just_the_nodes_and_slots_outside_their_limits(method
         for (slot, phase), value in np.ndenumerate(per_unit(result, bus))
         if not 0.97 <= value <= 1.005
     }
-    assert {place[:2] for place in expected} == {(1, "limits.voltage_pu.1"), (2, "limits.voltage_pu.0")}
+    assert {place[:2] for place in expected} == {
+        (1, "limits.voltage_pu.1"),
+        (2, "limits.voltage_pu.0"),
+    }
     listed = result.violations.set_index(["slot", "limit", "element", "phase"]).value
     assert listed.to_dict() == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_profile_keeps_the_devices_constraints():
     car = {"name": "car", "bus": "end", "phase": "a", "energy_kwh": 30, "p_max_kw": 20}
-    result = edsdp.voltage_profile(scenario({"elastic_loads": [car | {"start": "00:00", "end": "02:00"}]}))
+    result = edsdp.voltage_profile(
+        scenario({"elastic_loads": [car | {"start": "00:00", "end": "02:00"}]})
+    )
     assert -generated_kva(result).real[:, 0] == pytest.approx([20, 10], abs=0.01)
     assert result.violations.empty
 

@@ -52,10 +52,14 @@ def find_pages(project: Path, folder: str = "book") -> dict[str, Path]:
     pages = {}
     for name in chain(*find_parts(project)):
         files = [
-            file for suffix in (".ipynb", ".md") if (file := project / folder / (name + suffix)).exists()
+            file
+            for suffix in (".ipynb", ".md")
+            if (file := project / folder / (name + suffix)).exists()
         ]
         if len(files) != 1:
-            raise BuildError(f"_toc.yml lists {name}, which needs one file: {name}.ipynb or {name}.md")
+            raise BuildError(
+                f"_toc.yml lists {name}, which needs one file: {name}.ipynb or {name}.md"
+            )
         pages[name] = files[0]
     return pages
 
@@ -87,7 +91,11 @@ def check_known(kind: str, names: list[str], known: list[str]) -> None:
     for name in names:
         if name not in known:
             nearest = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"Did you mean {nearest[0]}?" if nearest else f"The choices are: {', '.join(known)}."
+            hint = (
+                f"Did you mean {nearest[0]}?"
+                if nearest
+                else f"The choices are: {', '.join(known)}."
+            )
             raise BuildError(f"There is no {kind} {name}. {hint}")
 
 
@@ -110,9 +118,14 @@ def reduce_to_headings(page: Path) -> None:
     else:
         text = page.read_text(encoding="utf-8")
     text = re.sub(r"^(`{3,}).*?^\1$", "", text, flags=re.M | re.S)
-    outline = "\n\n".join(re.findall(r"^(?:#+ .*|\(.+\)=)$", text, flags=re.M)) + "\n\nNot in this build.\n"
+    outline = (
+        "\n\n".join(re.findall(r"^(?:#+ .*|\(.+\)=)$", text, flags=re.M))
+        + "\n\nNot in this build.\n"
+    )
     if page.suffix == ".ipynb":
-        nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell(outline)]), page)
+        nbformat.write(
+            nbformat.v4.new_notebook(cells=[nbformat.v4.new_markdown_cell(outline)]), page
+        )
     else:
         page.write_text(outline, encoding="utf-8")
 
@@ -123,7 +136,9 @@ def started_kernel() -> Iterator[KernelManager]:
     with tempfile.TemporaryDirectory() as folder:
         # Kernels that start at once can pick the same TCP port. Private sockets cannot clash.
         sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
-        kernel = KernelManager(client_class="jupyter_client.asynchronous.AsyncKernelClient", **sockets)
+        kernel = KernelManager(
+            client_class="jupyter_client.asynchronous.AsyncKernelClient", **sockets
+        )
         # A kernel logs its own shutdown as an error.
         kernel.start_kernel(
             extra_arguments=["--IPKernelApp.log_level=CRITICAL", "--HistoryManager.enabled=False"]
@@ -198,7 +213,9 @@ def share_out(parts: list[Runs], jobs: int) -> list[Runs]:
 def run_parts(parts: list[Runs], jobs: int, stop: Path) -> dict[str, float]:
     """Run the parts of the book in `jobs` kernels. A failure makes the file `stop`, to end the others."""
     for variable, folder in (("PATH", Path(sys.executable).parent), ("PYTHONPATH", ROOT)):
-        os.environ[variable] = os.pathsep.join(filter(None, [str(folder), os.environ.get(variable)]))
+        os.environ[variable] = os.pathsep.join(
+            filter(None, [str(folder), os.environ.get(variable)])
+        )
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     # On a new machine this builds the font cache, of which the first notebook would otherwise speak.
@@ -222,9 +239,13 @@ def render(stage: Path) -> Path:
     # Sphinx keeps nearly all that it makes, and would spend a quarter of its time looking for garbage.
     program = "import gc; gc.disable(); from jupyter_book.cli.main import main; main()"
     command = [sys.executable, "-c", program, "build", str(stage)]
-    done = subprocess.run([*command, "-W", "--keep-going", "-q"], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [*command, "-W", "--keep-going", "-q"], capture_output=True, text=True, check=False
+    )
     if done.returncode:
-        raise BuildError("The pages did not render cleanly.\n" + done.stderr.partition("Traceback (most")[0])
+        raise BuildError(
+            "The pages did not render cleanly.\n" + done.stderr.partition("Traceback (most")[0]
+        )
     return stage / "_build" / "html"
 
 
@@ -245,7 +266,9 @@ def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], j
     pages = find_pages(project)
     check_known("page", only, list(pages))
     declared = {name: defaults(page) for name, page in pages.items() if name in only or not only}
-    check_known("parameter", list(settings), sorted({key for keys in declared.values() for key in keys}))
+    check_known(
+        "parameter", list(settings), sorted({key for keys in declared.values() for key in keys})
+    )
 
     claim(out)
     stage = out / "stage"
@@ -255,7 +278,10 @@ def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], j
         if name not in declared:
             reduce_to_headings(page)
         elif page.suffix == ".ipynb":
-            runs[name] = page, {key: value for key, value in settings.items() if key in declared[name]}
+            runs[name] = (
+                page,
+                {key: value for key, value in settings.items() if key in declared[name]},
+            )
     parts = [{name: runs[name] for name in part if name in runs} for part in find_parts(project)]
     seconds = run_parts(parts, jobs, stage / ".stop")
     used = {name: declared[name] | changed for name, (_, changed) in runs.items()}
@@ -273,9 +299,14 @@ def main(arguments: list[str] | None = None) -> int:
     """The command behind ``make book``."""
     parser = argparse.ArgumentParser(prog="python -m book.tools.build_book", description=__doc__)
     parser.add_argument(
-        "words", nargs="*", metavar="PAGE|NAME=VALUE", help="pages to build (default: all), and parameters"
+        "words",
+        nargs="*",
+        metavar="PAGE|NAME=VALUE",
+        help="pages to build (default: all), and parameters",
     )
-    parser.add_argument("--out", type=Path, default=ROOT / "_build", help="where to build (default: _build)")
+    parser.add_argument(
+        "--out", type=Path, default=ROOT / "_build", help="where to build (default: _build)"
+    )
     parser.add_argument("--jobs", type=int, default=2, help="kernels to run at once (default: 2)")
     options = parser.parse_intermixed_args(arguments)
     only = [re.sub(r"^book/|\.(ipynb|md)$", "", word) for word in options.words if "=" not in word]

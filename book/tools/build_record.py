@@ -16,7 +16,9 @@ from book.tools import ROOT
 
 
 def _table(header: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
-    return "\n".join("| " + " | ".join(row) + " |" for row in (header, ("---",) * len(header), *rows))
+    return "\n".join(
+        "| " + " | ".join(row) + " |" for row in (header, ("---",) * len(header), *rows)
+    )
 
 
 def _settings(values: Mapping[str, Any]) -> str:
@@ -56,7 +58,11 @@ def write_record(
         (
             f"{{doc}}`/{page}`",
             _settings(
-                {name: value for name, value in values.items() if "seed" in name or name.endswith("days")}
+                {
+                    name: value
+                    for name, value in values.items()
+                    if "seed" in name or name.endswith("days")
+                }
             ),
             f"{seconds[page]:.0f}",
         )
@@ -64,7 +70,9 @@ def write_record(
     ]
     parts = [
         "## Seeds",
-        f"This build changed: {_settings(changed)}." if changed else "This build changed no parameter.",
+        f"This build changed: {_settings(changed)}."
+        if changed
+        else "This build changed no parameter.",
         _table(("notebook", "seed parameters", "seconds"), runs),
         "## Versions",
         _table(("part", "version"), versions),

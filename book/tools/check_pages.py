@@ -37,7 +37,9 @@ _FAULTS = r"""() => {
 
 def find_chromium() -> str | None:
     """The browser that CHROMIUM names, or else one on the PATH."""
-    names = filter(None, (os.environ.get("CHROMIUM"), "google-chrome", "chromium", "chromium-browser"))
+    names = filter(
+        None, (os.environ.get("CHROMIUM"), "google-chrome", "chromium", "chromium-browser")
+    )
     return next(filter(None, map(shutil.which, names)), None)
 
 
@@ -53,7 +55,9 @@ def _check_controls(page: Page, folder: Path) -> list[str]:
     word = max(page.locator("article h1").first.inner_text().strip("#\n").split(), key=len)
     try:
         page.locator("button.primary-toggle:visible").first.click()
-        page.wait_for_function("document.querySelector('.bd-sidenav').getBoundingClientRect().left >= 0")
+        page.wait_for_function(
+            "document.querySelector('.bd-sidenav').getBoundingClientRect().left >= 0"
+        )
     except BrowserTimeout:
         problems.append("the menu does not open on a phone")
     page.goto(f"{(folder / 'search.html').as_uri()}?q={word}")
@@ -66,7 +70,11 @@ def _check_controls(page: Page, folder: Path) -> list[str]:
 
 def check(folder: Path, chromium: str) -> list[str]:
     """The problems of the pages in `folder`. A request to the network is stopped, and is a problem."""
-    files = [file for file in sorted(folder.rglob("*.html")) if file.relative_to(folder).parts[0][0] != "_"]
+    files = [
+        file
+        for file in sorted(folder.rglob("*.html"))
+        if file.relative_to(folder).parts[0][0] != "_"
+    ]
     if not files:
         return [f"{folder} has no pages. Run make book first."]
     found: list[str] = []
@@ -92,12 +100,16 @@ def check(folder: Path, chromium: str) -> list[str]:
                 "async () => { await window.MathJax?.startup?.promise; await document.fonts.ready; }"
             )
             found += page.evaluate(_FAULTS)
-            anchors[file] = set(page.evaluate("[...document.querySelectorAll('[id]')].map(e => e.id)"))
+            anchors[file] = set(
+                page.evaluate("[...document.querySelectorAll('[id]')].map(e => e.id)")
+            )
             links[file] = set(page.evaluate("[...document.links].map(e => e.href)"))
             _resize(page, PHONE)
             if page.evaluate("document.documentElement.scrollWidth") > PHONE:
                 found.append("wider than a phone")
-            problems += [f"{file.relative_to(folder)}: {problem}" for problem in dict.fromkeys(found)]
+            problems += [
+                f"{file.relative_to(folder)}: {problem}" for problem in dict.fromkeys(found)
+            ]
             found.clear()
         if (folder / "search.html").exists():
             problems += _check_controls(page, folder)

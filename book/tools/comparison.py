@@ -13,13 +13,19 @@ from edsdp import Result, plot
 
 def _column(run: Result, proof: Result) -> dict[str, str]:
     """What the table says of a run. `proof` is the same run by the method `auto`."""
-    grid, own, hours = measures.power(run, "pcc"), measures.power(run, "generator"), run.scenario.slot_hours
+    grid, own, hours = (
+        measures.power(run, "pcc"),
+        measures.power(run, "generator"),
+        run.scenario.slot_hours,
+    )
     bound, value = proof.lower_bound, run.details.get("relaxation_value")
     return {
         "Cost (\\$)": f"{run.cost:,.2f}",
         "Proved lower bound (\\$)": "none" if bound is None else f"{bound:,.2f}",
         "The relaxation's value (\\$)": "" if value is None else f"{value:,.2f}",
-        "Its slots with a rank above one": "" if value is None else str(measures.above_rank_one(run).sum()),
+        "Its slots with a rank above one": ""
+        if value is None
+        else str(measures.above_rank_one(run).sum()),
         "Energy from the generators (MWh)": f"{own.sum() * hours / 1e3:.1f}",
         "Energy from the grid, net (MWh)": f"{grid.sum() * hours / 1e3:.1f}",
         "Losses (kWh)": f"{run.slots.loss_kw.sum() * hours:,.0f}",
@@ -51,7 +57,10 @@ def figure(runs: Mapping[str, Result]) -> Figure:
                 axes.axhline(0, color="#666666", linewidth=0.6)
                 for index, name in enumerate(runs):
                     plot.steps(
-                        axes, scenario, rows[column][rows.run == name], **plot.series_style(index, name)
+                        axes,
+                        scenario,
+                        rows[column][rows.run == name],
+                        **plot.series_style(index, name),
                     )
         for top, bottom, title in zip(panels[0], panels[-1], quantities.values(), strict=True):
             top.set_title(title)

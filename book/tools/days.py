@@ -69,7 +69,9 @@ class Day:
 @cache
 def _cases(day: Day) -> dict[str, Scenario]:
     """The scenario of each run of a day."""
-    inputs = {key: v for key, v in asdict(day).items() if key not in ("variable_pf", "method", "solver")}
+    inputs = {
+        key: v for key, v in asdict(day).items() if key not in ("variable_pf", "method", "solver")
+    }
     return study.three_cases(study.scenario(**inputs), day.variable_pf)
 
 
@@ -142,5 +144,7 @@ def survey(day: Day, days: int, relaxed_days: int) -> Survey:
         if drawn.proved.has_dispatch:
             noisy[seed] = judge(drawn, relax=seed < relaxed_days)
         else:
-            refused[seed] = next(run for name in RUNS if (run := drawn.proved.outcome(name)).cost is None)
+            refused[seed] = next(
+                run for name in RUNS if (run := drawn.proved.outcome(name)).cost is None
+            )
     return Survey(judge(day.calm), noisy, refused)

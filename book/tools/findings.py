@@ -16,7 +16,9 @@ from edsdp.study import CLAIMS, FAILS, HOLDS, LIMIT, PARTLY, UNTESTED, VARIABLE,
 OPTIMAL_GAP = 1e-5
 """The gap within which a dispatch counts as the global optimum, as for the status ``optimal``."""
 
-RANK, OPTIMUM, DEAR, HOURS, PEAK, HELD_BACK, TIGHT, VEHICLES, NODE_9, MAJORITY, DROPS, NEAR_ONE = CLAIMS
+RANK, OPTIMUM, DEAR, HOURS, PEAK, HELD_BACK, TIGHT, VEHICLES, NODE_9, MAJORITY, DROPS, NEAR_ONE = (
+    CLAIMS
+)
 
 _SECTIONS = {
     "[The relaxation](study/model.ipynb)": (RANK, OPTIMUM),
@@ -34,14 +36,22 @@ def standing(day: Day) -> str:
     run, proof = day.run(), day.proved.run()
     words = [f"The day costs \\${run.cost:,.2f}, and an AC power flow confirms its dispatch."]
     if (value := run.details.get("relaxation_value")) is None:
-        words.append("" if day.method == "auto" else "The solver gave no value for the paper's relaxation.")
+        words.append(
+            "" if day.method == "auto" else "The solver gave no value for the paper's relaxation."
+        )
     elif run.details["relaxation_exact"]:
         words.append("The paper's relaxation is exact here.")
     else:
         above = measures.above_rank_one(run)
-        rank = f"its rank is above one from {hours(run.scenario, above)}, and " if above.any() else ""
-        words.append(f"The paper's relaxation is not exact here: {rank}its value is \\${value:,.2f}.")
-    bound = max((each.lower_bound for each in (run, proof) if each.lower_bound is not None), default=None)
+        rank = (
+            f"its rank is above one from {hours(run.scenario, above)}, and " if above.any() else ""
+        )
+        words.append(
+            f"The paper's relaxation is not exact here: {rank}its value is \\${value:,.2f}."
+        )
+    bound = max(
+        (each.lower_bound for each in (run, proof) if each.lower_bound is not None), default=None
+    )
     if bound is None:
         words.append("No bound on the cost was proved.")
     elif run.cost - bound <= OPTIMAL_GAP * run.slots.cost.abs().sum():
@@ -69,8 +79,12 @@ def answer(survey: Survey) -> str:
     ]
     if survey.noisy:
         most = (counts.held > counts.tested / 2).sum()
-        first.append(f"With the paper's noise, {most} hold on most days, and {always} of those on every day.")
-    return "\n\n".join(filter(None, [" ".join(first), _relaxation_gave(survey), _was_proved(survey)]))
+        first.append(
+            f"With the paper's noise, {most} hold on most days, and {always} of those on every day."
+        )
+    return "\n\n".join(
+        filter(None, [" ".join(first), _relaxation_gave(survey), _was_proved(survey)])
+    )
 
 
 def _relaxation_gave(survey: Survey) -> str:
@@ -78,14 +92,20 @@ def _relaxation_gave(survey: Survey) -> str:
     if not survey.calm.relaxed:
         return ""
     rank, is_one = survey.counts.loc[RANK], survey.calm.claims.verdict[RANK] == HOLDS
-    calm = "gave rank one in every slot of the noise-free day" if is_one else "missed rank one without noise"
+    calm = (
+        "gave rank one in every slot of the noise-free day"
+        if is_one
+        else "missed rank one without noise"
+    )
     noisy = (
         f" With noise, it gave rank one throughout on {rank.held} of {rank.tested} days."
         if rank.tested
         else ""
     )
     worst = _worst_gap(survey.days)
-    short = f" Its value fell up to {worst:.2%} short of the true cost." if worst > OPTIMAL_GAP else ""
+    short = (
+        f" Its value fell up to {worst:.2%} short of the true cost." if worst > OPTIMAL_GAP else ""
+    )
     return f"**The paper's relaxation** {calm}.{noisy}{short}"
 
 
@@ -104,7 +124,9 @@ def _was_proved(survey: Survey) -> str:
         )
         infeasible = refused.count("infeasible")
         words.append(
-            "which it proves too." if infeasible == len(refused) else f"and it proves that of {infeasible}."
+            "which it proves too."
+            if infeasible == len(refused)
+            else f"and it proves that of {infeasible}."
         )
     return " ".join(words)
 
@@ -112,7 +134,8 @@ def _was_proved(survey: Survey) -> str:
 def _worst_gap(days: Iterable[Judged]) -> float:
     """The largest share of the cost by which the relaxation fell short in any run that it solved."""
     return max(
-        (run.details.get("relaxation_gap", 0) for day in days for run in day.relaxed.values()), default=0
+        (run.details.get("relaxation_gap", 0) for day in days for run in day.relaxed.values()),
+        default=0,
     )
 
 
@@ -120,7 +143,9 @@ def _at_floor(slots: Iterable[tuple[Result, np.ndarray]], words: str) -> str:
     """The `words`, if the lower voltage limit binds in most of the marked slots of these runs."""
     binds = np.concatenate([measures.at_voltage_floor(run)[marked] for run, marked in slots])
     return (
-        f"{words} (seen in {binds.sum()} of {binds.size} such slots)." if binds.sum() > binds.size / 2 else ""
+        f"{words} (seen in {binds.sum()} of {binds.size} such slots)."
+        if binds.sum() > binds.size / 2
+        else ""
     )
 
 
@@ -165,15 +190,22 @@ def _why_vehicles(days: list[Judged]) -> str:
     """Load on one phase can lift the voltage of another, which is worth more than cheap energy."""
     runs = [day.runs[LIMIT] for day in days]
     outside = [
-        (run, measures.drawing(run, "634") & (run.scenario.window("02:00", "05:00") < 1)) for run in runs
+        (run, measures.drawing(run, "634") & (run.scenario.window("02:00", "05:00") < 1))
+        for run in runs
     ]
-    return _at_floor(outside, "A voltage at its lower limit can make load on another phase cheaper still")
+    return _at_floor(
+        outside, "A voltage at its lower limit can make load on another phase cheaper still"
+    )
 
 
 def _why_node_9(days: list[Judged]) -> str:
     """The bus cannot take all the energy in one hour."""
-    hour = [(day.runs[LIMIT], day.runs[LIMIT].scenario.window("08:00", "09:00") > 0) for day in days]
-    return _at_floor(hour, "The lower voltage limit binds in that hour, so part of the energy waits")
+    hour = [
+        (day.runs[LIMIT], day.runs[LIMIT].scenario.window("08:00", "09:00") > 0) for day in days
+    ]
+    return _at_floor(
+        hour, "The lower voltage limit binds in that hour, so part of the energy waits"
+    )
 
 
 def _why_near_one(days: list[Judged]) -> str:
@@ -182,7 +214,9 @@ def _why_near_one(days: list[Judged]) -> str:
     near, idle = (factors >= measures.NEAR_UNITY).mean(), np.isnan(factors).mean()
     if near + idle <= 0.5:
         return ""
-    return f"Where not, it is near one {near:.0%} of the time. For another {idle:.0%} no power flows."
+    return (
+        f"Where not, it is near one {near:.0%} of the time. For another {idle:.0%} no power flows."
+    )
 
 
 _REASONS: dict[str, Callable[[list[Judged]], str]] = {
@@ -215,7 +249,10 @@ def _share(survey: Survey, claim: str) -> str:
 
 def verdict_table(survey: Survey) -> str:
     """Each figure and claim in Markdown, with its verdicts and why it does not hold where it does not."""
-    rows = [("the paper's figure or claim", "no noise", "holds on noisy days"), (":--", ":--", "--:")]
+    rows = [
+        ("the paper's figure or claim", "no noise", "holds on noisy days"),
+        (":--", ":--", "--:"),
+    ]
     for section, claims in _SECTIONS.items():
         if isinstance(claims, str):
             rows.append((f"**{section}**<br>*{claims}*", "redrawn", ""))
@@ -223,7 +260,9 @@ def verdict_table(survey: Survey) -> str:
         rows.append((f"**{section}**", "" if claims == ON_THE_RELAXATION else "redrawn", ""))
         for claim in claims:
             reason, share = why_not(survey, claim), _share(survey, claim)
-            rows.append((claim + (reason and f"<br>*{reason}*"), survey.calm.claims.verdict[claim], share))
+            rows.append(
+                (claim + (reason and f"<br>*{reason}*"), survey.calm.claims.verdict[claim], share)
+            )
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
 
 
@@ -233,7 +272,9 @@ def verdict_grid(survey: Survey) -> Figure:
     looks["not proved"] = ("s", "#CC79A7")
     verdicts = survey.verdicts
     with plot.style():
-        figure, axes = plot.figure(height=3.6, data=verdicts.rename_axis("claim").add_prefix("seed "))
+        figure, axes = plot.figure(
+            height=3.6, data=verdicts.rename_axis("claim").add_prefix("seed ")
+        )
         for verdict, (marker, colour) in looks.items():
             rows, columns = np.nonzero(verdicts.eq(verdict).to_numpy())
             if rows.size:
@@ -241,7 +282,10 @@ def verdict_grid(survey: Survey) -> Figure:
         for seed in survey.refused:
             axes.axvspan(seed - 0.4, seed + 0.4, color="#DDDDDD", linewidth=0, label="no dispatch")
         axes.set(
-            xlabel="Seed", ylabel="Claim", yticks=range(1, len(CLAIMS) + 1), ylim=(len(CLAIMS) + 0.6, 0.4)
+            xlabel="Seed",
+            ylabel="Claim",
+            yticks=range(1, len(CLAIMS) + 1),
+            ylim=(len(CLAIMS) + 0.6, 0.4),
         )
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.margins(x=0.02)

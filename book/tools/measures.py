@@ -73,7 +73,9 @@ def above_rank_one(result: Result) -> np.ndarray:
 def at_voltage_floor(result: Result, bus: str | None = None) -> np.ndarray:
     """The slots in which the lower voltage limit binds: anywhere, or at one bus."""
     rows = result.shadow_prices[result.shadow_prices.limit == "limits.voltage_pu.0"]
-    return result.slots.slot.isin(rows.slot if bus is None else rows.slot[rows.element == bus]).to_numpy()
+    return result.slots.slot.isin(
+        rows.slot if bus is None else rows.slot[rows.element == bus]
+    ).to_numpy()
 
 
 def at_rating(result: Result) -> pd.DataFrame:
@@ -81,7 +83,9 @@ def at_rating(result: Result) -> pd.DataFrame:
     scenario, rows = result.scenario, result.dispatch.query("kind == 'generator'")
     output = rows.groupby(["slot", "phase"]).p_kw.sum().unstack()
     most = {
-        phase: sum(scenario.series(unit.p_max_kw) for unit in scenario.generators if phase in unit.phases)
+        phase: sum(
+            scenario.series(unit.p_max_kw) for unit in scenario.generators if phase in unit.phases
+        )
         for phase in output
     }
     return output >= (1 - SLIGHT) * pd.DataFrame(most, index=output.index)

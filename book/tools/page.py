@@ -42,7 +42,9 @@ def table(frame: pd.DataFrame, formats: str | Mapping[str, str] = ",.6g") -> Non
         if value is None or value != value:
             return ""
         if isinstance(value, float):
-            return format(value, formats if isinstance(formats, str) else formats.get(column, ",.6g"))
+            return format(
+                value, formats if isinstance(formats, str) else formats.get(column, ",.6g")
+            )
         return literal(value)
 
     rows = [

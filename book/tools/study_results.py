@@ -30,11 +30,15 @@ def tabulate(runs: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
     keys = ["slot", "kind", "bus", "phase"]
     extremes = {"vm_min_pu": "min", "vm_max_pu": "max"}
     costs = [{"run": name, "status": run.status, "cost": run.cost} for name, run in runs.items()]
-    dispatch = stack([run.dispatch.groupby(keys)[["p_kw", "q_kvar"]].sum() for run in runs.values()])
+    dispatch = stack(
+        [run.dispatch.groupby(keys)[["p_kw", "q_kvar"]].sum() for run in runs.values()]
+    )
     voltages = stack([run.voltages.groupby("slot").vm_pu.agg(**extremes) for run in runs.values()])
     return {
         "costs": pd.DataFrame(costs).round(4),
-        "dispatch": dispatch.assign(p_kw=dispatch.p_kw.round(2) + 0.0, q_kvar=dispatch.q_kvar.round(2) + 0.0),
+        "dispatch": dispatch.assign(
+            p_kw=dispatch.p_kw.round(2) + 0.0, q_kvar=dispatch.q_kvar.round(2) + 0.0
+        ),
         "voltages": voltages.round(6),
         "claims": study.verdicts(runs)[["claim", "verdict"]],
     }
@@ -47,13 +51,18 @@ def drift(name: str, new: pd.DataFrame, old: pd.DataFrame) -> list[str]:
     problems = []
     for column in new:
         if column in TOLERANCES:
-            same = np.abs(new[column].to_numpy(float) - old[column].to_numpy(float)) <= TOLERANCES[column]
+            same = (
+                np.abs(new[column].to_numpy(float) - old[column].to_numpy(float))
+                <= TOLERANCES[column]
+            )
         else:
             same = new[column].astype(str).to_numpy() == old[column].astype(str).to_numpy()
         if not same.all():
             row = int(np.argmin(same))
             was, now = old[column].iloc[row], new[column].iloc[row]
-            problems.append(f"{name}, line {row + 2}: {column} was {was}, is {now} ({(~same).sum()} differ)")
+            problems.append(
+                f"{name}, line {row + 2}: {column} was {was}, is {now} ({(~same).sum()} differ)"
+            )
     return problems
 
 
@@ -70,9 +79,16 @@ def main() -> int:
         plot.supply(runs[study.LIMIT]).savefig(FOLDER / "supply.png", dpi=140)
         print(f"Wrote {FOLDER}")
         return 0
-    problems = [line for path, new in tables.items() for line in drift(path.name, new, pd.read_csv(path))]
+    problems = [
+        line for path, new in tables.items() for line in drift(path.name, new, pd.read_csv(path))
+    ]
     if problems:
-        print(*problems, "If the change is meant, run make results and commit.", sep="\n", file=sys.stderr)
+        print(
+            *problems,
+            "If the change is meant, run make results and commit.",
+            sep="\n",
+            file=sys.stderr,
+        )
         return 1
     print("The study's results match the committed ones.")
     return 0

@@ -33,7 +33,9 @@ class TwoBus:
             calcvoltagebases
         """
         limits = {"voltage_pu": (self.floor_pu, 1.05)}
-        return Scenario.model_validate({"feeder": read_script(script), "prices": [price], "limits": limits})
+        return Scenario.model_validate(
+            {"feeder": read_script(script), "prices": [price], "limits": limits}
+        )
 
     def curves(self, voltage_pu: np.ndarray) -> pd.DataFrame:
         """At each voltage of the load, the loss r l with the l that the line implies and that the load draws.
@@ -42,7 +44,10 @@ class TwoBus:
         """
         s, z, w = 1e3 * complex(self.kw, self.kvar), self.ohms, (voltage_pu * self.volts) ** 2
         line = (self.volts**2 - 2 * (z.conjugate() * s).real - w) / abs(z) ** 2
-        losses = {"line_loss_kw": z.real * line / 1e3, "load_loss_kw": z.real * abs(s) ** 2 / w / 1e3}
+        losses = {
+            "line_loss_kw": z.real * line / 1e3,
+            "load_loss_kw": z.real * abs(s) ** 2 / w / 1e3,
+        }
         return pd.DataFrame({"voltage_pu": voltage_pu, **losses})
 
     def figure(self, losses_kw: dict[str, float]) -> Figure:
@@ -54,9 +59,13 @@ class TwoBus:
             chart, axes = plot.figure(height=3.6, data=data)
             top = 1.15 * line[allowed].max()
             axes.fill_between(voltage, load, top, color="#56B4E9", alpha=0.15, linewidth=0)
-            axes.plot(voltage, load, color="#0072B2", linestyle="--", label=r"the load: $\ell w = |s|^2$")
+            axes.plot(
+                voltage, load, color="#0072B2", linestyle="--", label=r"the load: $\ell w = |s|^2$"
+            )
             axes.plot(voltage, line, color="#222222", linewidth=1, label="the line")
-            axes.plot(voltage[allowed], line[allowed], color="#E69F00", linewidth=4, label="relaxed set")
+            axes.plot(
+                voltage[allowed], line[allowed], color="#E69F00", linewidth=4, label="relaxed set"
+            )
             axes.axvline(self.floor_pu, **plot.limit_style("voltage limit"))
             for name, loss in losses_kw.items():
                 point = np.interp(-loss, -line, voltage), loss

@@ -43,12 +43,18 @@ def make_parser() -> ArgumentParser:
         help="from 0 for voltages alone to 1 for cost alone (default: 0.5)",
     )
     profile.add_argument(
-        "--reference", type=_POSITIVE, default=1.0, metavar="PU", help="the voltage to aim for (default: 1)"
+        "--reference",
+        type=_POSITIVE,
+        default=1.0,
+        metavar="PU",
+        help="the voltage to aim for (default: 1)",
     )
 
     flow = command("powerflow", "solve one power flow at nominal load", _out)
     flow.add_argument("feeder", metavar="FEEDER.dss", help="an OpenDSS script")
-    flow.add_argument("--encoding", metavar="NAME", help="the code page of the script, such as cp1251")
+    flow.add_argument(
+        "--encoding", metavar="NAME", help="the code page of the script, such as cp1251"
+    )
     flow.add_argument(
         "--frequency",
         type=_POSITIVE,
@@ -59,17 +65,28 @@ def make_parser() -> ArgumentParser:
 
     command("report", "write a saved result as one web page, DIR/report.html", _saved)
     command("verify", "check a saved dispatch and its bound again, with no optimiser", _saved)
-    command("sweep", "solve for every combination of some keys' values", _scenario, _sweep, _method, _cuts)
+    command(
+        "sweep",
+        "solve for every combination of some keys' values",
+        _scenario,
+        _sweep,
+        _method,
+        _cuts,
+    )
 
     example = command("example", "copy a bundled example to edit, or list the examples")
     example.add_argument("name", nargs="?", metavar="NAME", help="leave it out for the list")
-    example.add_argument("folder", nargs="?", type=_folder, metavar="DIR", help="where to (default: ./NAME)")
+    example.add_argument(
+        "folder", nargs="?", type=_folder, metavar="DIR", help="where to (default: ./NAME)"
+    )
     return parser
 
 
 def _scenario(parser: ArgumentParser) -> None:
     """Add the scenario, and the changes to it."""
-    parser.add_argument("scenario", metavar="SCENARIO", help="a scenario file, or a bundled example's name")
+    parser.add_argument(
+        "scenario", metavar="SCENARIO", help="a scenario file, or a bundled example's name"
+    )
     parser.add_argument(
         "--set",
         type=_pair,
@@ -100,7 +117,9 @@ def _method(parser: ArgumentParser) -> None:
         help="auto: a local solve and then a proof (default); sdp: the relaxation, one block a branch; "
         "dense: the relaxation, one matrix a slot",
     )
-    parser.add_argument("--solver", metavar="NAME", help="the conic solver: clarabel (default), scs or mosek")
+    parser.add_argument(
+        "--solver", metavar="NAME", help="the conic solver: clarabel (default), scs or mosek"
+    )
     parser.add_argument(
         "--gap",
         dest="gap_tolerance",
@@ -110,13 +129,18 @@ def _method(parser: ArgumentParser) -> None:
         help="stop tightening the bound at this relative gap (default: 1e-6)",
     )
     parser.add_argument(
-        "--time-limit", type=_POSITIVE, metavar="SECONDS", help="settle for the best found after this long"
+        "--time-limit",
+        type=_POSITIVE,
+        metavar="SECONDS",
+        help="settle for the best found after this long",
     )
 
 
 def _cuts(parser: ArgumentParser) -> None:
     """Add the current cuts, which a voltage profile does not take."""
-    parser.add_argument("--cuts", action="store_true", help="tighten the method sdp with the current cuts")
+    parser.add_argument(
+        "--cuts", action="store_true", help="tighten the method sdp with the current cuts"
+    )
 
 
 def _sweep(parser: ArgumentParser) -> None:

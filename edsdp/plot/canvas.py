@@ -76,7 +76,12 @@ class Chart(Figure):
 
 
 def figure(
-    rows: int = 1, columns: int = 1, *, height: float = 3.2, data: pd.DataFrame | None = None, **options: Any
+    rows: int = 1,
+    columns: int = 1,
+    *,
+    height: float = 3.2,
+    data: pd.DataFrame | None = None,
+    **options: Any,
 ) -> tuple[Chart, Any]:
     """A figure of the standard width, and its axes. `height` is in inches; `options` go to ``subplots``."""
     with style():
@@ -100,13 +105,21 @@ def phase_style(phase: str) -> dict[str, Any]:
 
 def series_style(index: int, label: object) -> dict[str, Any]:
     """The same for the curves that are not phases, such as devices or runs, counted from 0."""
-    text = plain(textwrap.fill(str(label), _LABEL_WIDTH) if len(str(label)) > _LABEL_WIDTH else label)
+    text = plain(
+        textwrap.fill(str(label), _LABEL_WIDTH) if len(str(label)) > _LABEL_WIDTH else label
+    )
     return {"color": _COLOURS[index % 6], "linestyle": _DASHES[index % 4], "label": text}
 
 
 def limit_style(label: str = "limit") -> dict[str, Any]:
     """The same for a limit."""
-    return {"color": GREY, "linestyle": (0, (1, 1.5)), "linewidth": 1.2, "label": plain(label), "zorder": 1.8}
+    return {
+        "color": GREY,
+        "linestyle": (0, (1, 1.5)),
+        "linewidth": 1.2,
+        "label": plain(label),
+        "zorder": 1.8,
+    }
 
 
 def slot_edges(scenario: Scenario) -> np.ndarray:
@@ -128,7 +141,10 @@ def band(axes: Axes, scenario: Scenario, low: ArrayLike, high: ArrayLike, **opti
 
 def shade(axes: Axes, scenario: Scenario, slots: ArrayLike, label: str) -> None:
     """Shade the slots for which `slots` is true."""
-    across, heights = np.repeat(slot_edges(scenario), 2)[1:-1], np.repeat(np.asarray(slots, dtype=float), 2)
+    across, heights = (
+        np.repeat(slot_edges(scenario), 2)[1:-1],
+        np.repeat(np.asarray(slots, dtype=float), 2),
+    )
     look: dict[str, Any] = {"color": "#F3EFE2", "linewidth": 0, "zorder": 0, "label": plain(label)}
     axes.fill_between(across, heights, transform=axes.get_xaxis_transform(), **look)
 
@@ -144,7 +160,9 @@ def clock_axis(axes: Axes, scenario: Scenario) -> None:
         clock = [pd.Timestamp(round(edge * 3600), unit="s") for edge in edges]
     room = 8 if axes.get_position().width > 0.5 else 4
     minutes = np.array([time.hour * 60 + time.minute for time in clock])
-    period = next((p for p in (5, 15, 30, 60, 120, 180, 360, 720) if hours * 60 / p <= room + 0.5), 1440)
+    period = next(
+        (p for p in (5, 15, 30, 60, 120, 180, 360, 720) if hours * 60 / p <= room + 0.5), 1440
+    )
     marked = np.flatnonzero(minutes % period == 0)
     if len(marked) < 2:
         marked = np.arange(len(edges))
@@ -189,5 +207,7 @@ def save(chart: Figure, stem: str | Path, data: pd.DataFrame | None = None) -> l
     table = getattr(chart, "data", None) if data is None else data
     if table is None:
         return [pdf, png]
-    csv.write_text(csv_text(table.reset_index() if any(table.index.names) else table), encoding="utf-8")
+    csv.write_text(
+        csv_text(table.reset_index() if any(table.index.names) else table), encoding="utf-8"
+    )
     return [pdf, png, csv]

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from edsdp.errors import InputError
 from edsdp.plot import canvas
 from edsdp.plot.canvas import limit_style, phase_style, plain, series_style, steps
-from edsdp.results import ResultData, judged_voltages
+from edsdp.results.data import ResultData
+from edsdp.results.voltages import judged_voltages
 from edsdp.scenario import Scenario
 
 MOST_CURVES = 6
@@ -76,7 +77,10 @@ def substation_power_factor(result: ResultData) -> pd.DataFrame:
 
 @contextmanager
 def _panels(
-    scenario: Scenario, columns: Iterable[tuple[str, object]], heights: Sequence[float], sharey: bool = False
+    scenario: Scenario,
+    columns: Iterable[tuple[str, object]],
+    heights: Sequence[float],
+    sharey: bool = False,
 ) -> Iterator[tuple[Figure, list[Axes]]]:
     """Panels of these heights in inches, above one clock axis and below one legend.
 
@@ -84,7 +88,12 @@ def _panels(
     """
     times = {"slot": np.arange(1, scenario.slot_count + 1), "start": scenario.slot_labels}
     data = pd.DataFrame(times | {name: np.asarray(values) for name, values in columns})
-    layout: dict[str, Any] = {"sharex": True, "sharey": sharey, "squeeze": False, "height_ratios": heights}
+    layout: dict[str, Any] = {
+        "sharex": True,
+        "sharey": sharey,
+        "squeeze": False,
+        "height_ratios": heights,
+    }
     with canvas.style():
         chart, grid = canvas.figure(len(heights), height=sum(heights) + 0.9, data=data, **layout)
         for axes, height in zip(grid[:, 0], heights, strict=True):
@@ -120,7 +129,10 @@ def _prices(axes: Axes, scenario: Scenario, label: str = "grid price") -> None:
 def loads(subject: ResultData | Scenario) -> Figure:
     """Real load on each phase, above the prices. A scenario's loads are taken at rated voltage."""
     if isinstance(subject, ResultData):
-        scenario, load = subject.scenario, _by_slot(_phase_rows(rows_of(subject, "loads")), "phase", "p_kw")
+        scenario, load = (
+            subject.scenario,
+            _by_slot(_phase_rows(rows_of(subject, "loads")), "phase", "p_kw"),
+        )
     else:
         scenario, load = subject, _nominal_loads(subject)
     columns = [*_named(load, "load_{}_kw"), ("price_per_mwh", scenario.prices)]
@@ -143,13 +155,19 @@ def supply(result: ResultData, by_phase: bool = False, prices: bool = False) -> 
     scenario, rows = result.scenario, rows_of(result, "dispatch")
     rows = rows[rows.kind != "elastic_load"]
     key = "device" if rows.device.nunique() <= MOST_CURVES else "kind"
-    names = list(rows.sort_values("kind", key=lambda kind: kind != "pcc", kind="stable")[key].unique())
+    names = list(
+        rows.sort_values("kind", key=lambda kind: kind != "pcc", kind="stable")[key].unique()
+    )
     parts = dict(list(_phase_rows(rows).groupby("phase"))) if by_phase else {"": rows}
     powers = {str(phase): _by_slot(part, key, "p_kw") for phase, part in parts.items()}
     patterns = {phase: f"{{}}_{phase}_kw" if phase else "{}_kw" for phase in powers}
-    columns = [column for phase, power in powers.items() for column in _named(power, patterns[phase])]
+    columns = [
+        column for phase, power in powers.items() for column in _named(power, patterns[phase])
+    ]
     columns += [("price_per_mwh", scenario.prices)] * prices
-    looks = {name: series_style(k, "grid" if name == "pcc" else name) for k, name in enumerate(names)}
+    looks = {
+        name: series_style(k, "grid" if name == "pcc" else name) for k, name in enumerate(names)
+    }
     dear = np.zeros(scenario.slot_count, dtype=bool)
     for unit in scenario.generators:
         dear |= scenario.series(scenario.prices) > scenario.series(unit.cost_per_mwh)
@@ -162,7 +180,12 @@ def supply(result: ResultData, by_phase: bool = False, prices: bool = False) -> 
             for unit in scenario.generators:
                 if key == "device" and unit.name in power:
                     rating = scenario.series(unit.p_max_kw) * (1 if phase else len(unit.phases))
-                    steps(axes, scenario, rating, **limit_style("") | {"color": looks[unit.name]["color"]})
+                    steps(
+                        axes,
+                        scenario,
+                        rating,
+                        **limit_style("") | {"color": looks[unit.name]["color"]},
+                    )
                     axes.plot([], **limit_style("rating"))
             if dear.any():
                 canvas.shade(axes, scenario, dear, "price above cost")
@@ -199,7 +222,9 @@ def power_factor(runs: ResultData | Mapping[str, ResultData]) -> Figure:
         raise InputError("Give one or more runs with the same slots.")
     scenario = next(iter(runs.values())).scenario
     factors = {name: substation_power_factor(run) for name, run in runs.items()}
-    columns = [c for name, pf in factors.items() for c in _named(pf, "pf_{}", f"{name}: " if name else "")]
+    columns = [
+        c for name, pf in factors.items() for c in _named(pf, "pf_{}", f"{name}: " if name else "")
+    ]
     with _panels(scenario, columns, _heights(len(runs))) as (chart, panels):
         for axes, (name, run) in zip(panels, runs.items(), strict=True):
             _phases(axes, scenario, factors[name])
@@ -209,13 +234,19 @@ def power_factor(runs: ResultData | Mapping[str, ResultData]) -> Figure:
                 axes.axhline(0, color=canvas.GREY, linewidth=0.6, zorder=1.5)
             low = min(axes.dataLim.y0, 0.95)
             axes.set(
-                title=plain(name), ylabel="Power factor", ylim=(low - 0.08 * (1 - low), 1 + 0.08 * (1 - low))
+                title=plain(name),
+                ylabel="Power factor",
+                ylim=(low - 0.08 * (1 - low), 1 + 0.08 * (1 - low)),
             )
     return chart
 
 
 def _at_buses(
-    scenario: Scenario, rows: pd.DataFrame, column: str, label: str, buses: Sequence[str] | str | None
+    scenario: Scenario,
+    rows: pd.DataFrame,
+    column: str,
+    label: str,
+    buses: Sequence[str] | str | None,
 ) -> tuple[Figure, dict[str, Axes]]:
     """A panel for each bus, or one with the highest and lowest value of each phase over all buses."""
     rows = _phase_rows(rows)
@@ -230,7 +261,10 @@ def _at_buses(
         for axes, (bus, part) in zip(panels, parts.items(), strict=True):
             for table in part.values():
                 _phases(axes, scenario, table)
-            axes.set(ylabel=label, title=plain(f"Bus {bus}") if bus else "Highest and lowest on the feeder")
+            axes.set(
+                ylabel=label,
+                title=plain(f"Bus {bus}") if bus else "Highest and lowest on the feeder",
+            )
     return chart, dict(zip(parts, panels, strict=True))
 
 
@@ -252,8 +286,12 @@ def taps(result: ResultData) -> Figure:
     rows = rows[~rows.element.str.startswith("capacitor.")]
     if rows.empty:
         raise InputError("The feeder has no regulator, so there are no taps to draw.")
-    winding = ("." + rows["index"].astype(str)).where(rows.duplicated(["slot", "element"], keep=False), "")
-    positions = _by_slot(rows.assign(name=rows.element.str.partition(".")[2] + winding), "name", "value")
+    winding = ("." + rows["index"].astype(str)).where(
+        rows.duplicated(["slot", "element"], keep=False), ""
+    )
+    positions = _by_slot(
+        rows.assign(name=rows.element.str.partition(".")[2] + winding), "name", "value"
+    )
     band = judged_voltages(scenario, result.voltages).groupby("slot").vm_pu.agg(["min", "max"])
     columns = [*_named(positions, "tap_{}"), *_named(band, "vm_pu_{}")]
     with _panels(scenario, columns, [1.6, 1.6]) as (chart, (upper, lower)):
@@ -294,9 +332,19 @@ def line_currents(result: ResultData, line: str | None = None) -> Figure:
         _phases(axes, scenario, current)
         if limits := scenario.limits.lines.get(name):
             if limits.current_a is not None:
-                steps(axes, scenario, limits.current_a, **limit_style("phase limit") | {"color": "#222222"})
+                steps(
+                    axes,
+                    scenario,
+                    limits.current_a,
+                    **limit_style("phase limit") | {"color": "#222222"},
+                )
             if limits.neutral_a is not None:
-                steps(axes, scenario, limits.neutral_a, **limit_style("neutral limit") | {"color": "#CC79A7"})
+                steps(
+                    axes,
+                    scenario,
+                    limits.neutral_a,
+                    **limit_style("neutral limit") | {"color": "#CC79A7"},
+                )
         axes.set(ylabel="Current (A)", ylim=(0, None), title=plain(f"Line {name}"))
     return chart
 
@@ -306,14 +354,20 @@ def storage(result: ResultData) -> Figure:
     scenario, rows = result.scenario, rows_of(result, "dispatch")
     energy = _by_slot(rows_of(result, "storage"), "device", "energy_kwh")
     power = _by_slot(rows[rows.kind == "storage"], "device", "p_kw")
-    columns = [*_named(power, "{}_kw"), *_named(energy, "{}_kwh"), ("price_per_mwh", scenario.prices)]
+    columns = [
+        *_named(power, "{}_kw"),
+        *_named(energy, "{}_kwh"),
+        ("price_per_mwh", scenario.prices),
+    ]
     groups = {unit.name: [unit] for unit in scenario.storage}
     if len(groups) > MOST_CURVES:
         groups = {f"all {len(groups):,} units": list(scenario.storage)}
     with _panels(scenario, columns, [1.4, 1.4, 1.2]) as (chart, (upper, middle, lower)):
         for index, (label, units) in enumerate(groups.items()):
             names, initial = [unit.name for unit in units], sum(unit.initial_kwh for unit in units)
-            look = series_style(index + 1, label) | {"linestyle": series_style(index, "")["linestyle"]}
+            look = series_style(index + 1, label) | {
+                "linestyle": series_style(index, "")["linestyle"]
+            }
             steps(upper, scenario, power[names].sum(axis=1), **look)
             middle.plot(canvas.slot_edges(scenario), [initial, *energy[names].sum(axis=1)], **look)
             middle.axhline(sum(unit.capacity_kwh for unit in units), **limit_style("capacity"))

@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from edsdp.errors import InputError
 from edsdp.plot import canvas
 from edsdp.plot.horizon import rows_of
-from edsdp.results import ResultData, judged_voltages
+from edsdp.results.data import ResultData
+from edsdp.results.voltages import judged_voltages
 from edsdp.scenario import Scenario
 from edsdp.scenario.devices import DEVICE_LISTS, Taker
 from edsdp.scenario.feeder import Feeder, phase_name
@@ -69,7 +70,9 @@ def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
         first, *others = live
         kind = "switch" if element.is_switch else element.kind
         for start, end in (pair for other in others for pair in ((first, other), (other, first))):
-            branch = links[start].setdefault(end, Branch(start, end, set(), element.length_km, kind))
+            branch = links[start].setdefault(
+                end, Branch(start, end, set(), element.length_km, kind)
+            )
             branch.phases |= live[end] & set("abc")
 
     tree: list[Branch] = []
@@ -88,7 +91,9 @@ def branches(feeder: Feeder) -> tuple[list[Branch], list[Branch]]:
                     tree.append(branch)
                     primary = links[end][bus].phases
                     tapped = branch.kind == "transformer" and len(primary) == 1 < len(branch.phases)
-                    secondaries[end] = branch.secondary_of = min(primary) if tapped else secondaries.get(bus)
+                    secondaries[end] = branch.secondary_of = (
+                        min(primary) if tapped else secondaries.get(bus)
+                    )
                 elif end not in done:
                     loops.append(branch)
     return tree, loops
@@ -118,7 +123,9 @@ def tree_layout(feeder: Feeder, tree: list[Branch]) -> dict[str, Point]:
     return places
 
 
-def map_layout(feeder: Feeder, tree: list[Branch], given: Mapping[str, Point]) -> dict[str, Point] | None:
+def map_layout(
+    feeder: Feeder, tree: list[Branch], given: Mapping[str, Point]
+) -> dict[str, Point] | None:
     """The given coordinates, with a bus that has none put on its neighbour. None if they will not do."""
     places = {bus: given[bus] for bus in feeder.buses if bus in given}
     if len(set(places.values())) < max(2, len(feeder.buses) / 4):
@@ -135,11 +142,17 @@ def map_layout(feeder: Feeder, tree: list[Branch], given: Mapping[str, Point]) -
 def _devices(network: Feeder, scenario: Scenario | None) -> dict[str, Counter[str]]:
     """How many devices of each kind each bus has."""
     found = [(source.nodes[0][0], "substation") for source in network.sources]
-    found += [(part.nodes[0][0], "capacitor") for part in network.elements if part.kind == "capacitor"]
-    kinds = {kind.script_kind: kind.kind for kind in DEVICE_LISTS.values() if issubclass(kind, Taker)}
+    found += [
+        (part.nodes[0][0], "capacitor") for part in network.elements if part.kind == "capacitor"
+    ]
+    kinds = {
+        kind.script_kind: kind.kind for kind in DEVICE_LISTS.values() if issubclass(kind, Taker)
+    }
     loads = scenario.fixed_loads if scenario else network.loads
     found += [(load.bus, kinds[load.kind]) for load in loads if load.kind in kinds]
-    found += [(unit.bus, unit.kind.replace("_", " ")) for unit in (scenario.devices if scenario else ())]
+    found += [
+        (unit.bus, unit.kind.replace("_", " ")) for unit in (scenario.devices if scenario else ())
+    ]
     devices: dict[str, Counter[str]] = defaultdict(Counter)
     for bus, kind in found:
         devices[bus][kind] += 1
@@ -152,7 +165,11 @@ def _in_inches(places: Mapping[str, Point], stretch: bool) -> dict[str, np.ndarr
     points -= points.min(axis=0)
     scale = np.array([5.0, 4.4]) / np.maximum(points.max(axis=0), 1e-12)
     return dict(
-        zip(places, points * (np.minimum(scale, (1.3, 0.8)) if stretch else scale.min()), strict=True)
+        zip(
+            places,
+            points * (np.minimum(scale, (1.3, 0.8)) if stretch else scale.min()),
+            strict=True,
+        )
     )
 
 
@@ -165,7 +182,11 @@ def _draw_branches(axes: Axes, routes: list[tuple[Branch, np.ndarray]], detailed
             strands[phases[0] if len(phases) == 1 else "several"].append(route)
             continue
         dx, dy = route[-1] - route[0]
-        across = np.array([1, 1]) if len(route) > 2 else np.array([-dy, dx]) / max(np.hypot(dx, dy), 1e-9)
+        across = (
+            np.array([1, 1])
+            if len(route) > 2
+            else np.array([-dy, dx]) / max(np.hypot(dx, dy), 1e-9)
+        )
         for phase in phases:
             strands[phase].append(route + 0.04 * (1 - "abc".index(phase)) * across)
     for phase, lines in sorted(strands.items()):
@@ -199,10 +220,19 @@ def _draw_symbols(axes: Axes, symbols: Mapping[str, list[np.ndarray]], detailed:
     """A marker at each point of each kind, smaller where there are many."""
     for kind, (marker, colour) in _SYMBOLS.items():
         if kind in symbols:
-            size, edge = (90, 0.8) if detailed else (45, 0.8) if len(symbols[kind]) < 40 else (10, 0.2)
-            look: dict[str, Any] = {"marker": marker, "c": colour, "edgecolors": "#222222", "label": kind}
+            size, edge = (
+                (90, 0.8) if detailed else (45, 0.8) if len(symbols[kind]) < 40 else (10, 0.2)
+            )
+            look: dict[str, Any] = {
+                "marker": marker,
+                "c": colour,
+                "edgecolors": "#222222",
+                "label": kind,
+            }
             x, y = np.transpose(symbols[kind])
-            axes.scatter(x, y, s=size * (1.6 if marker == "*" else 1), linewidths=edge, zorder=4, **look)
+            axes.scatter(
+                x, y, s=size * (1.6 if marker == "*" else 1), linewidths=edge, zorder=4, **look
+            )
 
 
 def feeder(
@@ -217,14 +247,20 @@ def feeder(
     `names` are named.
     """
     subject = subject.scenario if isinstance(subject, ResultData) else subject
-    network, scenario = (subject.feeder, subject) if isinstance(subject, Scenario) else (subject, None)
+    network, scenario = (
+        (subject.feeder, subject) if isinstance(subject, Scenario) else (subject, None)
+    )
     second = {str(bus).lower(): name for bus, name in (names or {}).items()}
     if unknown := sorted(set(second) - set(network.buses)):
         raise InputError(f"names: the feeder has no bus {', '.join(unknown)}.")
     if isinstance(coordinates, bool):
-        coordinates = {name: bus.xy for name, bus in network.buses.items() if bus.xy and coordinates}
+        coordinates = {
+            name: bus.xy for name, bus in network.buses.items() if bus.xy and coordinates
+        }
     tree, loops = branches(network)
-    mapped = map_layout(network, tree, {str(bus).lower(): (x, y) for bus, (x, y) in coordinates.items()})
+    mapped = map_layout(
+        network, tree, {str(bus).lower(): (x, y) for bus, (x, y) in coordinates.items()}
+    )
     places = mapped or tree_layout(network, tree)
     at = _in_inches(places, stretch=not mapped)
     devices = _devices(network, scenario)
@@ -234,7 +270,9 @@ def feeder(
     for index, branch in enumerate(tree + loops):
         start, end = at[branch.start], at[branch.end]
         bent = not mapped and index < len(tree) and start[1] != end[1]
-        routes.append((branch, np.array([start, (start[0], end[1]), end] if bent else [start, end])))
+        routes.append(
+            (branch, np.array([start, (start[0], end[1]), end] if bent else [start, end]))
+        )
     parents = {branch.end: branch.start for branch in tree}
     data = pd.DataFrame(
         {
@@ -242,7 +280,9 @@ def feeder(
             "other_name": second.get(name),
             "fed_from": parents.get(name),
             "phases": "".join("abc"[number - 1] for number in bus.numbers if number <= 3),
-            "devices": "; ".join(f"{count} {kind}" for kind, count in devices.get(name, {}).items()),
+            "devices": "; ".join(
+                f"{count} {kind}" for kind, count in devices.get(name, {}).items()
+            ),
             "x": places[name][0],
             "y": places[name][1],
         }
@@ -256,13 +296,17 @@ def feeder(
         symbols: dict[str, list[np.ndarray]] = defaultdict(list)
         space = _Space([route for _, route in routes] if detailed else [], list(at.values()))
         if detailed:
-            axes.scatter(*np.transpose(list(at.values())), s=60, c="white", edgecolors="#222222", zorder=3)
+            axes.scatter(
+                *np.transpose(list(at.values())), s=60, c="white", edgecolors="#222222", zorder=3
+            )
             for branch, route in routes:
                 symbols[branch.kind].append(route[-2:].mean(axis=0))
         for bus, kinds in devices.items():
             for kind in kinds:
                 place = (
-                    space.take(at[bus], (0.08, 0.08), 0.15) if detailed and kind != "substation" else at[bus]
+                    space.take(at[bus], (0.08, 0.08), 0.15)
+                    if detailed and kind != "substation"
+                    else at[bus]
                 )
                 axes.plot(*np.transpose([at[bus], place]), color="#222222", linewidth=0.8)
                 symbols[kind].append(place)
@@ -271,11 +315,15 @@ def feeder(
             text = f"{bus} ({second[bus]})" if bus in second else bus
             points = 9 if len(at) <= 20 else 7
             x, y = space.take(at[bus], (len(text) * points / 240, points / 140), 0.08)
-            label = axes.text(x, y, canvas.plain(text), size=points, ha="center", va="center", zorder=5)
+            label = axes.text(
+                x, y, canvas.plain(text), size=points, ha="center", va="center", zorder=5
+            )
             if not detailed:  # Among thousands of branches, a name needs a ground and a pointer.
                 label.set_bbox({"facecolor": "white", "linewidth": 0.5, "pad": 2})
                 axes.plot(*np.transpose([at[bus], (x, y)]), "o-", color="#222222", ms=4, zorder=4.5)
-        axes.set(xlim=(width / 2 - 3.2, width / 2 + 3.2), ylim=(-0.45, height + 0.45), aspect="equal")
+        axes.set(
+            xlim=(width / 2 - 3.2, width / 2 + 3.2), ylim=(-0.45, height + 0.45), aspect="equal"
+        )
         axes.set_axis_off()
         canvas.legend(chart, columns=5)
     return chart
@@ -302,17 +350,27 @@ def voltage_against_distance(result: ResultData, slot: int | None = None) -> Fig
         legs = {branch.end for branch in tree if branch.secondary_of}
         for (secondary, phase), nodes in data.groupby([data.bus.isin(legs), "phase"]):
             at = {bus: (distance[bus], vm) for bus, vm in zip(nodes.bus, nodes.vm_pu, strict=True)}
-            joined = [b for b in tree + loops if phase in b.phases and b.start in at and b.end in at]
+            joined = [
+                b for b in tree + loops if phase in b.phases and b.start in at and b.end in at
+            ]
             look = canvas.phase_style(str(phase))
             if secondary:
-                look.update(color="#AAAAAA", linestyle="-", label="centre-tapped secondaries", zorder=1.9)
+                look.update(
+                    color="#AAAAAA", linestyle="-", label="centre-tapped secondaries", zorder=1.9
+                )
             if not small:
                 look.update(linestyle="-", linewidth=0.5 if secondary else 1.0)
             axes.add_collection(LineCollection([(at[b.start], at[b.end]) for b in joined], **look))
-            axes.scatter(nodes[column], nodes.vm_pu, s=12 if small else 1, color=look["color"], linewidths=0)
+            axes.scatter(
+                nodes[column], nodes.vm_pu, s=12 if small else 1, color=look["color"], linewidths=0
+            )
         for limit in scenario.limits.voltage_pu if result.method != "powerflow" else ():
             axes.axhline(scenario.series(limit)[slot - 1], **canvas.limit_style("limits"))
-        axes.set(xlabel="Distance from the substation (km)" if measured else "Branches from the substation")
+        axes.set(
+            xlabel="Distance from the substation (km)"
+            if measured
+            else "Branches from the substation"
+        )
         axes.set(ylabel="Voltage (pu)")
         if scenario.slot_count > 1:
             axes.set_title(f"Slot {slot}, from {scenario.slot_labels[slot - 1]}")

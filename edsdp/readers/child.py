@@ -108,7 +108,11 @@ def start() -> _Child:
 def stop() -> None:
     """End this process's child. The next call starts another."""
     if child := _children.pop(os.getpid(), None):
-        with suppress(OSError), child.log, child.process:  # Leaving these closes the pipes, and waits.
+        with (
+            suppress(OSError),
+            child.log,
+            child.process,
+        ):  # Leaving these closes the pipes, and waits.
             child.process.kill()
 
 
@@ -158,7 +162,7 @@ def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.set_threshold(20_000)  # A feeder is many small objects that all stay in use.
     _limit_memory()
-    import_module("edsdp.readers.opendss.engine").context()
+    import_module("edsdp.readers.opendss.session").context()
     import_module("scipy.sparse.csgraph")  # now, while the parent is still importing too
     requests: SimpleQueue[bytes] = SimpleQueue()
     threading.Thread(target=listen, args=(inbox, requests), daemon=True).start()

@@ -9,11 +9,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from edsdp.errors import InputError
-from edsdp.scenario.problems import nearest
+from edsdp.wording import nearest
 
 MEGABYTE = 1_000_000
 
-_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # The mark of UTF-32 begins like that of UTF-16.
+_WIDE = (
+    "utf-32-le",
+    "utf-32-be",
+    "utf-16-le",
+    "utf-16-be",
+)  # The mark of UTF-32 begins like that of UTF-16.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
@@ -38,7 +43,9 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
                 return data
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    raise InputError(f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it.")
+    raise InputError(
+        f"{path} is larger than the limit of {megabytes} MB. Keep only what you need of it."
+    )
 
 
 def _western(data: bytes) -> str:
@@ -49,7 +56,9 @@ def _western(data: bytes) -> str:
 def characters(data: bytes, legacy: Callable[[bytes], str] = _western) -> str:
     """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, or else a `legacy` code page."""
     encoding = next((name[:6] for name in _WIDE if data.startswith("\ufeff".encode(name))), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 3:  # ASCII in UTF-16 is half zeros.
+    if (
+        encoding is None and data[:200].count(0) > len(data[:200]) / 3
+    ):  # ASCII in UTF-16 is half zeros.
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
@@ -74,6 +83,8 @@ def normal(text: str) -> str:
     Signs such as ² and ① (Unicode's "other numbers") stay as they are, or 20² would be read as 202.
     """
     if not text.isascii():
-        signs = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKD", c) for c in text)
+        signs = (
+            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKD", c) for c in text
+        )
         text = unicodedata.normalize("NFC", "".join(signs))
     return text.strip()

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from edsdp.results import COLUMNS, ResultData, judged_voltages
-from edsdp.scenario.problems import listing, slot_list
+from edsdp.results.data import COLUMNS, ResultData
+from edsdp.results.voltages import judged_voltages
+from edsdp.wording import listing, slot_list
 
 _MEANINGS = {
     "optimal": "no dispatch is cheaper, to within the gap",
@@ -44,7 +45,9 @@ def summary_html(result: ResultData) -> str:
     """The same for a notebook, with the first rows of each table folded below."""
     left = 'style="text-align:left"'
     facts = key_figures(result)
-    rows = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in facts)
+    rows = "".join(
+        f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in facts
+    )
     parts = [f"<p><strong>{escape(_headline(result))}</strong></p>", f"<table>{rows}</table>"]
     for title, items in _sections(result, _as_python):
         entries = "".join(f'<li style="white-space:pre-wrap">{escape(item)}</li>' for item in items)
@@ -86,7 +89,9 @@ def key_figures(result: ResultData) -> list[tuple[str, str]]:
     facts, buses = [], count(len(scenario.feeder.buses), "bus", "es")
     if result.method == "powerflow":
         if len(result.voltages):
-            facts.append(("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar"))
+            facts.append(
+                ("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar")
+            )
             facts.append(("losses", f"{details['loss_kw']:,.3f} kW"))
         return [*facts, *_feeder_figures(result), ("feeder", buses)]
     if "objective" in details:
@@ -130,10 +135,14 @@ def _feeder_figures(result: ResultData) -> Iterator[tuple[str, str]]:
         yield "voltages", " to ".join(ends)
 
 
-def _sections(result: ResultData, spell: Callable[[Mapping[str, Any]], str]) -> list[tuple[str, list[str]]]:
+def _sections(
+    result: ResultData, spell: Callable[[Mapping[str, Any]], str]
+) -> list[tuple[str, list[str]]]:
     """The title and items of each list that is not empty. `spell` writes an easing's overrides."""
     scenario, own, solved = result.scenario, remarks(result), len(result.voltages) > 0
-    inherited = list(scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes)
+    inherited = list(
+        scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes
+    )
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
     broken, most = "Limits broken", MOST_PLACES
     if "objective" not in result.details and scenario.limits.no_worse:
@@ -198,7 +207,9 @@ def place(row: pd.Series) -> str:
 
 def as_arguments(overrides: Mapping[str, Any]) -> str:
     """Ready to paste into a shell. The values are YAML, of which JSON is a part."""
-    return " ".join("--set " + shlex.quote(f"{key}={json.dumps(value)}") for key, value in overrides.items())
+    return " ".join(
+        "--set " + shlex.quote(f"{key}={json.dumps(value)}") for key, value in overrides.items()
+    )
 
 
 def _as_python(overrides: Mapping[str, Any]) -> str:

@@ -49,8 +49,12 @@ def check_folder(folder: Path, names: Collection[str], ours: Collection[str] = (
         if not nearest.is_dir():
             raise InputError(f"{nearest}: this is not a folder. Choose another place to write to.")
         tempfile.TemporaryFile(dir=nearest).close()
-        subfolders = sorted({str(parent) for name in names for parent in PurePosixPath(name).parents})
-        taken = [name for name in subfolders if _exists(folder / name) and not (folder / name).is_dir()]
+        subfolders = sorted(
+            {str(parent) for name in names for parent in PurePosixPath(name).parents}
+        )
+        taken = [
+            name for name in subfolders if _exists(folder / name) and not (folder / name).is_dir()
+        ]
         taken = taken or [
             name
             for name in names
@@ -76,7 +80,9 @@ def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
     check_folder(folder, files, ours)
     missing = [path for path in (folder.resolve(), *folder.resolve().parents) if not path.exists()]
     stage = (missing[0].parent if missing else folder.resolve()) / f"{_STAGE}{secrets.token_hex(6)}"
-    if missing:  # A new folder is staged beside its place, and so was that of any writer that was killed.
+    if (
+        missing
+    ):  # A new folder is staged beside its place, and so was that of any writer that was killed.
         recover(stage.parent, last)
     try:
         stage.parent.mkdir(parents=True, exist_ok=True)
@@ -112,7 +118,9 @@ def recover(folder: Path, last: str) -> None:
 
 def cannot_write(folder: Path, error: OSError) -> InputError:
     """The error that gives the system's reason, and the cure."""
-    return InputError(f"{folder}: cannot write here ({error.strerror or error}). Choose another folder.")
+    return InputError(
+        f"{folder}: cannot write here ({error.strerror or error}). Choose another folder."
+    )
 
 
 def checksum(content: bytes) -> str:
@@ -133,7 +141,9 @@ def _replace(stage: Path, names: list[str], ours: Collection[str]) -> None:
     """Steps 2 to 4. An error takes them back in reverse order, so that a kill then is no worse."""
     folder, done = stage.parent, []
     old = [name for name in dict.fromkeys([*reversed(names), *ours]) if _exists(folder / name)]
-    moves = [(folder / name, stage / "old" / name) for name in old] + [(stage / "old", stage / "replaced")]
+    moves = [(folder / name, stage / "old" / name) for name in old] + [
+        (stage / "old", stage / "replaced")
+    ]
     moves += [(stage / "new" / name, folder / name) for name in names]
     (stage / "old").mkdir()
     with _uninterrupted():
@@ -211,10 +221,14 @@ def _uninterrupted() -> Iterator[None]:
 def read_csv(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
     """Read what `csv_text` wrote. Raises ValueError if a column that is not text holds more than numbers."""
     texts = dict.fromkeys(text_columns, str)
-    table = pd.read_csv(path, dtype=texts, keep_default_na=False, na_values=[""], low_memory=False, **_EXACT)
+    table = pd.read_csv(
+        path, dtype=texts, keep_default_na=False, na_values=[""], low_memory=False, **_EXACT
+    )
     for name, cells in table.items():
         if name in texts:
-            marked = [cell for cell in cells.dropna().unique() if cell[0] == "'" and _FORMULA.match(cell)]
+            marked = [
+                cell for cell in cells.dropna().unique() if cell[0] == "'" and _FORMULA.match(cell)
+            ]
             table[name] = cells.replace({cell: cell[1:] for cell in marked}).fillna("")
         elif (is_wrong := pd.to_numeric(cells, errors="coerce").isna() & cells.notna()).any():
             row = int(is_wrong.argmax())

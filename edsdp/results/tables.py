@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from edsdp.network.currents import Conductors, Terminals
-from edsdp.problem import TOLERANCE, Limit, Multipliers, Problem
-from edsdp.problem.algebra import Point, side_by_side
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.problem.lagrangian import Lagrangian
-from edsdp.results import COLUMNS, PRICE_PARTS
+from edsdp.engine.network.currents import Conductors, Terminals
+from edsdp.engine.problem.algebra import Point, side_by_side
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.problem.lagrangian import Lagrangian
+from edsdp.engine.problem.limit import Limit
+from edsdp.engine.problem.problem import TOLERANCE, Multipliers
+from edsdp.engine.problem.stated import StatedProblem
+from edsdp.results.data import COLUMNS, PRICE_PARTS
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
 
@@ -21,7 +23,9 @@ _OVERLOADED = 1 + 1e-6
 """The share of a rating above which it is broken: beyond the tolerance to which a limit is kept."""
 
 
-def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str, pd.DataFrame]:
+def point_tables(
+    scenario: Scenario, problem: StatedProblem, point: Point
+) -> dict[str, pd.DataFrame]:
     """The tables that follow from the power flow."""
     network, count = problem.circuit.network, scenario.slot_count
     nodes = network.nodes[: network.bus_node_count]
@@ -51,9 +55,11 @@ def point_tables(scenario: Scenario, problem: Problem, point: Point) -> dict[str
             va_deg=np.angle(voltages, deg=True),
         ),
         "lines": _lines(scenario, problem, point),
-        "storage": _long(count, device=list(problem.stores), energy_kwh=np.reshape(energies, (-1, count)).T),
+        "storage": _long(
+            count, device=list(problem.stores), energy_kwh=np.reshape(energies, (-1, count)).T
+        ),
         "controls": pd.DataFrame(settings, columns=list(COLUMNS["controls"])),
-    } | ({"overloads": _overloads(problem, point)} if scenario.feeder.format > 1 else {})
+    } | ({"overloads": _overloads(problem, point)} if scenario.feeder.rules.has_overloads else {})
 
 
 def slot_table(scenario: Scenario) -> pd.DataFrame:
@@ -64,12 +70,14 @@ def slot_table(scenario: Scenario) -> pd.DataFrame:
 
 
 def price_tables(
-    scenario: Scenario, problem: Problem, point: Point, multipliers: Multipliers
+    scenario: Scenario, problem: StatedProblem, point: Point, multipliers: Multipliers
 ) -> dict[str, pd.DataFrame]:
     """Nodal and shadow prices: the derivatives of the objective at a local optimum."""
     network = problem.circuit.network
     nodes = [node for node in network.nodes if node[1] < NEUTRAL]
-    ends = [network.index(scenario.feeder.device_port(bus, phase_name(number))) for bus, number in nodes]
+    ends = [
+        network.index(scenario.feeder.device_port(bus, phase_name(number))) for bus, number in nodes
+    ]
     first, second = np.array(ends).T
 
     def across(on_nodes: np.ndarray) -> np.ndarray:
@@ -86,10 +94,12 @@ def price_tables(
         return per_unit * problem.unit / (network.base_va / 1e6 * scenario.slot_hours)
 
     prices, parts = marginal(multipliers), {}
-    if scenario.feeder.format > 1:
+    if scenario.feeder.rules.has_price_parts:
         energy = np.broadcast_to(np.array(scenario.prices)[:, None], prices.shape)
         unlimited = marginal(problem.no_multipliers(1)).real
-        parts = dict(zip(PRICE_PARTS, (energy, unlimited - energy, prices.real - unlimited), strict=True))
+        parts = dict(
+            zip(PRICE_PARTS, (energy, unlimited - energy, prices.real - unlimited), strict=True)
+        )
     binding = []
     for limit, values in problem.by_limit(multipliers.limits):
         if (values > BINDING).any():
@@ -100,10 +110,12 @@ def price_tables(
     return {"nodal_prices": nodal, "shadow_prices": _joined("shadow_prices", binding)}
 
 
-def violation_table(problem: Problem, point: Point, chosen: np.ndarray) -> pd.DataFrame:
+def violation_table(problem: StatedProblem, point: Point, chosen: np.ndarray) -> pd.DataFrame:
     """The `chosen` limit rows, each with the setting that `point` would just meet."""
     limits = problem.by_limit(chosen)
-    parts = [_limit_rows(limit, rows, value=limit.needed(point)) for limit, rows in limits if rows.any()]
+    parts = [
+        _limit_rows(limit, rows, value=limit.needed(point)) for limit, rows in limits if rows.any()
+    ]
     return _joined("violations", parts)
 
 
@@ -115,20 +127,26 @@ def eased_table(builder: ProblemBuilder) -> pd.DataFrame:
     return violation_table(problem, point, point.value(problem.limits) > TOLERANCE)
 
 
-def _overloads(problem: Problem, point: Point) -> pd.DataFrame:
+def _overloads(problem: StatedProblem, point: Point) -> pd.DataFrame:
     """Each element's most loaded terminal, in the slots in which that is above the normal rating."""
     network = problem.circuit.network
     rated = [element for element in network.feeder.elements if element.ratings[0] > 0]
-    terminals, ratings = Terminals(network, rated), np.array([element.ratings[0] for element in rated])
+    terminals, ratings = (
+        Terminals(network, rated),
+        np.array([element.ratings[0] for element in rated]),
+    )
     firsts = np.searchsorted(terminals.owner, np.arange(len(rated)))
     loading = np.maximum.reduceat(terminals.loading(point.flow.phasors), firsts, axis=1)
     slots, over = np.nonzero(loading > _OVERLOADED * ratings)
-    names, units = [rated[k].name for k in over], ["kVA" if rated[k].windings else "A" for k in over]
+    names, units = (
+        [rated[k].name for k in over],
+        ["kVA" if rated[k].windings else "A" for k in over],
+    )
     columns = slots + 1, names, loading[slots, over], ratings[over], units
     return pd.DataFrame(dict(zip(COLUMNS["overloads"], columns, strict=True)))
 
 
-def dispatch_table(problem: Problem, point: Point) -> pd.DataFrame:
+def dispatch_table(problem: StatedProblem, point: Point) -> pd.DataFrame:
     """The power of the substation and of each device, on each of its phases."""
     devices = [problem.substation, *problem.injections]
     labels = [(device, node) for device in devices for node in device.nodes]
@@ -142,7 +160,7 @@ def dispatch_table(problem: Problem, point: Point) -> pd.DataFrame:
     )
 
 
-def _loads(problem: Problem, point: Point) -> pd.DataFrame:
+def _loads(problem: StatedProblem, point: Point) -> pd.DataFrame:
     """What the loads draw from each phase. One between two counts on each with that terminal's power."""
     circuit, flow = problem.circuit, point.flow
     first, second = circuit.ends.T
@@ -155,13 +173,22 @@ def _loads(problem: Problem, point: Point) -> pd.DataFrame:
     return _long(circuit.slot_count, phase=list(PHASES), p_kw=power.real, q_kvar=power.imag)
 
 
-def _lines(scenario: Scenario, problem: Problem, point: Point) -> pd.DataFrame:
+def _lines(scenario: Scenario, problem: StatedProblem, point: Point) -> pd.DataFrame:
     """The series current in each conductor of each line, and the power that it dissipates."""
     network = problem.circuit.network
-    found = Conductors(scenario, network, [e.label for e in scenario.feeder.elements if e.kind == "line"])
-    current = abs(point.flow.phasors[:, network.size :][:, : network.conductor_count] @ found.amps.T)
-    labels = {"line": [line for line, _ in found.places], "phase": [phase for _, phase in found.places]}
-    return _long(scenario.slot_count, **labels, current_a=current, loss_kw=current**2 * found.ohms / 1e3)
+    found = Conductors(
+        scenario, network, [e.label for e in scenario.feeder.elements if e.kind == "line"]
+    )
+    current = abs(
+        point.flow.phasors[:, network.size :][:, : network.conductor_count] @ found.amps.T
+    )
+    labels = {
+        "line": [line for line, _ in found.places],
+        "phase": [phase for _, phase in found.places],
+    }
+    return _long(
+        scenario.slot_count, **labels, current_a=current, loss_kw=current**2 * found.ohms / 1e3
+    )
 
 
 def _node_labels(nodes: Sequence[Node]) -> dict[str, Any]:

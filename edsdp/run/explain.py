@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from edsdp.local import FEASIBLE, PENALTY, LocalSolution, Merit, descend, solve_local
-from edsdp.local.discrete import keep_complementary
-from edsdp.problem import Limit, Problem
-from edsdp.problem.algebra import Point
-from edsdp.problem.limits import RESTING
-from edsdp.results import Easing
+from edsdp.engine.local.merit import FEASIBLE, PENALTY, LocalSolution, Merit
+from edsdp.engine.problem.algebra import Point
+from edsdp.engine.problem.limit import Limit
+from edsdp.engine.problem.parts.limits import RESTING
+from edsdp.engine.problem.stated import StatedProblem
+from edsdp.engine.search.complementarity import keep_complementary
+from edsdp.engine.search.thresholds import local_solver
+from edsdp.results.data import Easing
 from edsdp.results.tables import BINDING, violation_table
 from edsdp.runtime import Timer
-from edsdp.scenario.problems import listing, slot_list
+from edsdp.wording import listing, slot_list
 
 Settings = dict[str, np.ndarray | None]
 """New settings by key, each with a row for each slot, or None for a limit that has to go."""
@@ -39,7 +41,7 @@ _PRECISION = 0.005
 
 
 def explain(
-    problem: Problem, local: LocalSolution, timer: Timer
+    problem: StatedProblem, local: LocalSolution, timer: Timer
 ) -> tuple[pd.DataFrame, list[str], list[Easing]]:
     """The table of limits in conflict, a sentence on each of them, and the easings.
 
@@ -49,24 +51,28 @@ def explain(
     if easings:  # show the conflict with every limit met that need not give way
         merit = Merit.by_slot(problem, 0, PENALTY)
         merit.penalty[merit.groups[_rows_of(problem, easings[0].overrides)]] = 1
-        local = descend(problem, local.point, merit, timer)
+        local = local_solver(problem, timer).descend(local.point, merit)
     violations = violation_table(problem, local.point, _in_conflict(problem, local))
     by_key = {key: rows for key in problem.keys if len(rows := violations[violations.limit == key])}
     broken_first = sorted(by_key, key=lambda key: _only_binds(by_key[key]))
-    return violations, [_sentence(_limit_of(problem, key), by_key[key]) for key in broken_first], easings
+    return (
+        violations,
+        [_sentence(_limit_of(problem, key), by_key[key]) for key in broken_first],
+        easings,
+    )
 
 
-def _in_conflict(problem: Problem, local: LocalSolution) -> np.ndarray:
+def _in_conflict(problem: StatedProblem, local: LocalSolution) -> np.ndarray:
     """The rows that the least-violating point breaks, or that keep it from breaking them less."""
     return (local.point.value(problem.limits) > _BROKEN) | (local.multipliers.limits > _PRESSING)
 
 
-def _rows_of(problem: Problem, keys: Iterable[str]) -> np.ndarray:
+def _rows_of(problem: StatedProblem, keys: Iterable[str]) -> np.ndarray:
     """Whether each limit row belongs to one of `keys`."""
     return np.isin(problem.limit_of, [problem.keys.index(key) for key in keys])
 
 
-def _limit_of(problem: Problem, key: str) -> Limit:
+def _limit_of(problem: StatedProblem, key: str) -> Limit:
     """The first limit with this key. Any others share its setting, title and unit."""
     return next(limit for limit in problem.named_limits if limit.key == key)
 
@@ -97,7 +103,7 @@ def _amount(value: float, limit: Limit) -> str:
     return f"{value:.{_DIGITS + 1}g}" + ("" if limit.unit == "PF" else f" {limit.unit}")
 
 
-def _easings(problem: Problem, local: LocalSolution, timer: Timer) -> list[Easing]:
+def _easings(problem: StatedProblem, local: LocalSolution, timer: Timer) -> list[Easing]:
     """For each key that will do alone, its smallest easing. If none will, one easing of several at once.
 
     A dispatch was found under each. Smallest means that the local solve finds none smaller.
@@ -116,7 +122,9 @@ def _easings(problem: Problem, local: LocalSolution, timer: Timer) -> list[Easin
     return found
 
 
-def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Timer) -> Settings | None:
+def _smallest_easing(
+    problem: StatedProblem, start: Point, keys: list[str], timer: Timer
+) -> Settings | None:
     """The least change of the settings of `keys`, along one line, under which a dispatch is found, if any is.
 
     Their least violation gives settings that will do. A row's violation need not be in proportion to the
@@ -126,7 +134,9 @@ def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Tim
     """
     if (point := _least_violation(problem, start, keys, timer)) is None:
         return None
-    broken = {problem.keys[k] for k in np.unique(problem.limit_of[point.value(problem.limits) > _BROKEN])}
+    broken = {
+        problem.keys[k] for k in np.unique(problem.limit_of[point.value(problem.limits) > _BROKEN])
+    }
     needed = {key: _needed_setting(problem, key, point) for key in keys if key in broken}
 
     def eased_by(share: float) -> Settings:
@@ -136,30 +146,38 @@ def _smallest_easing(problem: Problem, start: Point, keys: list[str], timer: Tim
     low, high = 0.0, 1.0
     if not _has_dispatch(problem, eased_by(high), point, timer):
         return None
-    while high - low > _PRECISION and not timer.expired and any(to is not None for to in needed.values()):
+    while (
+        high - low > _PRECISION
+        and not timer.expired
+        and any(to is not None for to in needed.values())
+    ):
         middle = 1 - 0.8 * _PRECISION if high == 1 else (low + high) / 2
         is_enough = _has_dispatch(problem, eased_by(middle), point, timer)
         low, high = (low, middle) if is_enough else (middle, high)
     return eased_by(high)
 
 
-def _least_violation(problem: Problem, start: Point, keys: list[str], timer: Timer) -> Point | None:
+def _least_violation(
+    problem: StatedProblem, start: Point, keys: list[str], timer: Timer
+) -> Point | None:
     """The point that breaks `keys` least, each by its worst row of any slot. None if it breaks others too."""
     others, is_soft = Merit.by_slot(problem, 0, PENALTY), _rows_of(problem, keys)
     groups = np.where(is_soft, len(others.penalty) + problem.limit_of, others.groups)
     merit = Merit(0, groups, np.append(others.penalty, np.ones(len(problem.keys))))
-    point = descend(problem, start, merit, timer).point
+    point = local_solver(problem, timer).descend(start, merit).point
     return None if point.value(problem.limits)[~is_soft].max(initial=0) > _BROKEN else point
 
 
-def _needed_setting(problem: Problem, key: str, point: Point) -> np.ndarray | None:
+def _needed_setting(problem: StatedProblem, key: str, point: Point) -> np.ndarray | None:
     """The setting of each slot that `point` meets: one for all slots if the scenario has one for all.
 
     It is None if no number will do. A place that `no_worse` has eased far enough asks for no change.
     """
     first = _limit_of(problem, key)
     reached = [limit.needed(point) for limit in problem.named_limits if limit.key == key]
-    settings = np.hstack([np.where(part == first.in_force, first.setting, part) for part in reached])
+    settings = np.hstack(
+        [np.where(part == first.in_force, first.setting, part) for part in reached]
+    )
     if np.isnan(settings).any() or not first.is_adjustable:
         return None
     loosest = np.max if first.loosest > first.setting.max() else np.min
@@ -175,25 +193,34 @@ def _part_way(limit: Limit, to: np.ndarray | None, share: float) -> np.ndarray |
     value, outwards = limit.setting + share * (to - limit.setting), np.sign(to - limit.setting)
     # A value that is just above a power of ten, as a voltage limit is, keeps one more digit.
     places = _DIGITS - 1 - int(np.floor(np.log10(max(abs(value).max(), 1e-6)) - 0.1))
-    rounded = np.round(outwards * np.ceil(outwards * value * 10.0**places + 0.01) / 10.0**places, places)
-    return np.where(outwards == 0, limit.setting, rounded.clip(min=min(limit.loosest, limit.setting.min())))
+    rounded = np.round(
+        outwards * np.ceil(outwards * value * 10.0**places + 0.01) / 10.0**places, places
+    )
+    return np.where(
+        outwards == 0, limit.setting, rounded.clip(min=min(limit.loosest, limit.setting.min()))
+    )
 
 
-def _has_dispatch(problem: Problem, settings: Settings, start: Point, timer: Timer) -> bool:
+def _has_dispatch(problem: StatedProblem, settings: Settings, start: Point, timer: Timer) -> bool:
     """Whether a local solve from `start` finds a dispatch under these settings."""
     limits = []
     for limit in problem.named_limits:
         setting = settings.get(limit.key, limit.setting)
         nowhere = np.full((len(limit.setting), len(limit.places)), np.inf)
-        limits.append(replace(limit, eased=nowhere) if setting is None else replace(limit, setting=setting))
+        limits.append(
+            replace(limit, eased=nowhere) if setting is None else replace(limit, setting=setting)
+        )
     eased = problem.with_limits(limits)
-    found = descend(eased, start, Merit.by_slot(eased, 0, 1), timer)
+    found = local_solver(eased, timer).descend(start, Merit.by_slot(eased, 0, 1))
     if found.feasible and len(problem.complementary):
-        return keep_complementary(eased, solve_local(eased, found.point, timer), timer) is not None
+        return (
+            keep_complementary(eased, local_solver(eased, timer).solve(found.point), timer)
+            is not None
+        )
     return found.feasible
 
 
-def _as_easing(problem: Problem, settings: Settings) -> Easing:
+def _as_easing(problem: StatedProblem, settings: Settings) -> Easing:
     """The settings as overrides of the scenario, and as a sentence."""
     overrides: dict[str, Any] = {}
     phrases = []
@@ -204,10 +231,15 @@ def _as_easing(problem: Problem, settings: Settings) -> Easing:
             phrases.append(f"remove {key}")
         elif np.ptp(setting):
             overrides[key] = setting.ravel().tolist()
-            most, slots = abs(setting - limit.setting).max(), np.flatnonzero(setting != limit.setting) + 1
+            most, slots = (
+                abs(setting - limit.setting).max(),
+                np.flatnonzero(setting != limit.setting) + 1,
+            )
             phrases.append(f"ease {key} by up to {_amount(most, limit)} in {slot_list(slots)}")
         else:
             overrides[key] = float(setting[0, 0])
-            phrases.append(f"ease {key} from {limit.setting[0, 0]:g} to {_amount(setting[0, 0], limit)}")
+            phrases.append(
+                f"ease {key} from {limit.setting[0, 0]:g} to {_amount(setting[0, 0], limit)}"
+            )
     text = " and ".join(phrases)
     return Easing(f"{text[0].upper()}{text[1:]}.", overrides)

@@ -9,20 +9,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from edsdp.engine.problem.algebra import Point
+from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.problem.lagrangian import Lagrangian
+from edsdp.engine.problem.model import Extra
+from edsdp.engine.problem.problem import TOLERANCE, Multipliers
+from edsdp.engine.problem.stated import StatedProblem
+from edsdp.engine.proof.certificate import Certificate, Dispatch, as_saved
 from edsdp.errors import InputError, PowerFlowError
-from edsdp.problem import TOLERANCE, Multipliers, Problem
-from edsdp.problem.algebra import Point
-from edsdp.problem.builder import ProblemBuilder
-from edsdp.problem.lagrangian import Lagrangian
-from edsdp.problem.model import Extra
-from edsdp.proof.certificate import Certificate, Dispatch, as_saved
-from edsdp.result import REPLAY, Result, load_result
-from edsdp.results import COLUMNS, PRICE_PARTS
-from edsdp.results.replay import operation_of, replay_script, same_script, settled
+from edsdp.readers.opendss.under_dispatch import settled
+from edsdp.results import claims
+from edsdp.results.data import COLUMNS, PRICE_PARTS
+from edsdp.results.replay import operation_of, powers_of, replay_script, same_script
+from edsdp.results.result import REPLAY, Result, load_result
 from edsdp.results.tables import point_tables
-from edsdp.run import findings
 from edsdp.scenario.feeder import Controls
-from edsdp.scenario.problems import slot_list
+from edsdp.wording import slot_list
 
 Check = tuple[bool, str, str] | str
 """Whether it passed, what to say if so, and what to say if not. A plain sentence names what is unchecked."""
@@ -95,24 +97,34 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
         yield False, "", f"This result, of status {result.status}, has no certificate to check."
         return
     if (count := saved["extras"]) != len(extras):
-        raise InputError(f"This result was solved with {count} extras. Pass the same ones to edsdp.verify.")
+        raise InputError(
+            f"This result was solved with {count} extras. Pass the same ones to edsdp.verify."
+        )
     builder = as_saved(ProblemBuilder(scenario, operation_of(result), tuple(extras)), saved)
     if state := builder.control_state:
-        run = settled(scenario, builder.operation, result.dispatch, _stated(result), is_trial=True)
+        run = settled(
+            scenario, builder.operation, powers_of(result), _stated(result), is_trial=True
+        )
         builder = replace(builder, control_state=replace(state, controls=run.controls))
-        moved, doubtful = findings.unconfirmed(builder, run)
+        moved, doubtful = claims.unconfirmed(builder, run)
         yield (
             not moved and saved["dispatch"] is not None,
             "The feeder's controls rest under the dispatch, in OpenDSS.",
             f"The feeder's controls would move in {moved and slot_list(moved)}.",
         )
-        yield from [f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."] if doubtful else ()
+        yield from (
+            [f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."]
+            if doubtful
+            else ()
+        )
     certificate = Certificate.recomputed(saved, builder)
     bound, dispatch = certificate.bound(builder), certificate.dispatch
     problem = builder.problem(dispatch.configurations if dispatch else 0)
-    details = findings.feeder_details(builder)
+    details = claims.feeder_details(builder)
     yield from _same_details(result, details)
-    stated = findings.conditions(builder, problem, certificate) if dispatch or certificate.cases else ()
+    stated = (
+        claims.conditions(builder, problem, certificate) if dispatch or certificate.cases else ()
+    )
     if tuple(result.conditions) != stated:
         yield False, "", "The stated conditions are not those of the certificate."
     if dispatch:
@@ -123,7 +135,11 @@ def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
     has_no_figures = (result.cost, result.lower_bound, result.gap) == (None,) * 3
     is_bare = has_no_figures and result.dispatch.empty and result.voltages.empty
     proved = result.status == "infeasible" and is_bare and (bound == np.inf or bool(problem.causes))
-    yield proved, "No dispatch exists.", f"The certificate does not support the status {result.status}."
+    yield (
+        proved,
+        "No dispatch exists.",
+        f"The certificate does not support the status {result.status}.",
+    )
     yield _unchecked(result, {*details, "conditions"})
 
 
@@ -133,7 +149,7 @@ def _power_flow_checks(result: Result) -> Iterator[Check]:
     problem = builder.problem()
     tables = point_tables(result.scenario, problem, problem.at(np.empty(0)))
     yield _same_tables(result, tables)
-    details = findings.power_flow_details(tables) | findings.feeder_details(builder)
+    details = claims.power_flow_details(tables) | claims.feeder_details(builder)
     yield from _same_details(result, details)
     yield _unchecked(result, {*tables, *details})
     if (result.lower_bound, result.gap) != (None, None):
@@ -141,7 +157,11 @@ def _power_flow_checks(result: Result) -> Iterator[Check]:
 
 
 def _dispatch_checks(
-    result: Result, builder: ProblemBuilder, problem: Problem, point: Point, dispatch: Dispatch
+    result: Result,
+    builder: ProblemBuilder,
+    problem: StatedProblem,
+    point: Point,
+    dispatch: Dispatch,
 ) -> Iterator[Check]:
     """The `point` of the dispatch meets every constraint, and gives the result's tables and cost."""
     violation = problem.violation(point)
@@ -154,29 +174,32 @@ def _dispatch_checks(
         f"The dispatch meets the AC equations and {met}, to {error:.0e}.{dropped}",
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
-    tables = findings.tables(builder, problem, point, dispatch)
+    tables = claims.tables(builder, problem, point, dispatch)
     yield _same_tables(result, tables)
-    checked = {*tables, *findings.feeder_details(builder), "conditions"}
+    checked = {*tables, *claims.feeder_details(builder), "conditions"}
     if builder.profile:
         value = float(builder.objective(problem, point).sum())
-        figures = findings.profile_details(builder, builder.profile, tables, value)
+        figures = claims.profile_details(builder, builder.profile, tables, value)
         yield from _same_details(result, figures)
         checked |= {*figures, "objective_bound"}
     else:
         yield _prices(result, problem, point, dispatch.multipliers)
     yield _unchecked(result, checked)
     costs = problem.slot_costs(point)
-    size, said = abs(costs).sum() + findings.least_size(problem, point), f"The cost is {costs.sum():.10g}"
+    size, said = (
+        abs(costs).sum() + claims.least_size(problem, point),
+        f"The cost is {costs.sum():.10g}",
+    )
     is_same = result.cost is not None and abs(result.cost - costs.sum()) <= _SAME_COST * size
     yield is_same, f"{said}.", f"{said}, not {result.cost}."
 
 
 def _bound_checks(
-    result: Result, builder: ProblemBuilder, problem: Problem, point: Point, bound: float
+    result: Result, builder: ProblemBuilder, problem: StatedProblem, point: Point, bound: float
 ) -> Iterator[Check]:
     """The result claims no more than the certificate's `bound`, and its gap and status follow."""
     claimed = result.details.get("objective_bound") if builder.profile else result.lower_bound
-    gap, proved_gap = (findings.gap(problem, point, builder, each) for each in (claimed, bound))
+    gap, proved_gap = (claims.gap(problem, point, builder, each) for each in (claimed, bound))
     if gap is not None:
         is_proved = proved_gap is not None and proved_gap <= gap + _SAME_COST
         yield (
@@ -184,11 +207,13 @@ def _bound_checks(
             f"No dispatch does better than {claimed:.10g}{' in the objective' if builder.profile else ''}.",
             f"The certificate gives the bound {bound:.10g}, not {claimed:.10g}.",
         )
-    if (gap is None) != (result.gap is None) or not abs((result.gap or 0) - (gap or 0)) <= _SAME_COST:
+    if (gap is None) != (result.gap is None) or not abs(
+        (result.gap or 0) - (gap or 0)
+    ) <= _SAME_COST:
         yield False, "", "The gap does not follow from the cost and the bound."
     else:
         yield (
-            result.status == (status := findings.status(result.gap)),
+            result.status == (status := claims.status(result.gap)),
             f"The gap and the status {result.status} follow.",
             f"The status is {status} at that gap, not {result.status}.",
         )
@@ -197,7 +222,9 @@ def _bound_checks(
 def _stated(result: Result) -> list[Controls]:
     """Where the result's table has the taps and capacitors in each slot."""
     table, start = result.controls, result.scenario.feeder.controls
-    value = dict(zip(zip(table.slot, table.element, table["index"], strict=True), table.value, strict=True))
+    value = dict(
+        zip(zip(table.slot, table.element, table["index"], strict=True), table.value, strict=True)
+    )
     return [
         Controls(
             {key: float(value[slot, *key]) for key in start.taps},
@@ -210,7 +237,9 @@ def _stated(result: Result) -> list[Controls]:
     ]
 
 
-def _prices(result: Result, problem: Problem, point: Point, multipliers: Multipliers) -> Check:
+def _prices(
+    result: Result, problem: StatedProblem, point: Point, multipliers: Multipliers
+) -> Check:
     """Prices are derivatives of the least cost only if their multipliers meet the KKT conditions."""
     doubt = "Whether the nodal and shadow prices are marginal costs"
     if any("its prices may be off" in note for note in result.notes):
@@ -229,7 +258,9 @@ def _prices(result: Result, problem: Problem, point: Point, multipliers: Multipl
     )
 
 
-def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tuple[float, float]:
+def _kkt_errors(
+    problem: StatedProblem, point: Point, multipliers: Multipliers
+) -> tuple[float, float]:
     """The errors in stationarity, and in complementarity and signs, over the sum of absolute slot costs.
 
     The first is what the linearised Lagrangian could gain in a step of the variables' own size. The second
@@ -245,7 +276,9 @@ def _kkt_errors(problem: Problem, point: Point, multipliers: Multipliers) -> tup
     slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
     slack += abs(valid @ point.value(devices.rows))
     signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
-    size = max(abs(problem.objective(point)).sum(), findings.least_size(problem, point) / problem.unit)
+    size = max(
+        abs(problem.objective(point)).sum(), claims.least_size(problem, point) / problem.unit
+    )
     return (gains.sum() - barred.sum()) / size, (slack + signs) / size
 
 
@@ -257,9 +290,11 @@ def _same_replay(result: Result, file: Path) -> Iterator[Check]:
         yield False, "", f"{REPLAY} cannot be read: {error.strerror}."
         return
     same, what = same_script(script, replay_script(result)), REPLAY
-    if not same and result.scenario.feeder.format == 1:
+    if not same and not result.scenario.feeder.rules.replays_units:
         # Format 1 set the feeder up with other commands, and left the script's own units running.
-        same = same_script(*(_SET_UP.sub("", text) for text in (script, replay_script(result, units=False))))
+        same = same_script(
+            *(_SET_UP.sub("", text) for text in (script, replay_script(result, units=False)))
+        )
         what = f"The part of {REPLAY} with the devices and the slots"
         yield f"The part of {REPLAY} that sets up the feeder, which format 1 wrote in another way."
     yield same, f"{what} follows from the result.", f"{what} does not follow from the result."
@@ -268,9 +303,13 @@ def _same_replay(result: Result, file: Path) -> Iterator[Check]:
 def _unchecked(result: Result, checked: set[str]) -> Check:
     """Name all that the result holds, besides its status, cost and bound, and that is not `checked`."""
     texts = ("method", "solver", "conditions", "notes", "easings", "times")
-    held = [name for name in (*texts, *COLUMNS) if len(getattr(result, name))] + list(result.details)
+    held = [name for name in (*texts, *COLUMNS) if len(getattr(result, name))] + list(
+        result.details
+    )
     held += ["eigenvalue_ratio"] * bool(result.slots.eigenvalue_ratio.notna().any())
-    return f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
+    return (
+        f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
+    )
 
 
 def _same_details(result: Result, details: dict[str, float]) -> Iterator[Check]:
@@ -284,7 +323,11 @@ def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Check:
     """The result's tables are these, which were computed anew."""
     different = [name for name, table in tables.items() if not _same(getattr(result, name), table)]
     passed = f"The tables follow from the power flow: {', '.join(tables)}."
-    return not different, passed, f"These tables do not follow from the power flow: {', '.join(different)}."
+    return (
+        not different,
+        passed,
+        f"These tables do not follow from the power flow: {', '.join(different)}.",
+    )
 
 
 def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:

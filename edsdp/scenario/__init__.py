@@ -2,7 +2,7 @@
 
 from edsdp.scenario.devices import ElasticLoad, Generator, Solar, Storage
 from edsdp.scenario.feeder import Bus, Controls, Element, Feeder, Load, Node, Port, Shape, Source
-from edsdp.scenario.model import MAX_SLOTS, MAX_SWITCHES, Scenario
+from edsdp.scenario.scenario import MAX_SLOTS, MAX_SWITCHES, Scenario
 from edsdp.scenario.settings import Limits, LineLimits, Loads, Noise, Shapes, SourceSettings
 from edsdp.scenario.values import Series
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
+from edsdp.scenario.faults import Fault, ScenarioError
 from edsdp.scenario.feeder import PHASES, Feeder, Unit
-from edsdp.scenario.problems import Problem, ScenarioError, advice, listing, shown
 from edsdp.scenario.values import (
     Amount,
     AmountSeries,
@@ -28,11 +28,16 @@ from edsdp.scenario.values import (
     peak,
     to_name,
 )
+from edsdp.wording import advice, listing, shown
 
 _LATER = object()
 """Stands for a value that only the script, or its run, can give."""
 _REACTIVE = {"q_min_kvar", "q_max_kvar", "pf_min"}
-_TOGETHER = [({"efficiency"}, {"discharge_efficiency"}), ({"pf_min"}, _REACTIVE), (_REACTIVE, {"pf_min"})]
+_TOGETHER = [
+    ({"efficiency"}, {"discharge_efficiency"}),
+    ({"pf_min"}, _REACTIVE),
+    (_REACTIVE, {"pf_min"}),
+]
 """If any of the first keys is given, the script's values for the second would work against it."""
 _ORDERED = [
     ("p_min_kw", "p_max_kw"),
@@ -43,7 +48,11 @@ _ORDERED = [
     ("final_kwh", "capacity_kwh"),
 ]
 """Pairs of keys of which the first may not be above the second."""
-_CONTROLLED = {"storagecontroller": {"storage"}, "gendispatcher": {"generator"}, "expcontrol": {"pvsystem"}}
+_CONTROLLED = {
+    "storagecontroller": {"storage"},
+    "gendispatcher": {"generator"},
+    "expcontrol": {"pvsystem"},
+}
 _CONTROLLED["invcontrol"] = _CONTROLLED["espvlcontrol"] = {"pvsystem", "storage"}
 """The kinds of unit that each control of the script can move."""
 _LIKELY = {
@@ -64,7 +73,9 @@ def _device_name(value: Any, info: ValidationInfo) -> str:
     if name.casefold() == "pcc":
         raise ValueError("pcc is the name of the substation in the results. Choose another.")
     if name.casefold() in taken:
-        raise ValueError(f"another device is already named {shown(name)}. Give each a name of its own.")
+        raise ValueError(
+            f"another device is already named {shown(name)}. Give each a name of its own."
+        )
     taken.add(name.casefold())
     return name
 
@@ -74,7 +85,9 @@ def _phases(value: Any, info: ValidationInfo) -> str:
     items = value if isinstance(value, list | tuple) else [value]
     letters = re.sub(r"[\s,]", "", "".join(map(str, items))).lower()
     if not letters or not set(letters) <= set(PHASES) or len(set(letters)) < len(letters):
-        raise ValueError(f"{shown(value)} does not name phases. Use the letters a, b and c, each once.")
+        raise ValueError(
+            f"{shown(value)} does not name phases. Use the letters a, b and c, each once."
+        )
     if info.field_name == "phase" and len(letters) > 1:
         raise ValueError("an elastic load sits on one phase. Add a load for each phase.")
     feeder, bus = context_of(info).feeder, info.data.get("bus")
@@ -95,7 +108,9 @@ class Device(Part):
 
     kind: ClassVar[str]
     listed_under: ClassVar[str]
-    name: Annotated[str, PlainValidator(_device_name)] = key("", "A name of its own, for the results.")
+    name: Annotated[str, PlainValidator(_device_name)] = key(
+        "", "A name of its own, for the results."
+    )
     bus: BusName = key("", "The bus that it sits at.")
 
     def rated_kw(self, slot_hours: float) -> float:
@@ -121,7 +136,7 @@ class Taker(Device):
     def units(self, feeder: Feeder) -> list[Unit]:
         """The script's unit of its name. Where several classes share the name, that of its own class."""
         named = feeder.units_named(self.name)
-        takes_any = len(named) == 1 or feeder.format == 1
+        takes_any = len(named) == 1 or not feeder.rules.matches_units_by_class
         return [unit for unit in named if takes_any or unit.kind == self.script_kind]
 
     @property
@@ -133,7 +148,9 @@ class Taker(Device):
         """A device that goes by name keeps just the keys that it was given, to follow a change of script."""
         if not self.is_by_name:
             return super().given()
-        return {name: item for name, item in self if name == "name" or name in self.model_fields_set}
+        return {
+            name: item for name, item in self if name == "name" or name in self.model_fields_set
+        }
 
     @classmethod
     def _needed(cls) -> list[str]:
@@ -147,11 +164,20 @@ class Taker(Device):
         lacking = dict.fromkeys((name for name in cls._needed() if name not in data), _LATER)
         if not lacking or context.feeder is None:
             return {} if "bus" in data and "phases" in data and not context.whole else lacking
-        labels = [unit.label for unit in context.feeder.units.values() if unit.kind == cls.script_kind]
+        labels = [
+            unit.label for unit in context.feeder.units.values() if unit.kind == cls.script_kind
+        ]
         name = str(data.get("name")).strip()
-        unit = next((unit for unit in context.feeder.units_named(name) if unit.kind == cls.script_kind), None)
+        unit = next(
+            (unit for unit in context.feeder.units_named(name) if unit.kind == cls.script_kind),
+            None,
+        )
         if unit is None:
-            if "name" in data and not {"bus", "phases"} & set(data) and set(data) <= set(cls.model_fields):
+            if (
+                "name" in data
+                and not {"bus", "phases"} & set(data)
+                and set(data) <= set(cls.model_fields)
+            ):
                 raise ValueError(
                     f"the script has no {cls.script_kind} {shown(name)} to take over. "
                     f"{advice(name, labels)} For a new device, add {', '.join(lacking)}."
@@ -159,7 +185,9 @@ class Taker(Device):
             return {}
         known = {"bus": unit.bus, "phases": unit.phases, "balanced": True, **unit.nameplate}
         replaced = {name for group in _TOGETHER if group[0] & set(data) for name in group[1]}
-        return {name: item for name, item in (lacking | known).items() if name not in {*data, *replaced}}
+        return {
+            name: item for name, item in (lacking | known).items() if name not in {*data, *replaced}
+        }
 
     @model_validator(mode="wrap")
     @classmethod
@@ -168,7 +196,11 @@ class Taker(Device):
         data = data.given() if isinstance(data, cls) else data
         if not isinstance(data, Mapping):
             return handler(data)
-        data = {name: item for name, item in data.items() if item is not None or name not in cls.model_fields}
+        data = {
+            name: item
+            for name, item in data.items()
+            if item is not None or name not in cls.model_fields
+        }
         inherited = cls._inherited(data, context_of(info))
         device = handler(data | inherited)
         return cls.model_construct(set(data), **dict(device)) if inherited else device
@@ -195,7 +227,8 @@ class Generator(Taker):
     q_min_kvar: Series | None = optional("kvar a phase", "The least reactive power.")
     q_max_kvar: Series | None = optional("kvar a phase", "The most reactive power.")
     pf_min: FractionSeries | None = optional(
-        "", "The lowest power factor. Left out, it is 1 (no reactive power) unless a reactive limit is given."
+        "",
+        "The lowest power factor. Left out, it is 1 (no reactive power) unless a reactive limit is given.",
     )
     balanced: bool = key("", "Whether every phase gives the same output.", default=False)
     ramp_kw_per_hour: Amount | None = optional(
@@ -229,16 +262,22 @@ class Storage(Taker):
     capacity_kwh: Amount = key("kWh", "The most energy that it holds.")
     initial_kwh: Amount = key("kWh", "The energy that it holds at the start.")
     efficiency: Fraction = key("", "The efficiency each way, such as 0.95.")
-    final_kwh: Amount | None = optional("kWh", "The energy at the end. Left out, it ends as it began.")
+    final_kwh: Amount | None = optional(
+        "kWh", "The energy at the end. Left out, it ends as it began."
+    )
     min_kwh: Amount = key("kWh", "The reserve, below which it never falls.", default=0.0)
-    discharge_efficiency: Fraction | None = optional("", "The efficiency on the way out, if that differs.")
+    discharge_efficiency: Fraction | None = optional(
+        "", "The efficiency on the way out, if that differs."
+    )
     kva: Amount | None = optional(
         "kVA a phase", "The inverter's rating. Left out, it gives no reactive power."
     )
     q_min_kvar: Series | None = optional("kvar a phase", "The least reactive power, within kva.")
     q_max_kvar: Series | None = optional("kvar a phase", "The most reactive power, within kva.")
     balanced: bool = key("", "Whether every phase gives the same output.", default=False)
-    wear_cost_per_mwh: AmountSeries = key("per MWh", "A cost on the energy that it delivers.", default=0.0)
+    wear_cost_per_mwh: AmountSeries = key(
+        "per MWh", "A cost on the energy that it delivers.", default=0.0
+    )
 
 
 class Solar(Taker):
@@ -266,7 +305,9 @@ def script_names(value: Any, info: ValidationInfo) -> str | tuple[str, ...]:
         return "all"
     if isinstance(value, bool | dict):
         raise ValueError(f"expected all, or a list of names, not {shown(value)}.")
-    names = tuple(to_name(name).lower() for name in (value if isinstance(value, list | tuple) else [value]))
+    names = tuple(
+        to_name(name).lower() for name in (value if isinstance(value, list | tuple) else [value])
+    )
     feeder = context_of(info).feeder
     if feeder is None:
         return names
@@ -294,19 +335,30 @@ def from_script(
     for unit in feeder.units.values():
         if unit.kind not in _COSTLESS or unit.name in taken:
             continue
-        if (wanted == "all" and unit.phases) or (wanted != "all" and {unit.name, unit.label} & set(wanted)):
-            in_use = len(feeder.units_named(unit.label)) > 1 or unit.label in {"pcc", *context.device_names}
+        if (wanted == "all" and unit.phases) or (
+            wanted != "all" and {unit.name, unit.label} & set(wanted)
+        ):
+            in_use = len(feeder.units_named(unit.label)) > 1 or unit.label in {
+                "pcc",
+                *context.device_names,
+            }
             try:
-                device = _COSTLESS[unit.kind].checked({"name": unit.name if in_use else unit.label}, context)
+                device = _COSTLESS[unit.kind].checked(
+                    {"name": unit.name if in_use else unit.label}, context
+                )
             except ScenarioError as error:
-                found = (Problem(("from_script",), f"{unit.name}: {problem}") for problem in error.found)
+                found = (
+                    Fault(("from_script",), f"{unit.name}: {problem}") for problem in error.found
+                )
                 raise ScenarioError(*found) from None
             yield device.model_construct(set(), **dict(device))
 
 
 def sunlit_units(devices: Sequence[Taker], feeder: Feeder) -> dict[str, Unit]:
     """The script's unit for each device that takes its sunshine from there, by the device's name."""
-    plants = (device for device in devices if isinstance(device, Solar) and device.available is None)
+    plants = (
+        device for device in devices if isinstance(device, Solar) and device.available is None
+    )
     return {plant.name: plant.units(feeder)[0] for plant in plants}
 
 
@@ -316,7 +368,7 @@ def held(feeder: Feeder, kept: Sequence[Unit]) -> list[str]:
     idle = {control for control, moved in _CONTROLLED.items() if not moved & kinds}
     return [
         name
-        for name in feeder.reacting * (feeder.format > 1)
+        for name in feeder.reacting * feeder.rules.runs_in_time
         if name.partition(".")[0] not in idle and (name in names or name not in feeder.units)
     ]
 
@@ -330,7 +382,9 @@ def takeover_notes(feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit
             for unit in (*sunlit_units(devices, feeder).values(), *kept)
             if unit.kind == "pvsystem" and unit.name not in feeder.shapes
         ],
-        "These do what they do with the devices idle, and do not react to the dispatch": held(feeder, kept),
+        "These do what they do with the devices idle, and do not react to the dispatch": held(
+            feeder, kept
+        ),
         "Once dispatched, storage of the script has no idling loss and no inverter curve": [
             device.name for device in by_name if isinstance(device, Storage)
         ],
@@ -344,7 +398,7 @@ def takeover_notes(feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit
     yield from (f"{text}: {listing(names)}." for text, names in lists.items() if names)
 
 
-def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Problem]:
+def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Fault]:
     """Unit warnings on the ratings that the scenario gives. `lists` has the devices under `DEVICE_LISTS`.
 
     Powers and energies are judged against the feeder's own load, since 1 kW is a fair generator on a street
@@ -356,17 +410,23 @@ def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Problem]
         return
     for (kind, name), (unit, smallest, most) in _LIKELY.items():
         small = min(total / 1000, smallest)
-        given = {n: peak(getattr(d, name)) for n, d in enumerate(lists[kind]) if name in d.model_fields_set}
+        given = {
+            n: peak(getattr(d, name))
+            for n, d in enumerate(lists[kind])
+            if name in d.model_fields_set
+        }
         if _LISTED < sum(0 < size < small for size in given.values()) < len(given) / 2:
-            small = 0  # They are the small end of a fleet, such as rooftops, in the unit of the rest.
+            small = (
+                0  # They are the small end of a fleet, such as rooftops, in the unit of the rest.
+            )
         odd = [(n, size) for n, size in given.items() if 0 < size < small or size > most * total]
         others = f" {len(odd) - 1} more are out of scale too." if len(odd) > _LISTED else ""
         for n, size in odd[:1] if others else odd:
             scale, other = ("tiny", "M" + unit[1:]) if size < small else ("huge", unit[1:])
             text = f"{size:g} {unit} is {scale} beside the feeder's load of {total:.0f} kVA."
-            yield Problem((kind, n, name), f"{text} Is it in {other}?{others}")
+            yield Fault((kind, n, name), f"{text} Is it in {other}?{others}")
     for n, battery in enumerate(lists["storage"]):
         hours = battery.capacity_kwh / (battery.p_max_kw * len(battery.phases) or np.inf)
         if "capacity_kwh" in battery.model_fields_set and (0 < hours < 0.02 or hours > 200):
             text = f"it lasts {hours:.2g} hours at full power. Check that the units are kWh and kW."
-            yield Problem(("storage", n, "capacity_kwh"), text)
+            yield Fault(("storage", n, "capacity_kwh"), text)

@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from edsdp.formats import CURRENT, Rules
+
 Node = tuple[str, int]
 """A bus, in lower case, and an OpenDSS node number. Number 0 is ground at every bus."""
 
@@ -170,8 +172,14 @@ class Unit(Load):
     @cached_property
     def port_of(self) -> Mapping[str, Port]:
         """The port of each of its phases. It is empty if a port is on none of the nodes 1 to 3."""
-        ends = self.ports[0] if len(self.ports) == 1 else [max(port, key=_is_phase) for port in self.ports]
-        found = {phase_name(end[1]): port for end, port in zip(ends, cycle(self.ports)) if _is_phase(end)}
+        ends = (
+            self.ports[0]
+            if len(self.ports) == 1
+            else [max(port, key=_is_phase) for port in self.ports]
+        )
+        found = {
+            phase_name(end[1]): port for end, port in zip(ends, cycle(self.ports)) if _is_phase(end)
+        }
         return found if len(found) >= len(self.ports) else {}
 
 
@@ -301,8 +309,8 @@ class Feeder:
     """Buses of parts, such as those behind a delta winding, from which no current returns by ground."""
     unserved_kw: float = 0.0
     """The nominal power of the loads that no source reaches."""
-    format: int = 2
-    """The format of results whose rules apply. It is 1 only inside a result that was saved in format 1."""
+    rules: Rules = CURRENT
+    """The rules under which it was read. Only a result of an earlier format has others than today's."""
     automatic: Mapping[str, str] = field(default_factory=dict)
     """Each active regulator or capacitor control, and the element that it moves."""
     tap_changers: Mapping[tuple[str, int], TapChanger] = field(default_factory=dict)
@@ -322,7 +330,10 @@ class Feeder:
         return tuple(
             changer
             for (name, _), changer in self.tap_changers.items()
-            if name in present and names.count(name) == 1 and changer.steps and changer.low < changer.high
+            if name in present
+            and names.count(name) == 1
+            and changer.steps
+            and changer.low < changer.high
         )
 
     def device_port(self, bus: str, phase: str) -> Port:
@@ -348,7 +359,7 @@ class Feeder:
     def _judged(self, bus: Bus, between: str) -> list[tuple[int, int, float]]:
         """One bus's entry in `voltage_ports`. Pairs with no nominal voltage between them are left out."""
         phases = [number for number in bus.numbers if number < NEUTRAL]
-        if self.format == 1:
+        if not self.rules.judges_between_conductors:
             return [(number, 0, 1.0) for number in phases]
         if self.is_three_wire(bus.name):
             pairs = [(number, number % 3 + 1) for number in phases if number % 3 + 1 in phases]
@@ -381,6 +392,8 @@ class Feeder:
     @cached_property
     def _wired_neutrals(self) -> frozenset[str]:
         """Buses whose neutral is more than the floating star point of a transformer or a capacitor."""
-        nodes = [node for element in self.elements if element.kind in WIRES for node in element.nodes]
+        nodes = [
+            node for element in self.elements if element.kind in WIRES for node in element.nodes
+        ]
         nodes += [node for load in self.loads for port in load.ports for node in port]
         return frozenset(bus for bus, number in nodes if number == NEUTRAL)

@@ -40,7 +40,11 @@ class Conductor:
 
 
 def concentric_neutral(
-    cable_diameter: float, strands: int, strand_diameter: float, strand_gmr: float, strand_resistance: float
+    cable_diameter: float,
+    strands: int,
+    strand_diameter: float,
+    strand_gmr: float,
+    strand_resistance: float,
 ) -> Screen:
     """Strands in parallel, just inside the cable's outer diameter."""
     radius = (cable_diameter - strand_diameter) / 2
@@ -97,7 +101,9 @@ def primitive_impedance(
     if not (distance > 0).all():
         raise ValueError("two conductors are in the same place, or one has no radius")
     omega_mu = 2 * pi * frequency_hz * MU_0
-    skin = np.sqrt(earth_resistivity / (1j * omega_mu))  # Its angle of -45 degrees gives the term w mu / 8.
+    skin = np.sqrt(
+        earth_resistivity / (1j * omega_mu)
+    )  # Its angle of -45 degrees gives the term w mu / 8.
     depth = 2 * np.exp(0.5 - np.euler_gamma) * skin
     if complex_depth:
         across, height = places.real[:, None] - places.real, abs(places.imag)

@@ -6,14 +6,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from edsdp.scenario.devices import DEVICE_LISTS
-from edsdp.scenario.problems import KeyPath, Problem, advice, shown
-from edsdp.scenario.settings import DEFAULT_BAND, DEFAULT_LOAD_BAND, SIDES, as_pair, with_plain_bands
+from edsdp.scenario.faults import Fault, KeyPath
+from edsdp.scenario.settings import (
+    DEFAULT_BAND,
+    DEFAULT_LOAD_BAND,
+    SIDES,
+    as_pair,
+    with_plain_bands,
+)
 from edsdp.scenario.values import plain
+from edsdp.wording import advice, shown
 
 _MAX_STEPS = 20
 
 
-def override(data: dict[str, Any], changes: Mapping[str, Any]) -> tuple[list[KeyPath], list[Problem]]:
+def override(data: dict[str, Any], changes: Mapping[str, Any]) -> tuple[list[KeyPath], list[Fault]]:
     """Apply the changes to `data` in place. Return the paths that were set, and the keys that lead nowhere.
 
     A step into a list is a device's name, a position from 0, or * for all. None removes a device, and
@@ -24,10 +31,12 @@ def override(data: dict[str, Any], changes: Mapping[str, Any]) -> tuple[list[Key
         steps = [step.strip() for step in str(dotted).split(".")]
         try:
             if not all(steps) or len(steps) > _MAX_STEPS:
-                raise LookupError("not a key. Join names with single dots, as in limits.pcc_pf_min.")
+                raise LookupError(
+                    "not a key. Join names with single dots, as in limits.pcc_pf_min."
+                )
             changed += _set(data, _through_bands(data, steps), value, ())
         except LookupError as error:
-            problems.append(Problem((str(dotted),), str(error)))
+            problems.append(Fault((str(dotted),), str(error)))
     return changed, problems
 
 
@@ -88,7 +97,12 @@ def _set(holder: Any, steps: list[str], value: Any, path: KeyPath) -> list[KeyPa
         if rest:
             holder[place] = _opened(holder, place, rest[0], path)
             changed += _set(holder[place], rest, value, (*path, place))
-        elif value is None and isinstance(holder, list) and len(path) == 1 and path[0] in DEVICE_LISTS:
+        elif (
+            value is None
+            and isinstance(holder, list)
+            and len(path) == 1
+            and path[0] in DEVICE_LISTS
+        ):
             del holder[place]
         else:
             holder[place] = plain(value)
@@ -106,5 +120,7 @@ def _opened(holder: Any, place: Any, step: str, path: KeyPath) -> Any:
     if inner is None or step in ("file", "daily"):
         return {}
     if not isinstance(inner, list):
-        raise LookupError(f"{place} is a single value, with no part {shown(step)}. Set {place} itself.")
+        raise LookupError(
+            f"{place} is a single value, with no part {shown(step)}. Set {place} itself."
+        )
     return inner

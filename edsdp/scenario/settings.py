@@ -8,19 +8,23 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from edsdp.scenario.clock import DAY, ROUNDING, Clock
+from edsdp.scenario.faults import Fault
 from edsdp.scenario.feeder import PHASES, SHAPE_KINDS, TRANSFORMERS, Element, Feeder, Load, Shape
-from edsdp.scenario.problems import Problem, listing, shown
 from edsdp.scenario.values import (
-    DAY,
-    ROUNDING,
     VOLTAGE_LIMIT,
     AmountSeries,
     AnyCase,
     BusName,
     ByName,
-    Clock,
     FractionSeries,
     Part,
     Range,
@@ -36,6 +40,7 @@ from edsdp.scenario.values import (
     optional,
     peak,
 )
+from edsdp.wording import listing, shown
 
 DEFAULT_BAND = (0.95, 1.05)
 DEFAULT_LOAD_BAND = (0.7, 1.3)
@@ -49,7 +54,9 @@ _LARGEST_FACTOR = 10
 class SourceSettings(Part):
     """Changes to the script's source."""
 
-    voltage_pu: VoltageSeries | None = optional("pu", "The source voltage, in place of the script's.")
+    voltage_pu: VoltageSeries | None = optional(
+        "pu", "The source voltage, in place of the script's."
+    )
     sequence: AnyCase[Literal["abc", "acb"]] | None = optional(
         "", "The phase sequence, abc or acb, in place of the script's."
     )
@@ -98,7 +105,11 @@ class Shapes(Part):
     ) -> Followed:
         """Choose among the shapes `offered` by each element. One without the kind takes its daily one."""
         by_kind = {
-            kind: {name: shape for name, own in offered.items() if (shape := own.get(kind, own.get("daily")))}
+            kind: {
+                name: shape
+                for name, own in offered.items()
+                if (shape := own.get(kind, own.get("daily")))
+            }
             for kind in SHAPE_KINDS
         }
         kind = self.kind or mode or max(SHAPE_KINDS, key=lambda kind: len(by_kind[kind]))
@@ -108,7 +119,10 @@ class Shapes(Part):
                 f"These have no {kind} shape, so they stay constant (see shapes.kind): {listing(flat)}."
             )
         others = {
-            k for name in shapes for k, shape in offered[name].items() if shape.name != shapes[name].name
+            k
+            for name in shapes
+            for k, shape in offered[name].items()
+            if shape.name != shapes[name].name
         }
         if others and not self.kind:
             notes.append(
@@ -117,18 +131,28 @@ class Shapes(Part):
             )
 
         if kind == "yearly" and starts is not None and self.day is None:
-            days = np.array([datetime.date.fromisoformat(start[:10]).timetuple().tm_yday for start in starts])
+            days = np.array(
+                [datetime.date.fromisoformat(start[:10]).timetuple().tm_yday for start in starts]
+            )
             clock = Clock(clock.begins % DAY + DAY * (days - 1), clock.slot_minutes)
         else:
             clock = Clock(clock.begins + DAY * ((self.day or 1) - 1), clock.slot_minutes)
-        if self.day is None and kind == "yearly" and any(shape.hours[-1] > 24 for shape in shapes.values()):
+        if (
+            self.day is None
+            and kind == "yearly"
+            and any(shape.hours[-1] > 24 for shape in shapes.values())
+        ):
             day = int(clock.begins[0] // DAY) + 1
-            notes.append(f"The script's yearly shapes are read from day {day}. For another, set shapes.day.")
+            notes.append(
+                f"The script's yearly shapes are read from day {day}. For another, set shapes.day."
+            )
 
         is_aligned = not (clock.begins % clock.slot_minutes > ROUNDING).any()
         varying = [shape for shape in shapes.values() if len(shape.p) > 1]
         steps = {shape.name: abs(shape.step_minutes - clock.slot_minutes) for shape in varying}
-        averaged = sorted(name for name, mismatch in steps.items() if mismatch >= ROUNDING or not is_aligned)
+        averaged = sorted(
+            name for name, mismatch in steps.items() if mismatch >= ROUNDING or not is_aligned
+        )
         if averaged:
             notes.append(
                 "Each slot takes the mean of these shapes, whose steps are not the slots, where OpenDSS "
@@ -148,8 +172,12 @@ def _seed(value: Any) -> int:
 class Noise(Part):
     """A random factor for each bus and slot, normal with mean 1 and never below 0."""
 
-    std: Annotated[float, PlainValidator(_SPREAD.number)] = key("", "The standard deviation, such as 0.1.")
-    seed: Annotated[int, PlainValidator(_seed)] = key("", "The seed of NumPy's default generator.", default=0)
+    std: Annotated[float, PlainValidator(_SPREAD.number)] = key(
+        "", "The standard deviation, such as 0.1."
+    )
+    seed: Annotated[int, PlainValidator(_seed)] = key(
+        "", "The seed of NumPy's default generator.", default=0
+    )
 
 
 class Loads(Part):
@@ -166,10 +194,17 @@ class Loads(Part):
         """Factors on real and on reactive power, by slot and load. The script's units keep 1."""
         clock = followed.clock
         count = len(clock.begins)
-        buses = {bus: k for k, bus in enumerate(sorted({load.bus for load in loads if load.kind == "load"}))}
+        buses = {
+            bus: k
+            for k, bus in enumerate(sorted({load.bus for load in loads if load.kind == "load"}))
+        }
         level = np.ones((count, len(buses))) * np.reshape(self.scale, (-1, 1))
         if self.noise:
-            level *= np.random.default_rng(self.noise.seed).normal(1, self.noise.std, level.shape).clip(0)
+            level *= (
+                np.random.default_rng(self.noise.seed)
+                .normal(1, self.noise.std, level.shape)
+                .clip(0)
+            )
 
         factors = np.ones((2, count, len(loads)))
         shapes: dict[Shape, list[np.ndarray]] = {}
@@ -181,26 +216,34 @@ class Loads(Part):
                 factors[:, :, column] = profile
             elif shape is not None:
                 if shape not in shapes:
-                    shapes[shape] = [clock.means(60 * shape.hours, values) for values in (shape.p, shape.q)]
-                nominal = [[load.nominal_kva.real or 1], [load.nominal_kva.imag or 1]] if shape.actual else 1
+                    shapes[shape] = [
+                        clock.means(60 * shape.hours, values) for values in (shape.p, shape.q)
+                    ]
+                nominal = (
+                    [[load.nominal_kva.real or 1], [load.nominal_kva.imag or 1]]
+                    if shape.actual
+                    else 1
+                )
                 factors[:, :, column] = np.divide(shapes[shape], nominal)
             if followed.kind == "yearly" and profile is None and not (shape and shape.actual):
                 factors[:, :, column] *= np.reshape(load.in_yearly_mode, (2, 1))
             factors[:, :, column] *= level[:, buses[load.bus]]
         return factors[0], factors[1]
 
-    def unit_warnings(self, feeder: Feeder) -> Iterator[Problem]:
+    def unit_warnings(self, feeder: Feeder) -> Iterator[Fault]:
         """Factors that look like kW or per cent, and profiles that apply to no load."""
         scale, cure = peak(self.scale), "It is a factor on nominal load."
         profiles = {("loads", "by_bus", bus): profile for bus, profile in self.by_bus.items()}
         for path, profile in [*profiles.items(), (("loads", "profile"), self.profile)]:
             if min(scale, 1) * peak(profile) > _LARGEST_FACTOR:
-                yield Problem(path, f"{peak(profile):g} looks like kW or per cent. {cure}")
-        yield from looks_like(("loads", "scale"), scale, _LARGEST_FACTOR, np.inf, f"per cent. {cure}")
+                yield Fault(path, f"{peak(profile):g} looks like kW or per cent. {cure}")
+        yield from looks_like(
+            ("loads", "scale"), scale, _LARGEST_FACTOR, np.inf, f"per cent. {cure}"
+        )
         loaded = {load.bus for load in feeder.loads if load.kind == "load"}
         for path in profiles:
             if path[-1] not in loaded:
-                yield Problem(path, "this bus has no load, so its profile changes nothing.")
+                yield Fault(path, "this bus has no load, so its profile changes nothing.")
 
 
 def as_pair(band: Any, default: Any) -> Any:
@@ -247,7 +290,9 @@ def _load_band(value: Any) -> tuple[float, float]:
     """The low and high voltage that the bound assumes for loads."""
     low, high = map(VOLTAGE_LIMIT.number, _sides(as_pair(value, DEFAULT_LOAD_BAND)))
     if not 0 < low < high:
-        raise ValueError("the low voltage must be above 0 and below the high one, as in [0.7, 1.3].")
+        raise ValueError(
+            "the low voltage must be above 0 and below the high one, as in [0.7, 1.3]."
+        )
     return low, high
 
 
@@ -270,7 +315,9 @@ def _kva(value: Any) -> Any:
 class LineLimits(Part):
     """Limits on one line."""
 
-    current_a: AmountSeries | None = optional("A", "The most current on each conductor, at either end.")
+    current_a: AmountSeries | None = optional(
+        "A", "The most current on each conductor, at either end."
+    )
     loss_kw: AmountSeries | None = optional("kW", "The most power dissipated on each conductor.")
     neutral_a: AmountSeries | None = optional("A", "The most current on each neutral.")
 
@@ -281,7 +328,9 @@ class LineLimits(Part):
         context = context_of(info)
         if context.feeder and context.line and context.line not in context.neutral_lines:
             line = next(e for e in context.feeder.elements if e.name == f"line.{context.line}")
-            if line.neutral_matrix is None and all(number in PHASES.values() for _, number in line.nodes):
+            if line.neutral_matrix is None and all(
+                number in PHASES.values() for _, number in line.nodes
+            ):
                 raise ValueError(
                     f"the neutral current of line {context.line} is unknown, as the script gives only its "
                     "phase impedances. Define the line by its geometry, or give its matrix under "
@@ -293,7 +342,9 @@ class LineLimits(Part):
 class Limits(Part):
     """The limits on voltages, the substation, power factors, lines and transformers."""
 
-    voltage_pu: Band = key("pu", "The low and high voltage at every phase node.", default=DEFAULT_BAND)
+    voltage_pu: Band = key(
+        "pu", "The low and high voltage at every phase node.", default=DEFAULT_BAND
+    )
     voltage_pu_by_bus: ByName[dict[BusName, Band]] = key(
         "pu", "Bus to its own low and high voltage.", default={}
     )
@@ -315,15 +366,17 @@ class Limits(Part):
     import_kw: AmountSeries | None = optional(
         "kW", "The most that the substation supplies, summed over the phases."
     )
-    export_kw: AmountSeries | None = optional("kW", "The most that it takes back, summed over the phases.")
+    export_kw: AmountSeries | None = optional(
+        "kW", "The most that it takes back, summed over the phases."
+    )
     bus_pf_min: ByName[dict[BusName, FractionSeries]] = key(
         "", "Bus to the lowest power factor of its loads and capacitors together.", default={}
     )
     lines: ByName[dict[Annotated[str, PlainValidator(_limited_line)], LineLimits]] = key(
         "", "Line to its limits.", default={}
     )
-    transformers: ByName[dict[TransformerName, Annotated[AmountSeries, BeforeValidator(_kva)]]] = key(
-        "kVA", "Transformer to its limit, as 150 or {kva: 150}.", default={}
+    transformers: ByName[dict[TransformerName, Annotated[AmountSeries, BeforeValidator(_kva)]]] = (
+        key("kVA", "Transformer to its limit, as 150 or {kva: 150}.", default={})
     )
     ratings: AnyCase[Literal["normal", "emergency"]] | None = optional(
         "",
@@ -343,25 +396,31 @@ class Limits(Part):
     def own_limits(self) -> dict[str, Values]:
         """The amperes or kVA of each element that has a limit of its own, by its full name."""
         lines = {
-            f"line.{name}": own.current_a for name, own in self.lines.items() if own.current_a is not None
+            f"line.{name}": own.current_a
+            for name, own in self.lines.items()
+            if own.current_a is not None
         }
         return lines | {
-            f"{kind}.{name}": kva for name, kva in self.transformers.items() for kind in TRANSFORMERS
+            f"{kind}.{name}": kva
+            for name, kva in self.transformers.items()
+            for kind in TRANSFORMERS
         }
 
     def limited(self, feeder: Feeder) -> list[Element]:
         """The elements whose terminals have a limit: their own, or a rating."""
-        own = self.own_limits() if feeder.format > 1 else {}
+        own = self.own_limits() if feeder.rules.limits_terminal_currents else {}
         return [item for item in feeder.elements if item.name in own or self.rating(item)]
 
     def rating(self, element: Element) -> float:
         """The rating that `ratings` holds an element to, or 0."""
         return element.ratings[self.ratings == "emergency"] if self.ratings else 0.0
 
-    def unit_warnings(self) -> Iterator[Problem]:
+    def unit_warnings(self) -> Iterator[Fault]:
         """Limits that look like kV, a fraction or kA."""
         low, percent = self.voltage_pu[0], self.unbalance_percent
-        yield from looks_like(("limits", "voltage_pu"), low, 1.5, np.inf, "kV. Voltages are in per unit.")
+        yield from looks_like(
+            ("limits", "voltage_pu"), low, 1.5, np.inf, "kV. Voltages are in per unit."
+        )
         yield from looks_like(
             ("limits", "unbalance_percent"), percent, 0, 0.06, "a fraction. Write 2 for 2%."
         )

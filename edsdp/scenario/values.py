@@ -6,7 +6,6 @@ A check returns the value in its one stored form, or raises a `ValueError` that 
 from __future__ import annotations
 
 import datetime
-import math
 import numbers
 import re
 from collections import Counter
@@ -27,79 +26,16 @@ from pydantic import (
     model_validator,
 )
 
+from edsdp.scenario.clock import DAY, Clock, clock_text
+from edsdp.scenario.faults import Fault, KeyPath, ScenarioError, explain
 from edsdp.scenario.feeder import TRANSFORMERS, Feeder
-from edsdp.scenario.problems import KeyPath, Problem, ScenarioError, advice, explain, shown
+from edsdp.wording import advice, shown
 
-DAY = 1440
-"""Minutes."""
 MAX_NUMBER = 1e12
 MAX_NAME = 200
-ROUNDING = 1e-6
-"""Minutes. Times that differ by less are the same, as a slot need not be a round number of minutes."""
 
 Values = float | tuple[float, ...]
 """One number for every slot, or a number for each."""
-
-
-def clock_text(minutes: float) -> str:
-    """Minutes from a midnight as HH:MM."""
-    return "{:02d}:{:02d}".format(*divmod(int(minutes + ROUNDING) % DAY, 60))
-
-
-def clock_minutes(text: str) -> int:
-    """HH:MM as minutes from midnight."""
-    hours, minutes = text.split(":")
-    return 60 * int(hours) + int(minutes)
-
-
-@dataclass(frozen=True, eq=False)
-class Clock:
-    """`begins` is the clock's reading as each slot starts, in minutes from the first midnight.
-
-    It repeats an hour or skips one on the days when the clocks change.
-    """
-
-    begins: np.ndarray
-    slot_minutes: float
-
-    @classmethod
-    def of(cls, count: int, slot_minutes: float, starts: Sequence[str] | None) -> Clock:
-        """The clock of `count` slots that begin at `starts`, or else run on from 00:00."""
-        if starts is None:
-            return cls(slot_minutes * np.arange(count), slot_minutes)
-        days = {day: index for index, day in enumerate(dict.fromkeys(start[:10] for start in starts))}
-        begins = [DAY * days[start[:10]] + clock_minutes(start[11:]) for start in starts]
-        return cls(np.array(begins, dtype=float), slot_minutes)
-
-    def windows(self, start: str, end: str) -> list[np.ndarray]:
-        """The share of each slot inside each day's window. What the horizon cuts off wraps round."""
-        opens = clock_minutes(start) % DAY
-        length = (clock_minutes(end) - opens) % DAY or DAY
-        ends = self.begins + self.slot_minutes
-        days = max(1, math.ceil((ends.max() - self.begins[0] - 60) / DAY))
-        shares = np.zeros((days, len(ends)))
-        for day in range(-1, math.ceil(ends.max() / DAY)):
-            first = day * DAY + opens
-            inside = np.minimum(ends, first + length) - np.maximum(self.begins, first)
-            shares[day % days] += np.where(inside > 1e-9, inside, 0) / self.slot_minutes
-        return [share for share in shares if share.any()] or [shares[0]]
-
-    def means(self, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Each slot's mean of a repeating pattern that holds each value until its minute in `ends`."""
-        edges = np.concatenate([[0], ends])
-        area = np.concatenate([[0], np.cumsum(values * np.diff(edges))])
-        first = self.begins % edges[-1]
-        turns, last = np.divmod(first + self.slot_minutes, edges[-1])
-        total = turns * area[-1] + np.interp(last, edges, area) - np.interp(first, edges, area)
-        # A slot inside one step takes that step's value, free of rounding.
-        step = np.searchsorted(ends, first, side="right")
-        means = np.where(first + self.slot_minutes <= ends[step], values[step], total / self.slot_minutes)
-        return np.clip(means, values.min(), values.max())
-
-    def daily(self, values: Sequence[float]) -> tuple[float, ...]:
-        """Lay values that divide a day evenly over the slots."""
-        ends = DAY * np.arange(1, len(values) + 1) / len(values)
-        return tuple(self.means(ends, np.array(values)).tolist())
 
 
 @dataclass
@@ -151,7 +87,9 @@ class _CheckedCall(type(BaseModel)):  # type: ignore[misc]
 class Part(BaseModel, metaclass=cast(Any, _CheckedCall)):  # type: ignore[metaclass]
     """A frozen piece of a scenario. Bad values raise `InputError`, and None stands for the default."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", revalidate_instances="always", defer_build=True)
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", revalidate_instances="always", defer_build=True
+    )
 
     @classmethod
     def checked(cls, data: Mapping[str, Any], context: Context) -> Self:
@@ -177,7 +115,11 @@ class Part(BaseModel, metaclass=cast(Any, _CheckedCall)):  # type: ignore[metacl
         """Leave out the known keys that are None, so that they take their defaults."""
         if not isinstance(data, Mapping):
             return data
-        return {name: item for name, item in data.items() if item is not None or name not in cls.model_fields}
+        return {
+            name: item
+            for name, item in data.items()
+            if item is not None or name not in cls.model_fields
+        }
 
 
 def plain(value: Any) -> Any:
@@ -196,7 +138,9 @@ def plain(value: Any) -> Any:
 def to_number(value: Any) -> float:
     """A finite number, from a number or its text. True and false are not numbers."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
-        raise ValueError(f"expected a number, not {'an empty value' if value is None else shown(value)}.")
+        raise ValueError(
+            f"expected a number, not {'an empty value' if value is None else shown(value)}."
+        )
     try:
         number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
     except (ValueError, OverflowError):
@@ -204,7 +148,9 @@ def to_number(value: Any) -> float:
             f"{shown(value)} is not a number. Write it like 1234.5, with a decimal point and no unit."
         ) from None
     if not abs(number) <= MAX_NUMBER:
-        raise ValueError(f"expected a finite number of size at most {MAX_NUMBER:g}, not {shown(value)}.")
+        raise ValueError(
+            f"expected a finite number of size at most {MAX_NUMBER:g}, not {shown(value)}."
+        )
     return number
 
 
@@ -252,10 +198,14 @@ def to_series(value: Any, context: Context) -> Values:
         if isinstance(values, float):
             return values
         if not context.whole:
-            raise ValueError("a daily series needs the horizon. Give this part to Scenario as a dict.")
+            raise ValueError(
+                "a daily series needs the horizon. Give this part to Scenario as a dict."
+            )
         return context.clock.daily(values) if context.clock else values
     if context.read is None:
-        raise ValueError("expected a number, a list or {daily: [...]}. Only load_scenario reads files.")
+        raise ValueError(
+            "expected a number, a list or {daily: [...]}. Only load_scenario reads files."
+        )
     return context.read(value)
 
 
@@ -283,7 +233,9 @@ class Range:
             index, where = _where(wrong)
             needed = f"{'above' if self.open else 'at least'} {self.low:g}"
             needed += f" and at most {self.high:g}" if self.high < np.inf else ""
-            raise ValueError(f"must be {needed}, not {array.flat[index]:g}{where}. {self.hint}".strip())
+            raise ValueError(
+                f"must be {needed}, not {array.flat[index]:g}{where}. {self.hint}".strip()
+            )
         return values
 
     def number(self, value: Any) -> float:
@@ -297,7 +249,11 @@ class Range:
 
 def check_order(low_key: str, low: Values | None, high_key: str, high: Values | None) -> None:
     """Refuse a low value above a high one, in any slot. A side that is absent or bad is not compared."""
-    if low is None or high is None or (np.ndim(low) and np.ndim(high) and np.size(low) != np.size(high)):
+    if (
+        low is None
+        or high is None
+        or (np.ndim(low) and np.ndim(high) and np.size(low) != np.size(high))
+    ):
         return
     lows, highs = np.broadcast_arrays(low, high)
     if (lows > highs).any():
@@ -313,10 +269,12 @@ def peak(values: Values | None) -> float:
     return float(np.abs(values or 0.0).max())
 
 
-def looks_like(path: KeyPath, values: Values | None, low: float, high: float, text: str) -> Iterator[Problem]:
+def looks_like(
+    path: KeyPath, values: Values | None, low: float, high: float, text: str
+) -> Iterator[Fault]:
     """A unit warning, if the peak of the values lies strictly between `low` and `high`."""
     if low < peak(values) < high:
-        yield Problem(path, f"{peak(values):g} looks like {text}")
+        yield Fault(path, f"{peak(values):g} looks like {text}")
 
 
 def to_name(value: Any) -> str:
@@ -325,7 +283,9 @@ def to_name(value: Any) -> str:
         raise ValueError(f"expected a name, not {shown(value)}. Put it in quotes.")
     name = str(value).strip()
     if not name or len(name) > MAX_NAME or not name.isprintable():
-        raise ValueError(f"a name is 1 to {MAX_NAME} printable characters on one line, not {shown(name)}.")
+        raise ValueError(
+            f"a name is 1 to {MAX_NAME} printable characters on one line, not {shown(name)}."
+        )
     return name
 
 
@@ -335,7 +295,11 @@ def feeder_name(kinds: Sequence[str], value: Any, info: ValidationInfo) -> str:
     name = to_name(value).lower().removeprefix(f"{kind}.")
     if feeder is None:
         return name
-    known = feeder.buses if kind == "bus" else [item.label for item in feeder.elements if item.kind in kinds]
+    known = (
+        feeder.buses
+        if kind == "bus"
+        else [item.label for item in feeder.elements if item.kind in kinds]
+    )
     if name in known:
         return name
     if kind == "bus" and name.partition(".")[0] in known:
@@ -358,7 +322,9 @@ def _clock_time(value: Any) -> str:
 
 def repeated(names: Iterable[Any]) -> list[str]:
     """The names that come more than once, whatever their letter case."""
-    return [name for name, count in Counter(str(name).casefold() for name in names).items() if count > 1]
+    return [
+        name for name, count in Counter(str(name).casefold() for name in names).items() if count > 1
+    ]
 
 
 def by_name(value: Any) -> Any:
@@ -366,7 +332,9 @@ def by_name(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     if twice := repeated(value):
-        raise ValueError(f"{shown(twice[0])} is given twice, since names ignore letter case. Keep one.")
+        raise ValueError(
+            f"{shown(twice[0])} is given twice, since names ignore letter case. Keep one."
+        )
     return {name: item for name, item in value.items() if item is not None}
 
 

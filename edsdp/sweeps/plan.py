@@ -16,7 +16,8 @@ from itertools import islice, product
 from typing import Any
 
 from edsdp.errors import InputError
-from edsdp.readers.scenario_file import load_scenario, parse_value
+from edsdp.readers.scenario_file import load_scenario
+from edsdp.readers.yaml_document import parse_value
 from edsdp.scenario import Scenario
 from edsdp.scenario.values import plain
 
@@ -52,14 +53,22 @@ class Plan:
     ) -> None:
         """List the points and read their files. A bad value costs only its own runs."""
         if not isinstance(vary, Mapping) or not vary:
-            raise InputError('Name the keys to vary and their values, as in {"loads.noise.seed": range(10)}.')
+            raise InputError(
+                'Name the keys to vary and their values, as in {"loads.noise.seed": range(10)}.'
+            )
         self._source, self._overrides = source, overrides
         self.axes = {key: expand(key, values) for key, values in vary.items()}
         if (count := math.prod(map(len, self.axes.values()))) > MAX_RUNS:
-            raise InputError(f"That makes {count:,} runs, and a sweep has at most {MAX_RUNS:,}. Split it up.")
-        self.points = [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
+            raise InputError(
+                f"That makes {count:,} runs, and a sweep has at most {MAX_RUNS:,}. Split it up."
+            )
+        self.points = [
+            dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())
+        ]
         valid, scenario = self._first_valid()
-        self._worker_keys = [key for key in vary if _needs_no_file(scenario, key, valid[key], self.axes[key])]
+        self._worker_keys = [
+            key for key in vary if _needs_no_file(scenario, key, valid[key], self.axes[key])
+        ]
         loaded = {self._files_of(valid): scenario}
         self._bases: list[Scenario | InputError] = []
         for run, point in enumerate(self.points, 1):
@@ -69,7 +78,9 @@ class Plan:
                     loaded[files] = self._load(point)
                 self._bases.append(loaded[files])
             except InputError as error:
-                self._bases.append(InputError(str(error)))  # Without the frames, which hold whole files.
+                self._bases.append(
+                    InputError(str(error))
+                )  # Without the frames, which hold whole files.
 
     def inputs(self, run: int) -> tuple[Scenario | InputError, Point]:
         """The scenario from which a run starts, or why it has none, and the keys that are still to be set."""
@@ -91,7 +102,11 @@ class Plan:
         """The scenario with the overrides, and then a point's values, in place."""
         changes = {key: value for key, value in self._overrides.items() if key not in point} | point
         source = self._source
-        return source.replace(changes) if isinstance(source, Scenario) else load_scenario(source, changes)
+        return (
+            source.replace(changes)
+            if isinstance(source, Scenario)
+            else load_scenario(source, changes)
+        )
 
     def _first_valid(self) -> tuple[Point, Scenario]:
         """A point that loads, and its scenario. If none of a wide sample does, raise the first error."""
@@ -124,7 +139,9 @@ def expand(key: str, values: object) -> list[Any]:
             values = (value for item in _split(values) for value in _read(item.strip()))
         elif isinstance(values, Mapping | set | frozenset) or not isinstance(values, Iterable):
             raise ValueError("give its values as a list, or as text such as 0..9")
-        if not (listed := json.loads(json.dumps(list(islice(values, MAX_RUNS + 1)), default=_as_data))):
+        if not (
+            listed := json.loads(json.dumps(list(islice(values, MAX_RUNS + 1)), default=_as_data))
+        ):
             raise ValueError("it has no values")
         if len(listed) > MAX_RUNS:
             raise ValueError(f"a sweep has at most {MAX_RUNS:,} runs. Split it into several")
@@ -167,9 +184,13 @@ def _read(item: str) -> Iterable[Any]:
         whole = all(part.lstrip("+-").isdecimal() for part in match.groups() if part)
         if not whole and match[3] is None:
             raise ValueError(f"{item} needs a step, as in {item}:0.1")
-        return map(int if whole else float, _steps(item, *(Decimal(part or 1) for part in match.groups())))
+        return map(
+            int if whole else float, _steps(item, *(Decimal(part or 1) for part in match.groups()))
+        )
     if _LIKE_A_RANGE.fullmatch(item):
-        raise ValueError(f"{item} is not a range. Write 0..9, 0.5..1.5:0.25 or 2024-03-01..2024-03-31")
+        raise ValueError(
+            f"{item} is not a range. Write 0..9, 0.5..1.5:0.25 or 2024-03-01..2024-03-31"
+        )
     if not item:
         raise ValueError("a value is empty. Write null for a key's default")
     return [parse_value(item)]
@@ -178,5 +199,7 @@ def _read(item: str) -> Iterable[Any]:
 def _steps(item: str, first: Decimal, last: Decimal, step: Decimal) -> Iterable[Decimal]:
     """Count in decimals, so that 0.1..0.3:0.1 ends at exactly 0.3."""
     if step == 0 or (last - first) / step < 0:
-        raise ValueError(f"{item} never reaches its end. Put the lower end first, with a step above 0")
+        raise ValueError(
+            f"{item} never reaches its end. Put the lower end first, with a step above 0"
+        )
     return (first + index * step for index in range(int((last - first) / step) + 1))

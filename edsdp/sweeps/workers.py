@@ -24,8 +24,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from edsdp.errors import InputError
-from edsdp.result import Result
 from edsdp.results.display import remarks
+from edsdp.results.result import Result
 from edsdp.runtime import cores, one_thread
 from edsdp.scenario import Scenario
 
@@ -36,7 +36,9 @@ Tasks = Callable[[int], Callable[[], Row]]
 
 OUTCOME = ("status", "cost", "lower_bound", "gap", "cause")
 _SCALAR = str | int | float | np.integer | np.floating | np.bool_ | None
-_CRASHED = "The process that solved this run died, and again when it was retried. It may lack memory."
+_CRASHED = (
+    "The process that solved this run died, and again when it was retried. It may lack memory."
+)
 _CONNECT_SECONDS = 10
 _MOST_DEFAULT_JOBS = 128
 """Each local worker takes seven of this process's open files, of which many systems allow 1,024."""
@@ -48,7 +50,9 @@ _ONE_AT_A_TIME = threading.Lock()
 _thread_pools = cache(ThreadpoolController)
 
 
-def solve_run(base: Scenario | InputError, changes: Row, options: Row, columns: Columns | None) -> Row:
+def solve_run(
+    base: Scenario | InputError, changes: Row, options: Row, columns: Columns | None
+) -> Row:
     """The row of one run, also if it fails. With one BLAS thread, it is the same wherever it is solved."""
     if isinstance(base, InputError):
         return _error_row(_describe(base))
@@ -59,10 +63,16 @@ def solve_run(base: Scenario | InputError, changes: Row, options: Row, columns: 
             result = solve(base.replace(changes) if changes else base, **options)
         except Exception as error:
             return _error_row(_describe(error))
-        causes = (remarks(result) or result.notes) if result.status in ("infeasible", "unknown") else ()
+        causes = (
+            (remarks(result) or result.notes) if result.status in ("infeasible", "unknown") else ()
+        )
         row = {name: getattr(result, name) for name in OUTCOME[:-1]}
         row["cause"] = " ".join(" ".join(causes).split())
-        row |= {name: v for name, v in result.details.items() if name not in row and isinstance(v, _SCALAR)}
+        row |= {
+            name: v
+            for name, v in result.details.items()
+            if name not in row and isinstance(v, _SCALAR)
+        }
         try:
             row |= _extra_cells(columns(result)) if columns else {}
         except Exception as error:
@@ -78,7 +88,11 @@ def _error_row(cause: str) -> Row:
 def _describe(error: BaseException) -> str:
     """An error on one line, with its class unless it is about the input."""
     text = " ".join(str(error).split())
-    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".removesuffix(": ")
+    return (
+        text
+        if isinstance(error, InputError)
+        else f"{type(error).__name__}: {text}".removesuffix(": ")
+    )
 
 
 def _extra_cells(extra: Mapping[str, Any]) -> Row:
@@ -168,7 +182,9 @@ class LocalProcesses(Workers):
         """No process starts until there is a run for it."""
         self._jobs = jobs
         self._latest: dict[Any, Future[Row]] = {}  # Each executor's last run.
-        self._reader, self._writer = multiprocessing.Pipe(duplex=False)  # The writer stays in this process.
+        self._reader, self._writer = multiprocessing.Pipe(
+            duplex=False
+        )  # The writer stays in this process.
 
     def capacity(self) -> int:
         """One run for each job."""
@@ -182,9 +198,13 @@ class LocalProcesses(Workers):
             with suppress(BrokenExecutor):
                 self._latest[executor] = executor.submit(_run_pickled, task)
                 return self._latest[executor]
-        executor = ProcessPoolExecutor(1, initializer=_start_worker, initargs=[self._reader], env=_WORKER_ENV)
+        executor = ProcessPoolExecutor(
+            1, initializer=_start_worker, initargs=[self._reader], env=_WORKER_ENV
+        )
         with ExitStack() as stack:
-            if sys.platform != "win32":  # The process inherits this mask, and so imports deaf to Ctrl-C.
+            if (
+                sys.platform != "win32"
+            ):  # The process inherits this mask, and so imports deaf to Ctrl-C.
                 resource_tracker.ensure_running()  # Starting it later would lift the mask.
                 before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
                 stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
@@ -222,7 +242,9 @@ class Cluster(Workers):
     def __init__(self, scheduler: Any, jobs: int | None, progress: Callable[[str], None]) -> None:
         """Connect, or say why that cannot be done."""
         if not scheduler:
-            raise InputError("The scheduler's address is empty. Give one such as tcp://127.0.0.1:8786.")
+            raise InputError(
+                "The scheduler's address is empty. Give one such as tcp://127.0.0.1:8786."
+            )
         self._jobs, self._progress, self._scheduler = jobs, progress, scheduler
         try:
             from distributed import Client, KilledWorker
@@ -236,7 +258,9 @@ class Cluster(Workers):
             ) from None
         except (OSError, ValueError, TypeError) as error:
             cure = "Start one with `dask scheduler`, and give the address that it prints."
-            raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). {cure}") from None
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler} ({error}). {cure}"
+            ) from None
         self._executor = self._client.get_executor(pure=False)
 
     def capacity(self) -> int:

@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import PlainValidator
 
 from edsdp.errors import InputError
-from edsdp.readers.opendss.engine import array
 from edsdp.readers.opendss.reader import read_script
+from edsdp.readers.opendss.session import array
 from edsdp.readers.opendss.topology import reach
 from edsdp.scenario.feeder import PHASES, Feeder
-from edsdp.scenario.problems import shown
 from edsdp.scenario.values import Part, Range, key
+from edsdp.wording import shown
 
 _MODELS = {"power": 1, "impedance": 2, "current": 5}
 
@@ -42,7 +42,9 @@ def _complex(value: Any) -> np.ndarray:
     except (TypeError, ValueError):
         values = np.array(np.nan)
     if not np.isfinite(values).all():
-        raise ValueError(f"expected a number such as 0.3+0.9j, or a matrix of them, not {shown(value)}.")
+        raise ValueError(
+            f"expected a number such as 0.3+0.9j, or a matrix of them, not {shown(value)}."
+        )
     return values
 
 
@@ -174,11 +176,16 @@ def _levels(design: _Design) -> dict[str, float]:
     """The kV between phases of each bus that the source reaches."""
     lines = [(line.from_bus, line.to_bus) for line in design.lines]
     steps = {(unit.from_bus, unit.to_bus): unit.kv for unit in reversed(design.transformers)}
-    steps |= dict.fromkeys([*lines, *(ends[::-1] for ends in lines)], 0.0)  # A line keeps the level.
+    steps |= dict.fromkeys(
+        [*lines, *(ends[::-1] for ends in lines)], 0.0
+    )  # A line keeps the level.
     levels = {design.source_bus: design.kv}
     for bus, before in reach([design.source_bus], steps).items():
         levels.setdefault(bus, steps.get((before, bus)) or levels[before])
-    named = {*(bus for bus, _ in steps), *(shunt.bus for shunt in (*design.loads, *design.capacitors))}
+    named = {
+        *(bus for bus, _ in steps),
+        *(shunt.bus for shunt in (*design.loads, *design.capacitors)),
+    }
     if lost := sorted(named - set(levels)):
         raise InputError(
             f"no branch leads from {design.source_bus} to {', '.join(lost)}: add one, or set source_bus"
@@ -208,7 +215,9 @@ def _script(design: _Design) -> Iterator[str]:
     for line in design.lines:
         ohms, charge = (_square(line, field) / line.length_km for field in ("ohms", "nanofarads"))
         if np.linalg.matrix_rank(ohms) < len(ohms):
-            raise InputError(f"line {line.label}: ohms has no inverse: give each phase an impedance")
+            raise InputError(
+                f"line {line.label}: ohms has no inverse: give each phase an impedance"
+            )
         yield f"{new('line', line.name, line.label)} phases={len(line.phases)}"
         yield f"~ bus1={_nodes(line.from_bus, line.phases)} bus2={_nodes(line.to_bus, line.phases)}"
         yield f"~ rmatrix={_triangle(ohms.real)} xmatrix={_triangle(ohms.imag)}"

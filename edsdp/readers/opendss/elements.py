@@ -14,7 +14,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from edsdp.readers.opendss.engine import Engine, ScriptError, Snapshot, quote, unquote
+from edsdp.readers.opendss.session import Engine, ScriptError, Snapshot, quote, unquote
 from edsdp.scenario import geometry
 from edsdp.scenario.feeder import (
     TRANSFORMERS,
@@ -37,7 +37,9 @@ _METRES = (1.0, *(1e3 * size for size in _KILOMETRES[1:]))
 """In each of the engine's units. With none, a line's length is taken as km, and any other as metres."""
 _DEFAULT_AMPS = {"no": 400.0, "em": 600.0}
 """The `normamps` and `emergamps` of a line or line code that states none, by their shortest spelling."""
-_DEFINITION = re.compile(r"^(new|edit|batchedit) (\W?line(?:code)?\.\S+)(.*(?:\n~.*)*)", re.MULTILINE)
+_DEFINITION = re.compile(
+    r"^(new|edit|batchedit) (\W?line(?:code)?\.\S+)(.*(?:\n~.*)*)", re.MULTILINE
+)
 _SAME_IMPEDANCE = 0.02
 """How near a namesake geometry's impedance must come to a line's own. Published ones are rounded."""
 
@@ -61,7 +63,9 @@ def read_sources(engine: Engine) -> list[Source]:
 def read_elements(engine: Engine, script: str) -> list[Element]:
     """Every enabled element that only has an admittance. `script` is the text that defined them."""
     elements = list(_lines(engine, script))
-    elements += [_transformer(engine, name, engine.nodes()) for name in engine.enabled("transformer")]
+    elements += [
+        _transformer(engine, name, engine.nodes()) for name in engine.enabled("transformer")
+    ]
     for name in engine.enabled("capacitor", "reactor", "fault", "gictransformer"):
         elements.append(Element(name, engine.nodes(), engine.admittance()))
     for name in engine.enabled("autotrans"):  # Its series winding ends on another terminal's bus.
@@ -73,8 +77,13 @@ def read_elements(engine: Engine, script: str) -> list[Element]:
     for element in elements:
         if element.name in seen:
             raise ScriptError(f"{element.name} is defined twice: give each its own name")
-        if element.admittance.shape[0] != len(element.nodes) or not np.isfinite(element.admittance).all():
-            raise ScriptError(f"{element.name} has no finite admittance: check its ratings and impedance")
+        if (
+            element.admittance.shape[0] != len(element.nodes)
+            or not np.isfinite(element.admittance).all()
+        ):
+            raise ScriptError(
+                f"{element.name} has no finite admittance: check its ratings and impedance"
+            )
         seen.add(element.name)
     return elements
 
@@ -88,10 +97,13 @@ def _lines(engine: Engine, script: str) -> Iterator[Element]:
         km = 0.0 if is_switch else line.Length * _KILOMETRES[line.Units or codes.get(code, 0)]
         by_wires = not code and (line.Geometry or line.Spacing)  # Wires have no default rating.
         normal, emergency = (
-            max(amps, 0.0) * bool(amps != default or by_wires or name in own or f"linecode.{code}" in own)
+            max(amps, 0.0)
+            * bool(amps != default or by_wires or name in own or f"linecode.{code}" in own)
             for amps, (default, own) in zip((line.NormAmps, line.EmergAmps), defaults, strict=True)
         )
-        yield Element(name, engine.nodes(), engine.admittance(), km, is_switch, ratings=(normal, emergency))
+        yield Element(
+            name, engine.nodes(), engine.admittance(), km, is_switch, ratings=(normal, emergency)
+        )
 
 
 def _stating(engine: Engine, script: str, key: str, amps: float) -> set[str]:
@@ -103,16 +115,24 @@ def _stating(engine: Engine, script: str, key: str, amps: float) -> set[str]:
         if pattern.search(properties) or (like and f"{kind}.{like[1]}" in found):
             names = engine.names(kind) if command == "batchedit" else [f"{kind}.{label}"]
             with suppress(re.error):
-                found |= {n for n in names if command != "batchedit" or re.search(label, n.partition(".")[2])}
+                found |= {
+                    n
+                    for n in names
+                    if command != "batchedit" or re.search(label, n.partition(".")[2])
+                }
     return found
 
 
 def _transformer(engine: Engine, name: str, nodes: tuple[Node, ...]) -> Element:
     """The active transformer or autotransformer, with the ratings of its windings."""
     admittance, phases = engine.admittance(), engine.element.NumPhases
-    deltas = [word.strip() == "delta" for word in engine.get(name, "conns").strip("[], ").split(",")]
+    deltas = [
+        word.strip() == "delta" for word in engine.get(name, "conns").strip("[], ").split(",")
+    ]
     kvas = engine.numbers(name, "kvas")  # The engine needs only the first.
-    windings = tuple(map(Winding, engine.numbers(name, "kvs"), [kva or kvas[0] for kva in kvas], deltas))
+    windings = tuple(
+        map(Winding, engine.numbers(name, "kvs"), [kva or kvas[0] for kva in kvas], deltas)
+    )
     ratings = engine.number(name, "normhkva"), engine.number(name, "emerghkva")
     return Element(name, nodes, admittance, ratings=ratings, windings=windings, phases=phases)
 
@@ -131,9 +151,13 @@ def with_neutrals(engine: Snapshot, elements: list[Element]) -> list[Element]:
         own, spacing, rho = line.Geometry, line.Spacing, line.Rho
         if own or spacing:
             wires = "" if own else engine.get(element.name, "wires")
-            reduced = reduce(own or spacing, wires, kept, rho, engine.get(element.name, "earthmodel").lower())
+            reduced = reduce(
+                own or spacing, wires, kept, rho, engine.get(element.name, "earthmodel").lower()
+            )
         else:
-            namesake = next((name for name in (element.label, line.LineCode) if name in geometries), None)
+            namesake = next(
+                (name for name in (element.label, line.LineCode) if name in geometries), None
+            )
             reduced = reduce(namesake, "", kept, rho, "carson") if namesake else None
             if reduced and not element.is_switch and not _has_impedance(element, reduced[0]):
                 unlike.append(element.name)
@@ -163,19 +187,27 @@ def _reduce(
     given = engine.circuit.LineSpacings if wires else engine.circuit.LineGeometries
     given.Name = name
     with suppress(KeyError, ValueError, ZeroDivisionError, ScriptError):
-        labels = [label.strip() for label in wires.strip("[]").split(",")] if wires else given.Conductors
+        labels = (
+            [label.strip() for label in wires.strip("[]").split(",")] if wires else given.Conductors
+        )
         units = [given.Units] * len(labels) if wires else given.Units
         conductors = [
             _conductor(engine, known[label], x * _METRES[unit], height * _METRES[unit], earth)
-            for label, x, height, unit in zip(labels, given.Xcoords, given.Ycoords, units, strict=False)
+            for label, x, height, unit in zip(
+                labels, given.Xcoords, given.Ycoords, units, strict=False
+            )
         ]
-        primitive = geometry.primitive_impedance(conductors, engine.solution.Frequency, rho, earth == "deri")
+        primitive = geometry.primitive_impedance(
+            conductors, engine.solution.Frequency, rho, earth == "deri"
+        )
         if len(conductors) >= kept and len(primitive) > kept:
             return geometry.kron_reduce(primitive, kept)
     return None
 
 
-def _conductor(engine: Engine, name: str, x: float, height: float, earth: str) -> geometry.Conductor:
+def _conductor(
+    engine: Engine, name: str, x: float, height: float, earth: str
+) -> geometry.Conductor:
     """A wire or a cable of the script at this place, in metres and ohms a metre."""
     value, keys = partial(engine.number, name), ("runits", "gmrunits", "radunits")
     per, gmr, size = (_METRES[_UNITS.index(engine.get(name, key).lower())] for key in keys)
@@ -197,7 +229,8 @@ def moved_by(engine: Engine, control: str) -> str:
         return f"capacitor.{engine.get(control, 'capacitor').lower().removeprefix('capacitor.')}"
     label = engine.get(control, "transformer").lower()
     return next(
-        (name for name in engine.names(*TRANSFORMERS) if label in (name, name.partition(".")[2])), label
+        (name for name in engine.names(*TRANSFORMERS) if label in (name, name.partition(".")[2])),
+        label,
     )
 
 
@@ -225,8 +258,12 @@ def read_controls(engine: Engine, windings: Iterable[tuple[str, int]]) -> Contro
         else:
             taps[name, winding] = engine.numbers(name, "taps")[winding - 1]
     for capacitor in engine.circuit.Capacitors:
-        closed = not all(engine.element.IsOpen(1, phase + 1) for phase in range(engine.element.NumPhases))
-        capacitors[f"capacitor.{capacitor.Name}"] = tuple(bool(on and closed) for on in capacitor.States)
+        closed = not all(
+            engine.element.IsOpen(1, phase + 1) for phase in range(engine.element.NumPhases)
+        )
+        capacitors[f"capacitor.{capacitor.Name}"] = tuple(
+            bool(on and closed) for on in capacitor.States
+        )
     return Controls(taps, capacitors)
 
 
@@ -272,20 +309,32 @@ def _ports(nodes: Sequence[Node], count: int, is_delta: bool) -> tuple[Port, ...
     """Across each of `count` phases of a terminal: to the next phase, or to the conductor after the last."""
     if is_delta and count > 1:
         return tuple((nodes[k], nodes[(k + 1) % count]) for k in range(count))
-    return tuple((node, nodes[count] if len(nodes) > count else (node[0], 0)) for node in nodes[:count])
+    return tuple(
+        (node, nodes[count] if len(nodes) > count else (node[0], 0)) for node in nodes[:count]
+    )
 
 
-def _of_regulator(engine: Engine, control: str, element: Element, changer: TapChanger) -> Iterator[Threshold]:
+def _of_regulator(
+    engine: Engine, control: str, element: Element, changer: TapChanger
+) -> Iterator[Threshold]:
     """The band about the compensated voltage, in each direction of flow, and any limit on the local one."""
-    text, number, count = partial(engine.get, control), partial(engine.number, control), element.phases
+    text, number, count = (
+        partial(engine.get, control),
+        partial(engine.number, control),
+        element.phases,
+    )
     terminal, each = int(number("winding")) - 1, len(element.nodes) // len(element.windings)
     winding, first = element.windings[terminal], terminal * each
     nodes, conductors = element.nodes[first : first + each], tuple(range(first, first + count))
     ports = _ports(nodes, count, winding.is_delta)
     # A control does not act on less than half a step.
-    step = (changer.high - changer.low) / max(changer.steps, 1) * 1e3 * winding.kv / number("ptratio")
+    step = (
+        (changer.high - changer.low) / max(changer.steps, 1) * 1e3 * winding.kv / number("ptratio")
+    )
     step /= 3**0.5 if count > 1 and not winding.is_delta else 1
-    up = 1 if changer.winding == terminal + 1 else -1  # The move of the tap that raises the reading.
+    up = (
+        1 if changer.winding == terminal + 1 else -1
+    )  # The move of the tap that raises the reading.
     threshold, magnitude = (
         partial(Threshold, control, changer.key),
         partial(Reading, "magnitude", element.name),
@@ -297,7 +346,9 @@ def _of_regulator(engine: Engine, control: str, element: Element, changer: TapCh
         """Both edges of the forward band, or of the ``rev`` one. With a `sense` of -1 it looks back."""
         centre, half = number(f"{prefix}vreg"), max(number(f"{prefix}band"), step) / 2
         for side in (1, -1):
-            yield threshold(reading, centre + side * half, side, -side * up * sense, sense < 0, within)
+            yield threshold(
+                reading, centre + side * half, side, -side * up * sense, sense < 0, within
+            )
 
     watched = _phases(engine, control, "ptphase", count)
     local = [magnitude((first + k,), (ports[k],), 1 / number("ptratio")) for k in watched]
@@ -311,7 +362,9 @@ def _of_regulator(engine: Engine, control: str, element: Element, changer: TapCh
     modes: list[tuple[str, int, Threshold | None]] = [("", 1, None)]
     if "Yes" in (text("cogen"), text("reversible")):
         power = Reading("kw", element.name, conductors, _ports(nodes, count, False))
-        forward, reverse = (threshold(power, side * number("revthreshold"), side, 0) for side in (1, -1))
+        forward, reverse = (
+            threshold(power, side * number("revthreshold"), side, 0) for side in (1, -1)
+        )
         yield from (replace(end, side=side) for end in (forward, reverse) for side in (1, -1))
         modes = [("", 1, forward)]
         if text("revneutral") != "Yes":
@@ -322,7 +375,9 @@ def _of_regulator(engine: Engine, control: str, element: Element, changer: TapCh
             yield from band(replace(reading, on_amps=drop), prefix, sense, within)
 
 
-def _of_capacitor(engine: Engine, control: str, capacitor: str, watched: Element) -> Iterator[Threshold]:
+def _of_capacitor(
+    engine: Engine, control: str, capacitor: str, watched: Element
+) -> Iterator[Threshold]:
     """The settings at which a step comes on and goes off, and any override by voltage."""
     text, number = partial(engine.get, control), partial(engine.number, control)
     kind, magnitude = text("type")[:1].lower(), partial(Reading, "magnitude", watched.name)
@@ -340,7 +395,9 @@ def _of_capacitor(engine: Engine, control: str, capacitor: str, watched: Element
 
     if kind == "v" or (text("voltoverride") == "Yes" and not text("vbus")):
         phases = _phases(engine, control, "ptphase", count)
-        ports = _ports(nodes[:count], count, engine.get(capacitor, "conn") == "delta" and len(phases) == 1)
+        ports = _ports(
+            nodes[:count], count, engine.get(capacitor, "conn") == "delta" and len(phases) == 1
+        )
         for k in phases:
             volts = magnitude((first + k,), (ports[k],), 1 / number("ptratio"))
             yield from ends(volts, -1) if kind == "v" else ends(volts, -1, ("vmin", "vmax"))

@@ -17,13 +17,22 @@ from edsdp.errors import InputError
 from edsdp.readers import child
 from edsdp.readers.opendss import loads
 from edsdp.readers.opendss.elements import read_controls
-from edsdp.readers.opendss.engine import LOOSE, OFF, UNIT_CONTROLS, Engine, ScriptError, allow_for, at, quote
+from edsdp.readers.opendss.session import (
+    LOOSE,
+    OFF,
+    UNIT_CONTROLS,
+    Engine,
+    ScriptError,
+    allow_for,
+    at,
+    quote,
+)
 from edsdp.readers.opendss.topology import earthing
 from edsdp.scenario import Loads, Scenario
+from edsdp.scenario.clock import Clock
 from edsdp.scenario.feeder import SHAPE_KINDS, Controls, Unit
-from edsdp.scenario.model import Operation
-from edsdp.scenario.problems import listing, slot_list
-from edsdp.scenario.values import Clock
+from edsdp.scenario.operation import Operation
+from edsdp.wording import listing, slot_list
 
 _FLAT, _LEVEL = "edsdp_flat", "edsdp_level"
 """The shapes of loads, and of sources, that the scenario sets. The engine cannot take a shape away."""
@@ -51,7 +60,9 @@ class _Plan:
     measured: Sequence[Unit]
     sunny: dict[str, str]  # The unit of each device that takes its sunshine from the script.
     tolerances: Sequence[float]  # Each serves if the engine cannot reach the one before.
-    is_trial: bool = False  # Each slot's commands place all controls, and the run tells whether they rest.
+    is_trial: bool = (
+        False  # Each slot's commands place all controls, and the run tells whether they rest.
+    )
 
 
 def operate(scenario: Scenario) -> Operation:
@@ -59,11 +70,11 @@ def operate(scenario: Scenario) -> Operation:
     feeder, held = scenario.feeder, Operation.of_snapshot(scenario)
     follows = scenario.controls != "frozen" and feeder.has_controls
     varies = scenario.fixed_units or scenario.sunlit_units() or scenario.followed.shapes
-    if not follows and not (varies and feeder.format > 1):
+    if not follows and not (varies and feeder.rules.runs_in_time):
         return held
     levels = _levels(scenario, held.levels)
     found = _cached_run(pickle.dumps(_plan(scenario)))
-    if feeder.format == 1:  # Only taps and capacitors moved.
+    if not feeder.rules.runs_in_time:  # Only taps and capacitors moved.
         return replace(held, controls=found.controls)
     return replace(found, controls=found.controls if follows else held.controls, levels=levels)
 
@@ -78,10 +89,14 @@ def settle(
     then has them as they were set, and the slots in which any moved are `restless`.
     """
     plan = _plan(scenario, has_units=False)
-    decided = [name for name, target in scenario.feeder.automatic.items() if target in scenario.decided]
+    decided = [
+        name for name, target in scenario.feeder.automatic.items() if target in scenario.decided
+    ]
     opening = [*opening, *plan.opening, *(f"disable {quote(name)}" for name in decided)]
     slots = [own + more for own, more in zip(plan.commands, commands, strict=True)]
-    return _cached_run(pickle.dumps(replace(plan, opening=opening, commands=slots, is_trial=is_trial)))
+    return _cached_run(
+        pickle.dumps(replace(plan, opening=opening, commands=slots, is_trial=is_trial))
+    )
 
 
 def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
@@ -90,7 +105,9 @@ def _levels(scenario: Scenario, steady: np.ndarray) -> np.ndarray:
     for source in scenario.feeder.sources:
         if shape := followed.shapes.get(source.name):
             scale = 1e3 / abs(source.phasors[0]) if shape.actual else 1
-            levels.append(followed.clock.means(60 * shape.hours, shape.p) * scale / source.voltage_pu)
+            levels.append(
+                followed.clock.means(60 * shape.hours, shape.p) * scale / source.voltage_pu
+            )
         else:
             levels.append(steady)
     if not np.allclose(levels, levels[0], rtol=_SAME_LEVEL, atol=0):
@@ -107,7 +124,12 @@ def opening_commands(scenario: Scenario, disabled: Iterable[str], snapshot: bool
     With `snapshot`, the controls first act once at nominal load, as they did when the feeder was read.
     """
     patience, *setup = scenario.feeder.setup
-    commands = [patience, *["solve"] * snapshot, *setup, *(f"disable {quote(name)}" for name in disabled)]
+    commands = [
+        patience,
+        *["solve"] * snapshot,
+        *setup,
+        *(f"disable {quote(name)}" for name in disabled),
+    ]
     if sequence := scenario.source.sequence:
         names = [source.name for source in scenario.feeder.sources if len(source.phasors) == 3]
         commands += [f"edit {quote(name)} sequence={_SEQUENCES[sequence]}" for name in names]
@@ -120,7 +142,9 @@ def source_commands(scenario: Scenario, levels: np.ndarray) -> Iterator[list[str
     before = 1.0 if scale else None
     for level in levels.tolist():
         changed = scenario.feeder.sources if level != before else ()
-        yield [f"edit {quote(s.name)} pu={level * (s.voltage_pu if scale else 1)!r}" for s in changed]
+        yield [
+            f"edit {quote(s.name)} pu={level * (s.voltage_pu if scale else 1)!r}" for s in changed
+        ]
         before = level
 
 
@@ -135,10 +159,16 @@ def load_commands(scenario: Scenario, multiplier: bool = True) -> Iterator[list[
     real, reactive = (factors[:, list(columns)] for factors in scenario.load_factors())
     for p, q in zip(real, reactive, strict=True):
         values, counts = np.unique(p[p > 0], return_counts=True)
-        common = float(values[counts.argmax()]) if multiplier and 2 * counts.max(initial=0) > len(p) else 1.0
+        common = (
+            float(values[counts.argmax()])
+            if multiplier and 2 * counts.max(initial=0) > len(p)
+            else 1.0
+        )
         wanted = nominal.real * (p / common) + 1j * nominal.imag * (q / common)
         changed, stated = np.flatnonzero(wanted != stated), wanted
-        edits = [f"edit {names[k]} kw={wanted[k].real:.15g} kvar={wanted[k].imag:.15g}" for k in changed]
+        edits = [
+            f"edit {names[k]} kw={wanted[k].real:.15g} kvar={wanted[k].imag:.15g}" for k in changed
+        ]
         yield [f"set loadmult={common!r}", *edits]
 
 
@@ -149,11 +179,13 @@ def _plan(scenario: Scenario, has_units: bool = True) -> _Plan:
     only taps and capacitors moved.
     """
     feeder, followed, frozen = scenario.feeder, scenario.followed, scenario.controls == "frozen"
-    in_time, levels = feeder.format > 1, Operation.of_snapshot(scenario).levels
+    in_time, levels = feeder.rules.runs_in_time, Operation.of_snapshot(scenario).levels
     running = scenario.fixed_units if has_units else ()
     measured = running if in_time else ()
     taken = sorted(set(feeder.units) - {unit.name for unit in running})
-    opening = opening_commands(scenario, taken, snapshot=(frozen and feeder.has_controls) or not in_time)
+    opening = opening_commands(
+        scenario, taken, snapshot=(frozen and feeder.has_controls) or not in_time
+    )
     off = ("regcontrol", "capcontrol") * frozen + UNIT_CONTROLS * (not measured)
     opening += [f"batchedit {kind}..* enabled=no" for kind in off]
     commands = list(source_commands(scenario, levels))
@@ -164,10 +196,14 @@ def _plan(scenario: Scenario, has_units: bool = True) -> _Plan:
     if scenario.loads != Loads() or not in_time:
         opening += [*feeder.pinning, *_imposing(_FLAT, "load")]
         # Generators and storage can be set to start by the multiplier, so beside them it is left alone.
-        for own, more in zip(commands, load_commands(scenario, multiplier=not measured), strict=True):
+        for own, more in zip(
+            commands, load_commands(scenario, multiplier=not measured), strict=True
+        ):
             own += more
     if in_time:
-        opening.append(f"set mode={followed.kind} number=1 stepsize={60 * scenario.slot_minutes!r}s")
+        opening.append(
+            f"set mode={followed.kind} number=1 stepsize={60 * scenario.slot_minutes!r}s"
+        )
     opening.append(f"set miniterations=2 maxiterations={500 if measured else 100}")
     for_taps = _FOR_TAPS if in_time else max(feeder.tolerance, _FOR_TAPS)
     tolerances = [_FOR_UNITS, for_taps, LOOSE] if measured else [for_taps]
@@ -196,7 +232,9 @@ def _run(plan: _Plan, steadying: Sequence[str] = ()) -> Operation:
     for slot in range(len(plan.commands)):
         with at(f"the time-series run of {plan.name}, slot {slot + 1}"):
             if not run.solve(slot):
-                if more := [command for command in _steadying(run.engine) if command not in steadying]:
+                if more := [
+                    command for command in _steadying(run.engine) if command not in steadying
+                ]:
                     return _run(plan, [*steadying, *more])
                 if looser := plan.tolerances[1:]:
                     return _run(replace(plan, tolerances=looser), steadying)
@@ -231,16 +269,23 @@ class _Run:
         engine.run(*(line for line in plan.script.split("\n") if not line.startswith("!")))
         mode = "off" if engine.solution.ControlMode == OFF else "static"
         engine.run(
-            *plan.opening, *steadying, f"set tolerance={plan.tolerances[0]}", f"set controlmode={mode}"
+            *plan.opening,
+            *steadying,
+            f"set tolerance={plan.tolerances[0]}",
+            f"set controlmode={mode}",
         )
         engine.run(*earthing(engine, set(plan.buses)))
         self._means = {
-            shape.name: [plan.clock.means(60 * shape.hours, values).tolist() for values in (shape.p, shape.q)]
+            shape.name: [
+                plan.clock.means(60 * shape.hours, values).tolist() for values in (shape.p, shape.q)
+            ]
             for shape in (loads.read_shape(engine, name) for name in plan.averaged)
         }
         self._known = {plan.start.positions(): plan.start}
         self._controls: list[Controls] = []
-        self._drawn = {unit.name: np.zeros((count, len(unit.ports)), complex) for unit in plan.measured}
+        self._drawn = {
+            unit.name: np.zeros((count, len(unit.ports)), complex) for unit in plan.measured
+        }
         self._sunshine = {name: np.zeros(count) for name in plan.sunny}
         self._supplied = np.full(count, np.nan, complex)
         self._placed: Controls | None = None
@@ -300,8 +345,14 @@ class _Run:
                 f"OpenDSS's own run did not settle in {slots}: there, taps, capacitors "
                 "and the script's units are where it stopped."
             )
-        levels, notes, restless = np.ones(len(self._controls)), tuple(self._notes), frozenset(self._restless)
-        return Operation(self._controls, levels, self._drawn, self._sunshine, self._supplied, notes, restless)
+        levels, notes, restless = (
+            np.ones(len(self._controls)),
+            tuple(self._notes),
+            frozenset(self._restless),
+        )
+        return Operation(
+            self._controls, levels, self._drawn, self._sunshine, self._supplied, notes, restless
+        )
 
     def _solve_ahead(self) -> complex | None:
         """Solve the first slot once more beforehand, where the engine needs it. Give the substation's power.
@@ -330,8 +381,14 @@ class _Run:
         controls = read_controls(engine, start.taps)
         key = controls.positions()
         if key not in self._known:
-            moved = [tap[0] for tap, position in controls.taps.items() if position != start.taps[tap]]
-            moved += [name for name, steps in controls.capacitors.items() if steps != start.capacitors[name]]
+            moved = [
+                tap[0] for tap, position in controls.taps.items() if position != start.taps[tap]
+            ]
+            moved += [
+                name
+                for name, steps in controls.capacitors.items()
+                if steps != start.capacitors[name]
+            ]
             admittances = {name: engine.admittance() for name in moved if engine.select(name)}
             self._known[key] = replace(controls, admittances=admittances)
         return self._known[key]

@@ -13,14 +13,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edsdp.readers.opendss.engine import Engine, ScriptError, Snapshot, quote
+from edsdp.readers.opendss.session import Engine, ScriptError, Snapshot, quote
 from edsdp.scenario.feeder import SHAPE_KINDS, UNIT_KINDS, Bus, Load, Shape, Unit
 
 T = TypeVar("T")
 
 WIDE = "vminpu=0.001 vmaxpu=1000"
 """Outside these voltages the engine turns a load into an impedance."""
-BEYOND_RANGE = "Loads beyond their vminpu or vmaxpu keep their model, where OpenDSS makes them impedances"
+BEYOND_RANGE = (
+    "Loads beyond their vminpu or vmaxpu keep their model, where OpenDSS makes them impedances"
+)
 FITS = 0.1
 """How far a listed base, or a load's kv, may be from the rating: 400 V for 433 V, not 208 V for 240 V."""
 
@@ -43,7 +45,8 @@ _MOST_POINTS = 20_000
 def ports_of(conductors: Sequence[T], phases: int, delta: bool) -> tuple[tuple[T, T], ...]:
     """Pair each phase's conductor with the next in a delta, and with the last in a wye."""
     return tuple(
-        (conductors[k], conductors[(k + 1) % len(conductors) if delta else -1]) for k in range(phases)
+        (conductors[k], conductors[(k + 1) % len(conductors) if delta else -1])
+        for k in range(phases)
     )
 
 
@@ -54,7 +57,9 @@ def _rated_volts(name: str, kv: float, phases: int, delta: bool) -> float:
     return 1e3 * kv / (3**0.5 if phases in (2, 3) and not delta else 1)
 
 
-def _terms(exponents: Iterable[float], volt_amperes: Iterable[complex]) -> tuple[tuple[float, complex], ...]:
+def _terms(
+    exponents: Iterable[float], volt_amperes: Iterable[complex]
+) -> tuple[tuple[float, complex], ...]:
     """A load's `terms`: the volt-amperes that follow each exponent, summed."""
     terms: dict[float, complex] = {}
     for exponent, amount in zip(exponents, volt_amperes, strict=True):
@@ -71,7 +76,9 @@ def out_of_range(engine: Engine) -> list[str]:
         voltages = np.asarray(engine.element.Voltages).view(complex).tolist()
         rated = _rated_volts(name, load.kV, phases, delta)
         levels = [abs(one - other) / rated for one, other in ports_of(voltages, phases, delta)]
-        if load.Model != 2 and any(0 < level < load.Vminpu or level > load.Vmaxpu for level in levels):
+        if load.Model != 2 and any(
+            0 < level < load.Vminpu or level > load.Vmaxpu for level in levels
+        ):
             names.append(name)
     return names
 
@@ -101,15 +108,26 @@ def _read_load(engine: Snapshot, load: Any, shapes: Shapes) -> Load:
     """The active `load`, whose nominal power includes the script's growth and multiplier."""
     name, model, status = f"load.{load.Name}", int(load.Model), int(load.Status)
     nodes, phases, delta = engine.nodes(), engine.element.NumPhases, load.IsDelta
-    year, multiplier, fixed_kvar = engine.solution.Year, engine.solution.LoadMult, model in _FIXED_REACTIVE
+    year, multiplier, fixed_kvar = (
+        engine.solution.Year,
+        engine.solution.LoadMult,
+        model in _FIXED_REACTIVE,
+    )
     if year and load.Growth:
-        raise ScriptError(f"{name} grows by a shape, which cannot be represented: remove `set year`")
+        raise ScriptError(
+            f"{name} grows by a shape, which cannot be represented: remove `set year`"
+        )
     growth = (1 + engine.solution.pctGrowth / 100) ** (year - 1) if year else 1.0
-    stated, factor = complex(load.kW, load.kvar), growth * (multiplier if status == _VARIABLE else 1)
+    stated, factor = (
+        complex(load.kW, load.kvar),
+        growth * (multiplier if status == _VARIABLE else 1),
+    )
     nominal = complex(stated.real * factor, stated.imag * (1 if fixed_kvar else factor))
     if not np.isfinite(nominal):
         raise ScriptError(f"{name} has no finite power: check its kw and pf")
-    if status != _FIXED and shapes.add_load(name, (load.daily, load.Yearly, load.duty), stated, fixed_kvar):
+    if status != _FIXED and shapes.add_load(
+        name, (load.daily, load.Yearly, load.duty), stated, fixed_kvar
+    ):
         nominal = complex(nominal.real or _TRACE_KW, nominal.imag or _TRACE_KW)
     if nominal != stated:
         engine.pinning.append(f"edit {quote(name)} kw={nominal.real!r} kvar={nominal.imag!r}")
@@ -119,7 +137,9 @@ def _read_load(engine: Snapshot, load: Any, shapes: Shapes) -> Load:
     if model == 8:
         terms = _terms((2, 1, 0) * 2, [*p * load.ZIPV[:3], *q * load.ZIPV[3:6]])
     else:
-        terms = _terms((load.CVRwatts, load.CVRvars) if model == 4 else _LOAD_EXPONENTS[model], (p, q))
+        terms = _terms(
+            (load.CVRwatts, load.CVRvars) if model == 4 else _LOAD_EXPONENTS[model], (p, q)
+        )
     volts, ports = _rated_volts(name, load.kV, phases, delta), ports_of(nodes, phases, delta)
     model_range = (0.0, np.inf) if model == 2 else (load.Vminpu, load.Vmaxpu)
     yearly = multiplier if status == _EXEMPT else 1.0
@@ -135,7 +155,9 @@ def note_misfits(engine: Snapshot, loads: Iterable[Load], buses: Mapping[str, Bu
         volts = bus.across(first, second) * bus.base_volts
         if volts and abs(load.rated_volts / volts - 1) > FITS:
             names.append(load.name)
-    engine.note("The kv of these does not fit their bus, so their power may not be what was meant", names)
+    engine.note(
+        "The kv of these does not fit their bus, so their power may not be what was meant", names
+    )
 
 
 def read_shape(engine: Engine, name: str) -> Shape:
@@ -164,7 +186,7 @@ class Shapes:
     def __init__(self, engine: Snapshot) -> None:
         """Each shape is read once, and loads that follow it in the same way share it."""
         self.found: dict[str, dict[str, Shape]] = {}
-        self._engine, self._is_old = engine, engine.format == 1
+        self._engine, self._is_old = engine, not engine.rules.follows_every_shape
         self._read, self._shared = cache(partial(read_shape, engine)), cache(self._as_followed)
 
     def add_load(self, name: str, names: Sequence[str], stated: complex, fixed_kvar: bool) -> bool:
@@ -175,14 +197,20 @@ class Shapes:
         slope = round(self._kvar_a_kw(name, stated), 12) if actual else 0.0
         kvar = (stated.imag if actual else 1.0) if fixed_kvar else None
         if own:
-            self.found[name] = {kind: self._shared(shape, slope, kvar) for kind, shape in own.items()}
+            self.found[name] = {
+                kind: self._shared(shape, slope, kvar) for kind, shape in own.items()
+            }
         return actual and not self._is_old
 
     def add_others(self) -> None:
         """Add the shapes of sources, units and their controllers, which the engine will follow itself."""
         engine = self._engine
-        for name in () if self._is_old else engine.enabled("vsource", *UNIT_KINDS, "storagecontroller"):
-            if own := {kind: self._read(shape) for kind in SHAPE_KINDS if (shape := engine.get(name, kind))}:
+        for name in (
+            () if self._is_old else engine.enabled("vsource", *UNIT_KINDS, "storagecontroller")
+        ):
+            if own := {
+                kind: self._read(shape) for kind in SHAPE_KINDS if (shape := engine.get(name, kind))
+            }:
                 self.found[name] = own
 
     def _kvar_a_kw(self, name: str, stated: complex) -> float:
@@ -227,14 +255,19 @@ def damping(engine: Engine) -> list[str]:
 def reacting_units(engine: Engine) -> Iterator[str]:
     """The units whose output answers their voltage in a way that no power of that voltage describes."""
     for name in engine.enabled(*UNIT_KINDS):
-        key, values = ("model", ("3", "7")) if name.startswith("generator.") else ("limitcurrent", ("Yes",))
+        key, values = (
+            ("model", ("3", "7")) if name.startswith("generator.") else ("limitcurrent", ("Yes",))
+        )
         if engine.get(name, key) in values or engine.get(name, "balanced") == "Yes":
             yield name
 
 
 def read_unit(engine: Engine, name: str, model_range: tuple[float, float]) -> Unit:
     """A unit with its output in the engine's solution, which covers inverter limits, losses and idling."""
-    delta, exponents = is_delta(engine, name), _UNIT_EXPONENTS.get(engine.get(name, "model"), (0, 0))
+    delta, exponents = (
+        is_delta(engine, name),
+        _UNIT_EXPONENTS.get(engine.get(name, "model"), (0, 0)),
+    )
     engine.select(name)
     nodes, phases = engine.nodes(), engine.element.NumPhases
     volts, ports = (
@@ -268,7 +301,9 @@ def measure(engine: Engine, unit: Unit) -> np.ndarray:
         np.asarray(engine.element.Currents).view(complex),
     )
     delta = len({end for _, end in unit.ports}) > 1  # The ports of a wye all end on its neutral.
-    a = np.array([start - end for start, end in ports_of(list(np.eye(len(v))), len(unit.ports), delta)])
+    a = np.array(
+        [start - end for start, end in ports_of(list(np.eye(len(v))), len(unit.ports), delta)]
+    )
     u, total = a @ v, v @ i.conj()
     with np.errstate(all="ignore"):  # The caller checks that the result is finite.
         p_law, q_law = (abs(u / unit.rated_volts) ** exponent for exponent in unit.exponents)

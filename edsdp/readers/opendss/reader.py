@@ -11,9 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from edsdp.errors import InputError
+from edsdp.formats import CURRENT, Rules
 from edsdp.readers import child
 from edsdp.readers.opendss import elements, loads, script, topology
-from edsdp.readers.opendss.engine import (
+from edsdp.readers.opendss.script import MODE, NOTE, PLACE, Line
+from edsdp.readers.opendss.session import (
     LOOSE,
     OFF,
     STATIC,
@@ -26,9 +28,8 @@ from edsdp.readers.opendss.engine import (
     comment,
     quote,
 )
-from edsdp.readers.opendss.script import MODE, NOTE, PLACE, Line
 from edsdp.scenario.feeder import SHAPE_KINDS, UNIT_KINDS, Bus, Feeder, Node, Unit
-from edsdp.scenario.problems import listing
+from edsdp.wording import listing
 
 MAX_NODES = 200_000
 
@@ -38,7 +39,18 @@ _PATIENCE = 100
 """Iterations of the power flow and of the controls. The default of 15 is too few for a large feeder."""
 _REFUSED = ("isource", "vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
 _PROTECTION = ("relay", "recloser", "fuse")
-_DEFINITIONS = ("!", "~", "new ", "edit ", "batchedit ", "select ", "enable ", "disable ", "open ", "close ")
+_DEFINITIONS = (
+    "!",
+    "~",
+    "new ",
+    "edit ",
+    "batchedit ",
+    "select ",
+    "enable ",
+    "disable ",
+    "open ",
+    "close ",
+)
 """The lines at which the engine does not list the buses."""
 _KEPT = 4
 _recent: dict[str, Feeder] = {}
@@ -71,18 +83,26 @@ def read_script(text: str, frequency_hz: float = 60) -> Feeder:
     return _read(text, frequency_hz)
 
 
-def in_format(feeder: Feeder, format: int) -> Feeder:
-    """The same script, under the rules of that format of results."""
-    return feeder if feeder.format == format else _read(feeder.script, feeder.frequency_hz, None, format)
+def under_rules(feeder: Feeder, rules: Rules) -> Feeder:
+    """The same script, read under these rules."""
+    return (
+        feeder if feeder.rules == rules else _read(feeder.script, feeder.frequency_hz, None, rules)
+    )
 
 
-def _read(source: Path | str, frequency_hz: float, encoding: str | None = None, format: int = 2) -> Feeder:
+def _read(
+    source: Path | str, frequency_hz: float, encoding: str | None = None, rules: Rules = CURRENT
+) -> Feeder:
     """Have the child read a file or a text, and meanwhile import pandas, which is needed next and is slow."""
     if not 0 < frequency_hz < math.inf:
-        raise InputError(f"the frequency is {frequency_hz} Hz: give a positive number, such as 50 or 60")
+        raise InputError(
+            f"the frequency is {frequency_hz} Hz: give a positive number, such as 50 or 60"
+        )
     known = dict(_recent)
     meanwhile = ["scipy.sparse.csgraph", "pandas"]
-    digest, found = child.call(_load, source, frequency_hz, encoding, format, set(known), imports=meanwhile)
+    digest, found = child.call(
+        _load, source, frequency_hz, encoding, rules, set(known), imports=meanwhile
+    )
     _recent.pop(digest, None)
     feeder = _recent[digest] = found or known[digest]
     for old in list(_recent)[:-_KEPT]:
@@ -91,18 +111,22 @@ def _read(source: Path | str, frequency_hz: float, encoding: str | None = None, 
 
 
 def _load(
-    source: Path | str, frequency_hz: float, encoding: str | None, format: int, known: Collection[str]
+    source: Path | str,
+    frequency_hz: float,
+    encoding: str | None,
+    rules: Rules,
+    known: Collection[str],
 ) -> tuple[str, Feeder | None]:
     """In the child: the script's digest and, unless that is `known`, its feeder."""
     name = str(source) if isinstance(source, Path) else "script"
     with at(name):
         lines = script.flatten(source, frequency_hz, encoding)
         text = script.text_of(lines)
-        digest = hashlib.sha256(f"{format} {text}".encode(errors="replace")).hexdigest()
+        digest = hashlib.sha256(f"{rules.format} {text}".encode(errors="replace")).hexdigest()
         if digest in known:
             return digest, None
         allow_for(text)
-        engine = Snapshot(format)
+        engine = Snapshot(rules)
         lines = _run(engine, lines)
         stated = engine.number("vsource.source", "frequency")
         if stated != engine.solution.Frequency:  # Else the source would give nothing, in silence.
@@ -129,10 +153,14 @@ def _run(engine: Engine, lines: list[Line]) -> list[Line]:
                         raise
                     text, name = "edit" + text.removeprefix("new"), text.split()[1].lower()
                     engine.run(text)
-                    notes.append(f"{NOTE[2:]}{name} is defined twice: the second definition edits the first.")
+                    notes.append(
+                        f"{NOTE[2:]}{name} is defined twice: the second definition edits the first."
+                    )
         done.append(Line(text, origin))
     if not engine.context.NumCircuits:
-        raise ScriptError("it defines no circuit: give the master script, the one with `new circuit.NAME`")
+        raise ScriptError(
+            "it defines no circuit: give the master script, the one with `new circuit.NAME`"
+        )
     return [*done, *(Line(comment(note)) for note in notes), *_disable_idle_meters(engine)]
 
 
@@ -154,14 +182,20 @@ def _check(engine: Engine) -> None:
             f"{listing(refused)} cannot be represented: disable, or replace by a load or generator"
         )
     if engine.circuit.Settings.CktModel:
-        raise ScriptError("cktmodel=positive is a one-phase equivalent: give the feeder with all its phases")
+        raise ScriptError(
+            "cktmodel=positive is a one-phase equivalent: give the feeder with all its phases"
+        )
     frequency = engine.solution.Frequency
     for name in engine.enabled("vsource"):
         if not math.isclose(engine.number(name, "frequency"), frequency):
-            raise ScriptError(f"{name} is not at the circuit's {frequency:g} Hz: give them one frequency")
+            raise ScriptError(
+                f"{name} is not at the circuit's {frequency:g} Hz: give them one frequency"
+            )
     for load in engine.circuit.Loads:  # The engine objects to this too, but does not name the load.
         if load.Model == 8 and not load.ZIPV[:6].any():
-            raise ScriptError(f"load.{load.Name} has model=8 but no coefficients: give zipv its seven values")
+            raise ScriptError(
+                f"load.{load.Name} has model=8 but no coefficients: give zipv its seven values"
+            )
     engine.run("makebuslist")
     if (count := engine.circuit.NumNodes) > MAX_NODES:
         raise ScriptError(f"it has {count} nodes, above the limit of {MAX_NODES}: reduce it")
@@ -178,13 +212,18 @@ def _feeder(engine: Snapshot, text: str) -> Feeder:
     changers = elements.read_tap_changers(engine)
     controls = elements.read_controls(engine, changers)
     automatic = {
-        name: elements.moved_by(engine, name) for name in _active(engine, "regcontrol", "capcontrol")
+        name: elements.moved_by(engine, name)
+        for name in _active(engine, "regcontrol", "capcontrol")
     }
     thresholds = tuple(elements.read_thresholds(engine, automatic, linear, changers))
     reacting = (*_active(engine, *UNIT_CONTROLS), *protection, *loads.reacting_units(engine))
     buses = _buses(engine, live, text)
     # A capacitor in grounded wye steadies a part's voltage to ground, but cannot carry a load's return.
-    earthing = [element for element in linear if element.kind != "capacitor" or engine.format == 1]
+    earthing = [
+        element
+        for element in linear
+        if element.kind != "capacitor" or not engine.rules.ignores_capacitor_grounds
+    ]
     ungrounded = topology.ungrounded_buses(buses, sources, earthing)
     shapes, first = loads.Shapes(engine), len(engine.setup)
     fixed = loads.read_loads(engine, shapes)
@@ -214,7 +253,7 @@ def _feeder(engine: Snapshot, text: str) -> Feeder:
         mode=next((mode for mode in reversed(_remarks(text, MODE)) if mode in SHAPE_KINDS), None),
         ungrounded=ungrounded,
         unserved_kw=unserved_kw,
-        format=engine.format,
+        rules=engine.rules,
         automatic=automatic,
         tap_changers=changers,
         thresholds=thresholds,
@@ -237,7 +276,7 @@ def _settle(engine: Snapshot) -> None:
     patience = max(solution.MaxIterations, _PATIENCE), max(solution.MaxControlIterations, _PATIENCE)
     engine.apply("set maxiterations={} maxcontroliter={}".format(*patience))
     converged = engine.solve()
-    if not converged and engine.format > 1 and (commands := loads.damping(engine)):
+    if not converged and engine.rules.damps_power_flow and (commands := loads.damping(engine)):
         engine.apply(*commands)
         converged = engine.solve()
     if converged and engine.controls_settled:
@@ -252,14 +291,19 @@ def _settle(engine: Snapshot) -> None:
         engine.notes.append(
             "Controls settle fully in each slot, whatever the script's controlmode and delays."
         )
-    states = [command for name in _active(engine, *switching) for command in _switch_state(engine, name)]
+    states = [
+        command for name in _active(engine, *switching) for command in _switch_state(engine, name)
+    ]
     engine.apply(*(f"batchedit {kind}..* enabled=no" for kind in switching if engine.names(kind)))
     engine.setup += states
 
 
 def _switch_state(engine: Engine, control: str) -> list[str]:
     """Commands that put the conductors that a control switches where they now stand."""
-    name, terminal = engine.get(control, "switchedobj").lower(), int(engine.get(control, "switchedterm"))
+    name, terminal = (
+        engine.get(control, "switchedobj").lower(),
+        int(engine.get(control, "switchedterm")),
+    )
     if not engine.select(name) or not 0 < terminal <= engine.element.NumTerminals:
         return []
     return [
@@ -298,8 +342,10 @@ def _measure_units(
     if not names:
         return [], tolerance
     engine.run(*nominal)
-    ranges = {name: (engine.number(name, "vminpu"), engine.number(name, "vmaxpu")) for name in names}
-    if engine.format == 1:  # This undoes what a storage controller ordered.
+    ranges = {
+        name: (engine.number(name, "vminpu"), engine.number(name, "vmaxpu")) for name in names
+    }
+    if not engine.rules.runs_in_time:  # This undoes what a storage controller ordered.
         engine.apply(*(f"batchedit {kind}..* enabled=no" for kind in UNIT_CONTROLS))
     engine.apply(*(f"edit {quote(name)} {loads.WIDE}" for name in names))
     engine.run(f"set tolerance={tolerance} maxiterations=5000 controlmode=off")
@@ -320,7 +366,9 @@ def _solve_loosely(engine: Snapshot, ungrounded: frozenset[str]) -> bool:
     """
     wired = {name: engine.nodes() for name in engine.enabled(*UNIT_KINDS)}
     wyes = [
-        name for name, ends in wired.items() if len(ends) == 4 and ends[0][0] in ungrounded and not ends[3][1]
+        name
+        for name, ends in wired.items()
+        if len(ends) == 4 and ends[0][0] in ungrounded and not ends[3][1]
     ]
     engine.apply(*(f"edit {quote(name)} conn=delta" for name in wyes))
     engine.run(f"set tolerance={LOOSE} miniterations=200", "init")

@@ -19,8 +19,16 @@ from typing import NamedTuple
 import numpy as np
 
 from edsdp.errors import InputError
-from edsdp.readers.opendss import engine
-from edsdp.readers.opendss.engine import Parameter, ScriptError, array, expand, named, parameters, quote
+from edsdp.readers.opendss import session as engine
+from edsdp.readers.opendss.session import (
+    Parameter,
+    ScriptError,
+    array,
+    expand,
+    named,
+    parameters,
+    quote,
+)
 from edsdp.readers.text import characters
 from edsdp.scenario.feeder import SHAPE_KINDS
 
@@ -32,15 +40,40 @@ NOTE, PLACE, MODE = "! note: ", "! xy: ", "! shapes: "
 """Notes, bus coordinates and the kind of shape travel as comments, so that the result reads the same."""
 
 _COMMANDS = {
-    *("enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "buildy", "init", "reset"),
+    *(
+        "enable",
+        "disable",
+        "open",
+        "close",
+        "calcvoltagebases",
+        "setkvbase",
+        "buildy",
+        "init",
+        "reset",
+    ),
     *("allocateloads", "makebuslist", "reprocessbuses", "reduce", "remove", "reconductor"),
     *("setloadandgenkv", "_initsnap", "_solvenocontrol", "_samplecontrols", "_docontrolactions"),
     *("_solvedirect", "_solvepflow"),
 }
 _OPTIONS = {
     *("tolerance", "maxiterations", "miniterations", "maxcontroliter", "algorithm", "controlmode"),
-    *("loadmult", "genmult", "year", "%growth", "allocationfactors", "cfactors", "numallociterations"),
-    *("voltagebases", "earthmodel", "longlinecorrection", "neglectloady", "cktmodel", "allowduplicates"),
+    *(
+        "loadmult",
+        "genmult",
+        "year",
+        "%growth",
+        "allocationfactors",
+        "cfactors",
+        "numallociterations",
+    ),
+    *(
+        "voltagebases",
+        "earthmodel",
+        "longlinecorrection",
+        "neglectloady",
+        "cktmodel",
+        "allowduplicates",
+    ),
     *("keeplist", "reduceoption", "keepload", "zmag", "zonelock", "pricesignal"),
     *("defaultbasefrequency", "basefrequency", "defaultdaily", "defaultyearly", "pricecurve"),
 }
@@ -96,7 +129,9 @@ def flatten(source: Path | str, frequency_hz: float, encoding: str | None = None
         flattener.include(source)
     else:
         flattener.read("script", source)
-    if files.spelt_out and files.spelt_out.intersection(_SPELT_OUT.findall(text_of(flattener.lines))):
+    if files.spelt_out and files.spelt_out.intersection(
+        _SPELT_OUT.findall(text_of(flattener.lines))
+    ):
         flattener.remark(
             f"{NOTE}Some names are neither UTF-8 nor Windows-1252, so their bytes are spelt out, as in %c0. "
             "To read them as text, set encoding, such as cp1251 or gbk."
@@ -120,7 +155,9 @@ def ignoring_case(folder: Path, name: str) -> Path:
     path = Path("/") if name.startswith("/") else folder
     for part in filter(None, name.split("/")):
         if not os.path.exists(path / part) and os.path.isdir(path) and os.access(path, os.R_OK):
-            part = next((entry for entry in sorted(os.listdir(path)) if entry.lower() == part.lower()), part)
+            part = next(
+                (entry for entry in sorted(os.listdir(path)) if entry.lower() == part.lower()), part
+            )
         path = path / part
     return path
 
@@ -136,14 +173,19 @@ class _Flattener:
         self._including: list[Path] = []
         self._variables: dict[str, str] = {}
         self._origin, self._count, self._mode = "script", 0, "snapshot"
-        self._object, self._editing = "", False  # If the last line edited the object, `~` can continue it.
+        self._object, self._editing = (
+            "",
+            False,
+        )  # If the last line edited the object, `~` can continue it.
 
     def include(self, path: Path) -> None:
         """Read a script file, whose folder becomes the current one."""
         if path.resolve() in self._including:
             raise ScriptError(f"{path.name} includes itself: remove this line")
         if len(self._including) >= MAX_DEPTH:
-            raise ScriptError(f"scripts are nested more than {MAX_DEPTH} deep: include them from one file")
+            raise ScriptError(
+                f"scripts are nested more than {MAX_DEPTH} deep: include them from one file"
+            )
         self._including.append(path.resolve())
         self._files.folder = path.parent
         self.read(str(path), self._files.text(path))
@@ -179,7 +221,9 @@ class _Flattener:
         if line.startswith((NOTE, PLACE, MODE)):
             return self.remark(line)
         if "@" in line and not line.lower().startswith("var"):
-            line = _VARIABLE.sub(lambda match: self._variables.get(match[0].lower(), match[0]), line)
+            line = _VARIABLE.sub(
+                lambda match: self._variables.get(match[0].lower(), match[0]), line
+            )
         first = next(parameters(line), Parameter("", ""))
         if line.startswith("~"):
             self._more(line[1:].lstrip())
@@ -190,7 +234,9 @@ class _Flattener:
             self._more(f"{key}={first.raw} {line[first.end :]}")
         elif first.value:
             if not (command := expand(first.value, self._commands)):
-                raise ScriptError(f"{first.value[:40]!r} is not an OpenDSS command: correct or remove it")
+                raise ScriptError(
+                    f"{first.value[:40]!r} is not an OpenDSS command: correct or remove it"
+                )
             self._command(command, line[first.end :])
 
     def _command(self, command: str, rest: str) -> None:
@@ -221,13 +267,17 @@ class _Flattener:
             self._emit("clear")
         elif command == "var":
             for variable in (item for item in parameters(rest) if item.name.startswith("@")):
-                self._variables[variable.name] = self._variables.get(variable.value.lower(), variable.raw)
+                self._variables[variable.name] = self._variables.get(
+                    variable.value.lower(), variable.raw
+                )
         elif command in ("buscoords", "latlongcoords", "setbusxy"):
             self._coordinates(command, rest)
         elif command in _COMMANDS:
             self._emit(f"{command} {rest}")
         elif command in ("makeposseq", "obfuscate"):
-            raise ScriptError(f"{command} rewrites the circuit in a way that cannot be read: remove it")
+            raise ScriptError(
+                f"{command} rewrites the circuit in a way that cannot be read: remove it"
+            )
         elif command == "doscmd":
             self.remark(f"{NOTE}The script's shell command was not run.")
 
@@ -237,13 +287,19 @@ class _Flattener:
             target = f"{self._object.partition('.')[0]}.{target}"
         kind, _, label = target.partition(".")
         if not kind.isalnum() and kind.lower() != "tcc_curve":
-            raise ScriptError(f"{target[:40]!r} is not a class and a name: write it like line.feeder1")
+            raise ScriptError(
+                f"{target[:40]!r} is not a class and a name: write it like line.feeder1"
+            )
         self._object, self._editing = f"{kind.lower()}.{label}", False
 
     def _edit(self, command: str, target: str, rest: str) -> None:
         """Take up an object, and unless the command only selects it, give it the properties in `rest`."""
         self._select(target)
-        text = "" if command == "select" else self._properties.rewrite(command, self._object.lower(), rest)
+        text = (
+            ""
+            if command == "select"
+            else self._properties.rewrite(command, self._object.lower(), rest)
+        )
         self._emit(f"{command} {quote(self._object)} {text}", editing=command != "select")
 
     def _more(self, rest: str) -> None:
@@ -251,7 +307,9 @@ class _Flattener:
         if not self._object:
             raise ScriptError("this line continues no definition: begin with `new circuit.NAME`")
         text = self._properties.rewrite("edit", self._object.lower(), rest)
-        self._emit(f"~ {text}" if self._editing else f"edit {quote(self._object)} {text}", editing=True)
+        self._emit(
+            f"~ {text}" if self._editing else f"edit {quote(self._object)} {text}", editing=True
+        )
 
     def _set(self, option: Parameter) -> None:
         """Pass an option on, or take note of it here. The engine stays in snapshot mode."""
@@ -265,7 +323,9 @@ class _Flattener:
         elif key == "datapath":
             self._files.change_folder(value)
         elif key == "loadmodel" and value.lower().startswith("a"):
-            self.remark(f"{NOTE}loadmodel=admittance was left out: each load keeps its declared model.")
+            self.remark(
+                f"{NOTE}loadmodel=admittance was left out: each load keeps its declared model."
+            )
         elif key in _OPTIONS:
             raw = option.raw
             if key.endswith("basefrequency"):
@@ -273,7 +333,9 @@ class _Flattener:
             elif "iter" in key:
                 raw = str(round(min(_positive(option), MAX_ITERATIONS)))
             elif key == "keeplist" and value.lower().startswith("file"):
-                raw = quote(" ".join(row[0] for row in self._files.rows(_first(value, "a file").value)))
+                raw = quote(
+                    " ".join(row[0] for row in self._files.rows(_first(value, "a file").value))
+                )
             elif (values := self._files.array(value)) is not None:
                 raw = quote(" ".join(map(str, values)))
             self._emit(f"set {key}={raw}")
@@ -281,7 +343,9 @@ class _Flattener:
     def _coordinates(self, command: str, rest: str) -> None:
         """Keep the place of each bus as a remark. They serve only plots, so a lost file is no error."""
         if command == "setbusxy":
-            given = {p.name: p.value for p in named(parameters(rest), ("bus", "x", "y"), "bus, x or y")}
+            given = {
+                p.name: p.value for p in named(parameters(rest), ("bus", "x", "y"), "bus, x or y")
+            }
             rows = [[given.get("bus", ""), given.get("x", "0"), given.get("y", "0")]]
         else:
             name = _first(rest, "a file").value
@@ -306,7 +370,9 @@ class _Properties:
         self._files = files
         self._points: dict[str, int] = {}
         self._has_hours: dict[str, bool] = {}
-        self._loads: dict[str, tuple[float, str] | None] = {}  # Phases and connection, or None in doubt.
+        self._loads: dict[
+            str, tuple[float, str] | None
+        ] = {}  # Phases and connection, or None in doubt.
 
     def rewrite(self, command: str, name: str, text: str) -> str:
         """The properties `text` of the object `name`, as `command` should give them to the engine."""
@@ -323,9 +389,13 @@ class _Properties:
     def _with_room_for_phases(self, command: str, name: str, text: str) -> str:
         """The engine sizes a load's memory on `conn`, not on `phases`. So repeat `conn` if it grew."""
         given = list(named(parameters(text), engine.property_names("load"), "a property of a load"))
-        if command == "new":  # A second one edits the first load, or with allowduplicates makes another.
+        if (
+            command == "new"
+        ):  # A second one edits the first load, or with allowduplicates makes another.
             self._loads[name] = None if name in self._loads else (3, "wye")
-        elif command == "batchedit" and any(item.name in ("phases", "conn", "like") for item in given):
+        elif command == "batchedit" and any(
+            item.name in ("phases", "conn", "like") for item in given
+        ):
             self._loads = dict.fromkeys(self._loads)
         state, grown = self._loads.get(name), False
         for item in given:
@@ -336,14 +406,21 @@ class _Properties:
             elif state and item.name == "phases":
                 state, grown = (_size(item.value), state[1]), grown or _size(item.value) > state[0]
         self._loads[name] = state
-        return " ".join(map(str, [*given, Parameter("conn", state[1])])) if state and grown else text
+        return (
+            " ".join(map(str, [*given, Parameter("conn", state[1])])) if state and grown else text
+        )
 
     def _replace(self, kind: str, name: str, given: Parameter) -> list[Parameter]:
         """What stands for one property: itself, nothing, or the values of its file."""
         key, value, is_curve = given.name, given.value, kind in _CURVES
         if key in _PROGRAMS and value.strip().lower() not in ("", "none"):
-            raise ScriptError(f"{name} loads a program ({key}), which cannot be represented: remove {key}")
-        if key in {"debugtrace", "memorymapping", *_PROGRAMS} or (kind, key) == ("spectrum", "csvfile"):
+            raise ScriptError(
+                f"{name} loads a program ({key}), which cannot be represented: remove {key}"
+            )
+        if key in {"debugtrace", "memorymapping", *_PROGRAMS} or (kind, key) == (
+            "spectrum",
+            "csvfile",
+        ):
             return []
         if key == "action" and (kind in _METERS or (is_curve and value[:1].lower() != "n")):
             return []  # Every action but a shape's `normalize` saves a file.
@@ -355,9 +432,14 @@ class _Properties:
             keys = [*_CURVES[kind], *["qmult"] * (key == "pqcsvfile")]
             if keys[0] == "hour" and not self._has_hours.get(name):
                 del keys[0]
-            return self._curve(name, keys, self._files.table(value, key.removeprefix("pq")[:3], len(keys)))
+            return self._curve(
+                name, keys, self._files.table(value, key.removeprefix("pq")[:3], len(keys))
+            )
         values = self._files.array(value)
-        if (kind, key) == ("xycurve", "points"):  # These crash the engine, so they become two arrays.
+        if (kind, key) == (
+            "xycurve",
+            "points",
+        ):  # These crash the engine, so they become two arrays.
             words = [item.raw for item in parameters(value)] if values is None else list(values)
             if not words or len(words) % 2:
                 raise ScriptError(
@@ -366,7 +448,11 @@ class _Properties:
             return self._curve(name, _CURVES[kind], np.reshape(words, (-1, 2)))
         if values is None:
             return [given]
-        return self._curve(name, [key], values[:, None]) if is_curve else [Parameter(key, array(values))]
+        return (
+            self._curve(name, [key], values[:, None])
+            if is_curve
+            else [Parameter(key, array(values))]
+        )
 
     def _curve(self, name: str, keys: Sequence[str], table: np.ndarray) -> list[Parameter]:
         """`npts` and each column. A curve has the points that it declared, or fewer if the table is short."""
@@ -394,14 +480,20 @@ class _Files:
     def find(self, name: str, suffix: str = "") -> Path:
         """An absolute path from another computer is tried by ever shorter tails in the script's folder."""
         if self.folder is None:
-            raise ScriptError(f"a script given as text cannot name the file {name!r}: use read_feeder")
+            raise ScriptError(
+                f"a script given as text cannot name the file {name!r}: use read_feeder"
+            )
         name = name.strip().replace("\\", "/")
         parts = name.split("/")
         for start in range(len(parts) if re.match(r"[A-Za-z]:|/", name) else 1):
             for ending in dict.fromkeys(["", suffix]):
-                if os.path.isfile(path := ignoring_case(self.folder, "/".join(parts[start:]) + ending)):
+                if os.path.isfile(
+                    path := ignoring_case(self.folder, "/".join(parts[start:]) + ending)
+                ):
                     return path
-        raise ScriptError(f"there is no file {name!r} in {self.folder}: correct the name or add the file")
+        raise ScriptError(
+            f"there is no file {name!r} in {self.folder}: correct the name or add the file"
+        )
 
     def text(self, path: Path) -> str:
         """The characters of a file, however it was saved."""
@@ -432,7 +524,9 @@ class _Files:
         form = first.name and expand(first.name, ("file", "sngfile", "dblfile"))
         if form != "file":
             return self.table(first.value, form[:3], 1)[:, 0] if form else None
-        options = {expand(item.name, ("column", "header")): item.value for item in rest if item.name}
+        options = {
+            expand(item.name, ("column", "header")): item.value for item in rest if item.name
+        }
         column = options.get("column", "1")
         if not column.isdecimal() or int(column) < 1:
             raise ScriptError(f"the column of {first.value} is {column!r}: give a number from 1")
@@ -451,7 +545,9 @@ class _Files:
                 )
             return path.read_bytes()
         except OSError as error:
-            raise ScriptError(f"{path} cannot be read ({error.strerror}): check its permissions") from None
+            raise ScriptError(
+                f"{path} cannot be read ({error.strerror}): check its permissions"
+            ) from None
 
     def _decode(self, data: bytes) -> str:
         """A file that is not in Unicode: by the stated encoding, or else word by word."""
@@ -461,7 +557,9 @@ class _Files:
             return data.decode(self._encoding)
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
-            raise ScriptError(f"line {line} of a file is not in {self._encoding}: correct encoding") from None
+            raise ScriptError(
+                f"line {line} of a file is not in {self._encoding}: correct encoding"
+            ) from None
 
     def _decode_word(self, match: re.Match[str]) -> str:
         """A word in Windows-1252 if it can be that, and else with its bytes spelt out.
@@ -504,7 +602,9 @@ def _column(rows: list[list[str]], index: int, name: str) -> np.ndarray:
 def _renamed(given: Iterator[Parameter]) -> Iterator[Parameter]:
     """The same properties under today's names."""
     for item in given:
-        old_choice = item.name == "vv_refreactivepower"  # VARAVAL_WATTS and VARMAX_VARS lost their ends.
+        old_choice = (
+            item.name == "vv_refreactivepower"
+        )  # VARAVAL_WATTS and VARMAX_VARS lost their ends.
         for name in _RENAMED.get(item.name, [item.name]):
             yield Parameter(name, item.value.partition("_")[0] if old_choice else item.raw)
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy  # It loads its parts on first use, which is in the engine's process and not in the caller's.
 
 from edsdp.readers.opendss.elements import read_elements
-from edsdp.readers.opendss.engine import UNIT_CONTROLS, Engine, ScriptError, Snapshot, quote
 from edsdp.readers.opendss.loads import FITS, is_delta, ports_of
+from edsdp.readers.opendss.session import UNIT_CONTROLS, Engine, ScriptError, Snapshot, quote
 from edsdp.scenario.feeder import (
     NEUTRAL,
     SHAPE_KINDS,
@@ -49,7 +49,9 @@ def _graph(vertices: Collection[T], links: Iterable[Sequence[T | None]]) -> scip
     index: dict[T | None, int] = {vertex: k for k, vertex in enumerate(vertices)}
     ends = [index.get(end, len(index)) for link in links for end in link]
     pairs = np.array(ends, np.int32).reshape(-1, 2)
-    return scipy.sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(index) + 1,) * 2)
+    return scipy.sparse.csr_array(
+        (np.ones(len(pairs)), tuple(pairs.T)), shape=(len(index) + 1,) * 2
+    )
 
 
 def _components(vertices: Collection[T], links: Iterable[Sequence[T]]) -> dict[T, int]:
@@ -68,7 +70,9 @@ def reach(starts: Collection[T], links: Collection[tuple[T, T]]) -> dict[T, T]:
     return {vertices[k]: vertices[k if before[k] == root else before[k]] for k in order}
 
 
-def isolate(engine: Snapshot, sources: list[Source], script: str) -> tuple[list[Element], set[Node], float]:
+def isolate(
+    engine: Snapshot, sources: list[Source], script: str
+) -> tuple[list[Element], set[Node], float]:
     """Take out what no source reaches. Give the elements and nodes that stay, and the kW of load lost."""
     elements, shunts = read_elements(engine, script), dict(_shunt_ports(engine))
     live = _live_nodes(sources, elements, shunts.values())
@@ -82,25 +86,37 @@ def isolate(engine: Snapshot, sources: list[Source], script: str) -> tuple[list[
             each = engine.element.NumConductors
             commands += [f"open {quote(element.name)} {k // each + 1} {k % each + 1}" for k in lost]
     for name, ports in shunts.items():
-        kept = [port for port in ports if port[0] != port[1] and all(n in live or not n[1] for n in port)]
+        kept = [
+            port
+            for port in ports
+            if port[0] != port[1] and all(n in live or not n[1] for n in port)
+        ]
         if len(kept) < len(ports):
-            commands += [*(_split(engine, name, kept, len(ports)) if kept else ()), f"disable {quote(name)}"]
+            commands += [
+                *(_split(engine, name, kept, len(ports)) if kept else ()),
+                f"disable {quote(name)}",
+            ]
             dropped.append(f"part of {name}" if kept else name)
             if name.startswith("load."):
                 unserved_kw += engine.number(name, "kw") * (1 - len(kept) / len(ports))
     used = chain(*(element.nodes for element in elements), *chain(*shunts.values()))
     dead, buses = sorted({node for node in used if node[1] > 0} - live), {bus for bus, _ in live}
     engine.note("Isolated buses were dropped", sorted({bus for bus, _ in dead} - buses))
-    engine.note("Isolated nodes were dropped", [f"{bus}.{phase_name(k)}" for bus, k in dead if bus in buses])
+    engine.note(
+        "Isolated nodes were dropped", [f"{bus}.{phase_name(k)}" for bus, k in dead if bus in buses]
+    )
     engine.note("With no supply, these were dropped", dropped)
     if commands:
         engine.apply(*commands, *_disable_watchers(engine, live))
         engine.refresh()
         elements = [
-            replace(element, nodes=tuple(node if node in live else (node[0], 0) for node in element.nodes))
+            replace(
+                element,
+                nodes=tuple(node if node in live else (node[0], 0) for node in element.nodes),
+            )
             for element in read_elements(engine, script)
         ]
-    if engine.format > 1:
+    if engine.rules.earths_floating_parts:
         engine.apply(*earthing(engine, buses))
     return elements, live, unserved_kw
 
@@ -137,7 +153,9 @@ def _live_nodes(
             pairs, stars = _closed_conductors(element), []
         else:
             joined = (abs(element.admittance) > _OPEN).tolist()
-            pairs = [(nodes[i], nodes[k]) for i, row in enumerate(joined) for k in range(i) if row[k]]
+            pairs = [
+                (nodes[i], nodes[k]) for i, row in enumerate(joined) for k in range(i) if row[k]
+            ]
             # A live star point does not bring a transformer's or a capacitor's phases to life.
             stars = [(bus, NEUTRAL) for bus, number in nodes if 0 < number < NEUTRAL]
         for near, far in (*pairs, *(pair[::-1] for pair in pairs)):
@@ -145,9 +163,15 @@ def _live_nodes(
                 links.append((near, far))
             elif near[1] and not far[1] and element.kind == "line":
                 earthed.append(near)
-        if element.kind in ("reactor", "fault", "capacitor"):  # A bank that is off may come on later.
+        if element.kind in (
+            "reactor",
+            "fault",
+            "capacitor",
+        ):  # A bank that is off may come on later.
             earthed += [node for node in nodes if node[1] >= NEUTRAL]
-    fed = reach([node for source in sources for node in source.nodes + source.returns if node[1]], links)
+    fed = reach(
+        [node for source in sources for node in source.nodes + source.returns if node[1]], links
+    )
     buses, neutrals = {bus for bus, _ in fed}, [node for node, _ in links if node[1] >= NEUTRAL]
     beside = reach([node for node in (*neutrals, *earthed) if node[0] in buses], links)
     # The floating star point of loads is held by the loads alone.
@@ -158,13 +182,17 @@ def _live_nodes(
 def _split(engine: Engine, name: str, kept: list[Port], phases: int) -> list[str]:
     """Define a one-phase load for each port of a load that still has a supply."""
     if not name.startswith("load."):
-        raise ScriptError(f"{name} has a supply on only some of its phases: disable it or connect them all")
+        raise ScriptError(
+            f"{name} has a supply on only some of its phases: disable it or connect them all"
+        )
     load = engine.circuit.Loads
     load.Name = name.partition(".")[2]
     kv = load.kV / (1 if load.IsDelta or phases > 3 else 3**0.5)
     keys = ("model", "status", "cvrwatts", "cvrvars", "zipv", *SHAPE_KINDS)
     power = f"kv={kv!r} kw={load.kW / phases!r} kvar={load.kvar / phases!r}"
-    same = " ".join(f"{key}={quote(text.strip('[]'))}" for key in keys if (text := engine.get(name, key)))
+    same = " ".join(
+        f"{key}={quote(text.strip('[]'))}" for key in keys if (text := engine.get(name, key))
+    )
     return [
         f"new {quote(f'{name}_{start}_{end}')} phases=1 bus1={quote(f'{bus}.{start}.{end}')} {same} {power}"
         for (bus, start), (_, end) in kept
@@ -176,7 +204,9 @@ def _disable_watchers(engine: Engine, live: set[Node]) -> Iterator[str]:
     for name in engine.enabled("regcontrol", "capcontrol"):
         if live.isdisjoint((engine.buses()[0], phase) for phase in (1, 2, 3)):
             yield f"disable {quote(name)}"
-    yield from (f"disable {quote(name)}" for name in engine.enabled("monitor", "energymeter", "sensor"))
+    yield from (
+        f"disable {quote(name)}" for name in engine.enabled("monitor", "energymeter", "sensor")
+    )
 
 
 def earthing(engine: Engine, buses: Collection[str]) -> list[str]:
@@ -201,7 +231,9 @@ def ungrounded_buses(
     buses: Collection[str], sources: list[Source], elements: list[Element]
 ) -> frozenset[str]:
     """The buses of each zone, joined by wires, that neither a source nor any of `elements` ties to ground."""
-    wires = ([bus for bus, number in wire.nodes if number] for wire in elements if wire.kind in WIRES)
+    wires = (
+        [bus for bus, number in wire.nodes if number] for wire in elements if wire.kind in WIRES
+    )
     zone = _components(buses, [(ends[0], ends[-1]) for ends in wires if ends])
     grounded = {zone[bus] for source in sources for bus, number in source.nodes if number}
     for element in elements:
@@ -231,18 +263,28 @@ def with_bases(
     """
     listed = [1e3 * float(kv) / 3**0.5 for kv in listed_kv if kv > 0]
     nodes = dict.fromkeys((name, number) for name, bus in buses.items() for number in bus.numbers)
-    series = (e for e in elements if e.kind == "line" or (not e.windings and e.nodes[0][0] != e.nodes[-1][0]))
+    series = (
+        e
+        for e in elements
+        if e.kind == "line" or (not e.windings and e.nodes[0][0] != e.nodes[-1][0])
+    )
     wires = [ends for element in series for ends in _closed_conductors(element)]
     volts = _at_no_load(nodes, wires, sources, elements)
-    nominal = {name: {number: volts[name, number] for number in bus.numbers} for name, bus in buses.items()}
+    nominal = {
+        name: {number: volts[name, number] for number in bus.numbers} for name, bus in buses.items()
+    }
     rated = {name: _rating(phasors, name in ungrounded) for name, phasors in nominal.items()}
     # A bus with only a neutral takes the highest rating of those wired to it.
-    zone = _components(buses, [(one[0], other[0]) for one, other in wires if one in nodes and other in nodes])
+    zone = _components(
+        buses, [(one[0], other[0]) for one, other in wires if one in nodes and other in nodes]
+    )
     highest = {zone[name]: rated[name] for name in sorted(rated, key=rated.__getitem__)}
     based, unlisted = {}, []
     for name, bus in buses.items():
-        rating = rated[name] or highest[zone[name]] or bus.base_volts or abs(sources[0].phasors.item(0))
-        if engine.format == 1:
+        rating = (
+            rated[name] or highest[zone[name]] or bus.base_volts or abs(sources[0].phasors.item(0))
+        )
+        if not engine.rules.fits_voltage_bases:
             base, shares = bus.base_volts, {}
         else:
             base = _fitting_base(rating, bus.base_volts, listed)
@@ -250,7 +292,9 @@ def with_bases(
             unlisted += [] if base else [name]
         based[name] = Bus(name, bus.numbers, base or rating, bus.xy, shares)
         if based[name].base_volts != bus.base_volts:
-            engine.setup.append(f"setkvbase bus={quote(name)} kvln={based[name].base_volts / 1e3:.17g}")
+            engine.setup.append(
+                f"setkvbase bus={quote(name)} kvln={based[name].base_volts / 1e3:.17g}"
+            )
     engine.note("Voltage bases come from the ratings of sources and transformers at", unlisted)
     return based
 
@@ -258,7 +302,9 @@ def with_bases(
 def _rating(nominal: dict[int, complex], ungrounded: bool) -> float:
     """The least voltage of a phase to ground or, with no ground, the largest between lines over root 3."""
     if ungrounded and len(nominal) > 1:
-        return max(abs(one - other) for one in nominal.values() for other in nominal.values()) / 3**0.5
+        return (
+            max(abs(one - other) for one in nominal.values() for other in nominal.values()) / 3**0.5
+        )
     sizes = [abs(phasor) for phasor in nominal.values()]
     return min((size for size in sizes if size > max(_DEAD_VOLTS, _SAME * max(sizes))), default=0.0)
 
@@ -266,12 +312,17 @@ def _rating(nominal: dict[int, complex], ungrounded: bool) -> float:
 def _fitting_base(rating: float, own: float, listed: Sequence[float]) -> float:
     """The base that `setkvbase` gave the bus, or else the nearest listed one, if it fits. Otherwise 0."""
     nearest = min(listed, key=lambda base: abs(base - rating), default=0.0)
-    is_own = abs(own - nearest) < _ROUNDING * own or all(abs(own - base) > _ROUNDING * own for base in listed)
+    is_own = abs(own - nearest) < _ROUNDING * own or all(
+        abs(own - base) > _ROUNDING * own for base in listed
+    )
     return next((base for base in (own * is_own, nearest) if abs(base / rating - 1) <= FITS), 0.0)
 
 
 def _at_no_load(
-    nodes: Collection[Node], wires: list[tuple[Node, Node]], sources: list[Source], elements: list[Element]
+    nodes: Collection[Node],
+    wires: list[tuple[Node, Node]],
+    sources: list[Source],
+    elements: list[Element],
 ) -> dict[Node, complex]:
     """The volts of each node in the ideal feeder, in which wires have no impedance and taps are neutral.
 
@@ -280,7 +331,11 @@ def _at_no_load(
     """
     group = _components(nodes, wires)
     count = max(group[_GROUND], *group.values()) + 1
-    volts, known, weights = np.zeros(count, complex), np.ones(count, bool), np.full(count, _FLOATING)
+    volts, known, weights = (
+        np.zeros(count, complex),
+        np.ones(count, bool),
+        np.full(count, _FLOATING),
+    )
     known[[group[node] for node in nodes if node[1] < NEUTRAL]] = False  # Neutrals are at ground.
     known[group[_GROUND]] = True
     for source in sources[::-1]:
@@ -290,7 +345,9 @@ def _at_no_load(
         if element.kind == "reactor" and len({bus for bus, _ in element.nodes}) == 1:
             weights[[group[node] for node in element.nodes]] = _EARTHED
     all_cores = enumerate(coils for element in elements for coils in _cores(element))
-    rows = [(group[a], group[b], core, rating) for core, coils in all_cores for a, b, rating in coils]
+    rows = [
+        (group[a], group[b], core, rating) for core, coils in all_cores for a, b, rating in coils
+    ]
     table = np.reshape(rows, (-1, 4)).T
     (starts, ends, cores), ratings = table[:3].astype(int), table[3]
     while True:
@@ -302,7 +359,9 @@ def _at_no_load(
         if not len(fed):
             return {node: volts.item(group[node]) for node in nodes}
         by = primary[cores[fed]]
-        turns = np.where(abs(ratings[fed] / ratings[by] - 1) < _SAME, 1, ratings[fed] / abs(drops[by]))
+        turns = np.where(
+            abs(ratings[fed] / ratings[by] - 1) < _SAME, 1, ratings[fed] / abs(drops[by])
+        )
         free = np.setdiff1d([starts[fed], ends[fed]], np.flatnonzero(known))
         one = scipy.sparse.eye_array(count, format="csr")
         _fit(one[starts[fed]] - one[ends[fed]], turns * drops[by], volts, free, weights)
@@ -310,7 +369,11 @@ def _at_no_load(
 
 
 def _fit(
-    a: scipy.sparse.csr_array, drops: np.ndarray, v: np.ndarray, free: np.ndarray, weights: np.ndarray
+    a: scipy.sparse.csr_array,
+    drops: np.ndarray,
+    v: np.ndarray,
+    free: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     """Set the `free` voltages to those of least weighted norm with A v = `drops`.
 

@@ -37,8 +37,12 @@ _TIME = re.compile(
     r"(?P<h>\d\d?)(?:[:.]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d(?:\.\d+)?))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?:(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<dh>\d\d?):?(?P<dm>\d\d)?)?|\(?(?P<zone>[a-z]{1,3}t)\)?)"
 )
-_RANGE = re.compile(r"(.+?) (?:[-\u2013]|to) (.+)|(\d\d?(?::\d\d)?)\D?[-\u2013]\D?(\d\d?(?::\d\d)?)")
-_STANDARD_TIME = re.compile("[cew]et|[acemp]st|aest")  # In the repeated hour, these mark the second pass.
+_RANGE = re.compile(
+    r"(.+?) (?:[-\u2013]|to) (.+)|(\d\d?(?::\d\d)?)\D?[-\u2013]\D?(\d\d?(?::\d\d)?)"
+)
+_STANDARD_TIME = re.compile(
+    "[cew]et|[acemp]st|aest"
+)  # In the repeated hour, these mark the second pass.
 
 
 class Stamp(NamedTuple):
@@ -74,13 +78,18 @@ def as_number(text: str) -> dict[str, float]:
         return {}
     text = re.sub(r"[$€£¥\u200b]|^=|\b(?:USD|EUR|GBP)\b|[\"']$|^=?[\"']", "", text).strip()
     text = re.sub("[\u2212\u2013]", "-", text)
-    text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))|(?<=[-(])\s+|\s+(?=[%)])", "", text)  # As in 1 234.
+    text = re.sub(
+        r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))|(?<=[-(])\s+|\s+(?=[%)])", "", text
+    )  # As in 1 234.
     text = re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", text)  # Accountants write (3) or 3- for -3.
     digits, divisor = (text[:-1], 100) if text.endswith("%") else (text, 1)
     if not re.match(r"[-+]?[.,]?\d", digits):
         return {}
     fitting = [(mark, other) for mark, other in (".,", ",.") if _NUMBER[mark].fullmatch(digits)]
-    return {mark: float(digits.replace(other, "").replace(mark, ".")) / divisor for mark, other in fitting}
+    return {
+        mark: float(digits.replace(other, "").replace(mark, ".")) / divisor
+        for mark, other in fitting
+    }
 
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
@@ -94,7 +103,9 @@ def _time(text: str) -> tuple[float, float, float]:
     """The `time`, `offset` and `fold` of a clock time. Other text raises ValueError."""
     if not (match := _TIME.fullmatch(text)):
         raise ValueError(text)
-    hour, minute, second, hours, minutes = (float(n or 0) for n in match.group("h", "m", "s", "dh", "dm"))
+    hour, minute, second, hours, minutes = (
+        float(n or 0) for n in match.group("h", "m", "s", "dh", "dm")
+    )
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] == "p")
     time, offset = HOUR * hour + 60 * minute + round(second), HOUR * hours + 60 * minutes
@@ -115,7 +126,9 @@ def _day(match: re.Match[str], day_first: bool) -> float:
         month, day, year = first, second, third or str(NO_YEAR)
     full_year = int(year) + (0 if len(year) > 2 else 2000 if int(year) < 70 else 1900)
     number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-    return (datetime(full_year, number, int(day)) - EPOCH).days if 1901 <= full_year <= 2200 else nan
+    return (
+        (datetime(full_year, number, int(day)) - EPOCH).days if 1901 <= full_year <= 2200 else nan
+    )
 
 
 def _moment(text: str, day_first: bool) -> Stamp:
@@ -123,7 +136,9 @@ def _moment(text: str, day_first: bool) -> Stamp:
     if text.isdecimal() and len(text) in (10, 13):  # Seconds or milliseconds since 1970, in UTC.
         return Stamp(*divmod(int(text[:10]), DAY), offset=0)
     if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text):  # A spreadsheet's days, taken to the minute.
-        return Stamp(*divmod(60 * round(1440 * (float(text.replace(",", ".")) - _SPREADSHEET_EPOCH)), DAY))
+        return Stamp(
+            *divmod(60 * round(1440 * (float(text.replace(",", ".")) - _SPREADSHEET_EPOCH)), DAY)
+        )
     if not (match := _DATE.match(text)):
         return Stamp(nan, *_time(text))
     return Stamp(_day(match, day_first), *_time(text[match.end() :].lstrip("t,:_ ") or "0"))

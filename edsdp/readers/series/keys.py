@@ -11,12 +11,17 @@ from pydantic import BeforeValidator, PlainValidator
 
 from edsdp.readers.series.cells import as_stamp, days_in
 from edsdp.readers.text import normal
-from edsdp.scenario.model import MAX_DAYS
-from edsdp.scenario.problems import shown
+from edsdp.scenario.scenario import MAX_DAYS
 from edsdp.scenario.values import Part, Range, key, to_name, to_number
+from edsdp.wording import shown
 
 # Short names that mean one clock, with its summer time. EST and its like mean two, and are not here.
-_ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon", "ept": "America/New_York"}
+_ZONES = {
+    "cet": "Europe/Brussels",
+    "eet": "Europe/Athens",
+    "wet": "Europe/Lisbon",
+    "ept": "America/New_York",
+}
 _zone_names = cache(available_timezones)
 
 
@@ -25,12 +30,18 @@ def zone_in(heading: str) -> datetime.tzinfo | None:
     if match := re.search(r"(?<![om])(utc|gmt)( ?[-+][\d:]+)?", text := heading.lower()):
         offset = as_stamp(f"0:00{match[0]}").offset
         return datetime.timezone(datetime.timedelta(seconds=offset)) if abs(offset) >= 0 else None
-    return next((ZoneInfo(_ZONES[word]) for word in re.findall("[a-z]+", text) if word in _ZONES), None)
+    return next(
+        (ZoneInfo(_ZONES[word]) for word in re.findall("[a-z]+", text) if word in _ZONES), None
+    )
 
 
 def to_zone(value: Any) -> datetime.tzinfo:
     """The zone that a key gives: by its IANA name, as a heading would, or in hours from UTC."""
-    text = f"UTC{value:+d}" if isinstance(value, int) else re.sub("^(?=[-+])", "UTC", str(value).strip())
+    text = (
+        f"UTC{value:+d}"
+        if isinstance(value, int)
+        else re.sub("^(?=[-+])", "UTC", str(value).strip())
+    )
     if zone := ZoneInfo(text) if "/" in text and text in _zone_names() else zone_in(text):
         return zone
     raise ValueError(f"{shown(value)} is not a zone. Write it like America/New_York, UTC or UTC-5.")
@@ -39,7 +50,9 @@ def to_zone(value: Any) -> datetime.tzinfo:
 def _files(value: Any) -> tuple[str, ...]:
     """One path or a list of them, as a tuple."""
     names = value if isinstance(value, list) else [value]
-    if not (0 < len(names) <= MAX_DAYS and all(isinstance(n, str) and n.isprintable() for n in names)):
+    if not (
+        0 < len(names) <= MAX_DAYS and all(isinstance(n, str) and n.isprintable() for n in names)
+    ):
         raise ValueError(f"expected the path of a file, or a list of paths, not {shown(value)}.")
     return tuple(names)
 
@@ -47,7 +60,9 @@ def _files(value: Any) -> tuple[str, ...]:
 def _day(text: str) -> int:
     """The days since 1970 of a date that can be read only one way."""
     if len(found := days_in([text], False) | days_in([text], True)) != 1:
-        raise ValueError(f"{shown(text)} is not a plain date. Write 2025-11-02, FIRST..LAST, a list, or all.")
+        raise ValueError(
+            f"{shown(text)} is not a plain date. Write 2025-11-02, FIRST..LAST, a list, or all."
+        )
     return int(found.pop())
 
 
@@ -73,7 +88,9 @@ Texts = Annotated[tuple[Text, ...], BeforeValidator(lambda v: v if isinstance(v,
 Files = Annotated[tuple[str, ...], PlainValidator(_files)]
 Days = Annotated[tuple[int, ...], PlainValidator(_days)]
 Number = Annotated[float, PlainValidator(to_number)]
-Divisor = Annotated[Any, PlainValidator(lambda v: v if v == "peak" else Range(0, open=True).number(v))]
+Divisor = Annotated[
+    Any, PlainValidator(lambda v: v if v == "peak" else Range(0, open=True).number(v))
+]
 Zone = Annotated[Any, PlainValidator(to_zone)]
 _optional = partial(key, "", default=None)
 
@@ -83,14 +100,28 @@ class SeriesFile(Part):
 
     file: Files = key("", "A CSV, xlsx or zip file, or a list of them that follow each other.")
     column: Text | None = _optional("The heading of the column, or its position from 1.")
-    node: Text | None = _optional("The node, by name or number, in whichever column or heading it stands.")
-    date: Days | None = _optional("A local day, such as 2025-11-02, a range FIRST..LAST, a list, or all.")
+    node: Text | None = _optional(
+        "The node, by name or number, in whichever column or heading it stands."
+    )
+    date: Days | None = _optional(
+        "A local day, such as 2025-11-02, a range FIRST..LAST, a list, or all."
+    )
     sheet: Text | None = _optional("The sheet of a workbook.")
-    scale: Number = key("", "A factor on every value, such as 1000 for prices per kWh.", default=1.0)
-    per: Divisor = _optional("Makes factors, none below 0: the value that is 1, or peak for the largest.")
-    daily: bool = key("", "Whether the values span one day, to be repeated by the clock.", default=False)
-    time: Texts | None = _optional("The column of times, or a list of columns such as a date and an hour.")
-    stamp: Literal["start", "end", "inside"] | None = _optional("Times start, end or lie inside intervals.")
+    scale: Number = key(
+        "", "A factor on every value, such as 1000 for prices per kWh.", default=1.0
+    )
+    per: Divisor = _optional(
+        "Makes factors, none below 0: the value that is 1, or peak for the largest."
+    )
+    daily: bool = key(
+        "", "Whether the values span one day, to be repeated by the clock.", default=False
+    )
+    time: Texts | None = _optional(
+        "The column of times, or a list of columns such as a date and an hour."
+    )
+    stamp: Literal["start", "end", "inside"] | None = _optional(
+        "Times start, end or lie inside intervals."
+    )
     zone: Zone = _optional("The zone of times that state none. It also stands for local_zone.")
     local_zone: Zone = _optional("The zone of the feeder's clock, such as Europe/Rome or UTC-5.")
     decimal: Literal[".", ","] | None = _optional("The decimal mark.")
@@ -102,7 +133,9 @@ class Publisher(NamedTuple):
 
     name: str = ""
     signs: str = ""  # Patterns, with spaces between them, that the top of the file must all have.
-    zone: str = ""  # The market's clock; or UTC; or the standard time of whatever place the file is for.
+    zone: str = (
+        ""  # The market's clock; or UTC; or the standard time of whatever place the file is for.
+    )
     stamp: str = ""  # Where a time stands in its interval.
     value: str = ""  # The column to take when none is named.
     day_first: bool = False
@@ -120,9 +153,13 @@ PUBLISHERS = (
     Publisher("ENTSO-E", "mtu.* dayaheadprice.*", "", "start", "dayaheadprice.*", day_first=True),
     Publisher("gridstatus", "intervalstart(local|utc)? lmp|spp", value="lmp|spp"),
     Publisher("PJM", "pnodeid totallmp|pricingtype", _EAST, "end", "totallmp"),
-    Publisher("NYISO", "timestamp name ptid (integrated)?load", _EAST, "start", "(integrated)?load"),
+    Publisher(
+        "NYISO", "timestamp name ptid (integrated)?load", _EAST, "start", "(integrated)?load"
+    ),
     Publisher("SPP", "gmtintervalend", _CENTRAL, "end", "lmp"),
-    Publisher("ISO-NE", "hourending location(id|name) locationalm.*", _EAST, "end", "locationalm.*"),
+    Publisher(
+        "ISO-NE", "hourending location(id|name) locationalm.*", _EAST, "end", "locationalm.*"
+    ),
     Publisher("IESO", "date hour hoep.*|ontariodemand", "UTC-5", "end"),
     Publisher("AEMO", "settlementdate region(id)?|rrp|totaldemand", "UTC+10", "end"),
     Publisher("Elexon", "settlementdate settlementperiod", "Europe/London", day_first=True),
@@ -138,12 +175,18 @@ PUBLISHERS = (
     Publisher("PVWatts", "month day hour acsystemoutput.*", "standard", "start"),
     Publisher("OpenEI", "datetime electricityfacility.*", "standard", "end"),
 )
-MARKETS = PUBLISHERS[:7]  # Their prices of several days are refused, unless `date` chooses among them.
+MARKETS = PUBLISHERS[
+    :7
+]  # Their prices of several days are refused, unless `date` chooses among them.
 # Columns of a publisher's file, and what they hold in the rows of total prices.
 TOTALS = {"value|lmptype|pricingtype": "(total)?lmp", "rowiscurrent": "true|1|yes|y|wahr|vrai"}
 
 
 def publisher_of(top: set[str]) -> Publisher:
     """The publisher whose signs are among the folded cells down to a header, or else one with no facts."""
-    fits = (p for p in PUBLISHERS if all(any(re.fullmatch(s, text) for text in top) for s in p.signs.split()))
+    fits = (
+        p
+        for p in PUBLISHERS
+        if all(any(re.fullmatch(s, text) for text in top) for s in p.signs.split())
+    )
     return next(fits, Publisher())

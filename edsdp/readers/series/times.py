@@ -40,26 +40,41 @@ from edsdp.readers.series.cells import (
 )
 from edsdp.readers.series.keys import Publisher, SeriesFile, to_zone, zone_in
 from edsdp.readers.series.table import Choice
-from edsdp.scenario.problems import listed, runs, shown
-from edsdp.scenario.values import Clock
+from edsdp.scenario.clock import Clock
+from edsdp.wording import listed, runs, shown
 
 EPSILON = 1e-3  # Seconds: more than the rounding of an instant, and less than any slot.
-_EDGES = {"end": "end(?!ar|er)|^he$|bis$|^(valid|date)?(to|fin)$", "start": "start|begin|from|von$|anfang"}
+_EDGES = {
+    "end": "end(?!ar|er)|^he$|bis$|^(valid|date)?(to|fin)$",
+    "start": "start|begin|from|von$|anfang",
+}
 # Between them, these have the clock changes that a table with no stated zone may show.
-_LIKELY_ZONES = ("America/New_York", "Europe/Brussels", "Europe/London", "Europe/Athens", "Australia/Sydney")
+_LIKELY_ZONES = (
+    "America/New_York",
+    "Europe/Brussels",
+    "Europe/London",
+    "Europe/Athens",
+    "Australia/Sydney",
+)
 
 
 class TimeColumns:
     """Reads the time of each value: from stamps, dates with hours or periods, or a column for each part."""
 
-    def __init__(self, choice: Choice, wanted: SeriesFile, days: Sequence[int], slot: float) -> None:
+    def __init__(
+        self, choice: Choice, wanted: SeriesFile, days: Sequence[int], slot: float
+    ) -> None:
         """`days` are the wanted ones, and `slot` is a slot's length or 0. They only settle doubts."""
         self.wanted, self.days, self.slot, self.remarks = wanted, days, slot, list[str]()
         layout, roles = choice.layout, choice.layout.roles
         self.layout, self.rows = layout, choice.rows
         if named := [*map(layout.column, wanted.time or ())]:
-            roles = {n: roles.get(n) or ("date" if is_date(layout.body[0, n]) else "hour") for n in named}
-        self.columns = [(role, layout.headings[n], layout.body[self.rows, n]) for n, role in roles.items()]
+            roles = {
+                n: roles.get(n) or ("date" if is_date(layout.body[0, n]) else "hour") for n in named
+            }
+        self.columns = [
+            (role, layout.headings[n], layout.body[self.rows, n]) for n, role in roles.items()
+        ]
         if layout.hours:
             labels = np.array([layout.hours[n] for n in choice.columns], object)
             self.columns.append(("clock" if re.search("[-:]", labels[0]) else "hour", "", labels))
@@ -67,7 +82,11 @@ class TimeColumns:
     def read(self) -> pd.DataFrame:
         """The times, with NaN for what the table does not tell."""
         dates, has_zone = self._dates(), self.wanted.zone or self.layout.publisher.zone
-        clocks = [clock for clock in self._having("clock") if len(set(clock[1])) > 1 or len(self.rows) == 1]
+        clocks = [
+            clock
+            for clock in self._having("clock")
+            if len(set(clock[1])) > 1 or len(self.rows) == 1
+        ]
         found = [times for times in dates if times.time.gt(0).any()]
         days = [times for times in dates if not times.time.gt(0).any()]
         for n, clock in enumerate(clocks if days else ()):
@@ -96,21 +115,32 @@ class TimeColumns:
 
     def _blank(self, heading: str) -> pd.DataFrame:
         """Times that say only what a heading does. Beside a local time, a plain one is in UTC."""
-        edge = next((e for e in _EDGES if re.search(_EDGES[e], folded(heading))), self.layout.publisher.stamp)
+        edge = next(
+            (e for e in _EDGES if re.search(_EDGES[e], folded(heading))),
+            self.layout.publisher.stamp,
+        )
         is_plain = folded(heading) == "time" and self.layout.matching("localtime")
         zone: Any = UTC if is_plain else zone_in(heading)
         times = pd.DataFrame(Stamp()._asdict(), range(len(self.rows)))
-        return times.assign(heading=heading, edge=edge, zone=zone, elapsed=False, local=nan, count=nan)
+        return times.assign(
+            heading=heading, edge=edge, zone=zone, elapsed=False, local=nan, count=nan
+        )
 
     def _dates(self) -> list[pd.DataFrame]:
         """Each column of dates but those of publication, else the date in parts, else times with no date."""
         if found := self._having("date"):
-            own = [column for column in found if not re.search("creat|publish|updat", column[0].lower())]
+            own = [
+                column
+                for column in found
+                if not re.search("creat|publish|updat", column[0].lower())
+            ]
             return [self._stamps(*column) for column in own or found]
         parts = {role: texts for role, _, texts in self.columns if role in ("year", "month", "day")}
         if "month" not in parts or "day" not in parts:
             return [self._blank("")]
-        numbers = pd.DataFrame({role: self._numbers(texts).astype(int) for role, texts in parts.items()})
+        numbers = pd.DataFrame(
+            {role: self._numbers(texts).astype(int) for role, texts in parts.items()}
+        )
         dates = numbers.reindex(columns=["year", "month", "day"], fill_value=NO_YEAR).to_numpy()
         return [self._stamps("", np.array(["{}-{}-{}".format(*date) for date in dates], object))]
 
@@ -133,7 +163,9 @@ class TimeColumns:
             return self.layout.publisher.day_first
         scores = [(len(d), set(self.days) <= d, min(d) - max(d)) if d else (0,) for d in orders]
         if scores[0] == scores[1]:
-            self.remarks.append(f"has {texts[0]}, read as month, then day. Add day_first: true if it is not.")
+            self.remarks.append(
+                f"has {texts[0]}, read as month, then day. Add day_first: true if it is not."
+            )
         return scores[1] > scores[0]
 
     def _with_clock(self, day: pd.DataFrame, heading: str, texts: np.ndarray) -> pd.DataFrame:
@@ -151,29 +183,49 @@ class TimeColumns:
         hours, minutes = self._having("hour"), self._having("minute")
         heading, texts = (hours + self._having("period"))[0]
         number, times = self._numbers(texts), _on(day, self._blank(heading))
-        number /= 100 if 300 < number.max() <= 2500 and not (number % 100).any() else 1  # 100 for 01:00.
+        number /= (
+            100 if 300 < number.max() <= 2500 and not (number % 100).any() else 1
+        )  # 100 for 01:00.
         if number.is_unique and day.day.nunique() > 1:  # The numbers run on from day to day.
             number = number.groupby(day.day).rank()
         times["fold"] = each(re.compile(r"(?i)[bx*]|dst").search, texts, bool)
-        is_clock = hours and number.max() <= 24 and ((number % 1).any() or minutes or number.min() > 1)
-        if day.day.isna().all() and not is_clock:  # Whole hours with no date may only number the slots.
+        is_clock = (
+            hours and number.max() <= 24 and ((number % 1).any() or minutes or number.min() > 1)
+        )
+        if (
+            day.day.isna().all() and not is_clock
+        ):  # Whole hours with no date may only number the slots.
             return times.assign(count=number, time=HOUR * number if hours else nan)
         if hours and minutes:
             return times.assign(time=HOUR * number + 60 * self._numbers(minutes[0][1]))
-        return self._hours(times, number) if hours and number.max() <= 25 else self._periods(times, number)
+        return (
+            self._hours(times, number)
+            if hours and number.max() <= 25
+            else self._periods(times, number)
+        )
 
     def _hours(self, times: pd.DataFrame, hour: pd.Series) -> pd.DataFrame:
         """Hours 1 to 24 are ends, and 0 to 23 are starts. Another column may number the parts of each."""
         first, last, edge = hour.min(), hour.max(), self.wanted.stamp or times.edge[0]
         if not edge and first == 1 and last < 23:
-            self.remarks.append("has hours from 1, taken as 01:00. Add stamp: end if they end there.")
-        edge = edge or ("end" if first > 0 and (last >= 24 or (first, last) == (1, 23)) else "start")
+            self.remarks.append(
+                "has hours from 1, taken as 01:00. Add stamp: end if they end there."
+            )
+        edge = edge or (
+            "end" if first > 0 and (last >= 24 or (first, last) == (1, 23)) else "start"
+        )
         # The 23 or 25 hours of a day on which the clocks change may be numbered straight through.
         by_day = (hour + (edge != "end")).groupby(times.day.fillna(0))
-        elapsed = by_day.transform("nunique").eq(count := by_day.transform("max")) & count.isin([23, 25])
+        elapsed = by_day.transform("nunique").eq(count := by_day.transform("max")) & count.isin(
+            [23, 25]
+        )
         times = times.assign(time=(HOUR * hour).round(), edge=edge, elapsed=elapsed)
-        if (periods := self._having("period")) and (part := self._numbers(periods[0][1])).max() <= 12:
-            length = HOUR / max(part.max(), 4 if first == last else 1)  # Less than an hour is in quarters.
+        if (periods := self._having("period")) and (
+            part := self._numbers(periods[0][1])
+        ).max() <= 12:
+            length = HOUR / max(
+                part.max(), 4 if first == last else 1
+            )  # Less than an hour is in quarters.
             times["time"] += part * length - (HOUR if edge == "end" else length)
             times["until"] = times.time + length
         return times
@@ -182,24 +234,36 @@ class TimeColumns:
         """Periods that are counted from 0 or 1 at midnight. How many make a day tells their length."""
         index = number - (number.min() > 0)
         lengths = [1800] if self.layout.publisher.name == "Elexon" else []
-        lengths += [n for n in (HOUR, 1800, 900, 300) if (index.max() + 1) * n - DAY in (-HOUR, 0, HOUR)]
+        lengths += [
+            n for n in (HOUR, 1800, 900, 300) if (index.max() + 1) * n - DAY in (-HOUR, 0, HOUR)
+        ]
         if not (lengths or self.slot):
             self.remarks.append("has periods of unknown length, taken as hours. Give slot_minutes.")
         length = lengths[0] if lengths else self.slot or HOUR
-        return times.assign(time=length * index, until=length * (index + 1), elapsed=True, edge="start")
+        return times.assign(
+            time=length * index, until=length * (index + 1), elapsed=True, edge="start"
+        )
 
     def _merged(self, found: list[pd.DataFrame]) -> pd.DataFrame:
         """One time from several columns: a start and an end, in UTC and on the local clock."""
         ends = [times for times in found if times.edge[0] == "end"]
         starts = [times for times in found if times.edge[0] != "end"]
-        first, *others = sorted(starts or ends, key=lambda times: (not _is_utc(times), not times.edge[0]))
+        first, *others = sorted(
+            starts or ends, key=lambda times: (not _is_utc(times), not times.edge[0])
+        )
         for other in others:
             ahead = _wall_time(other) - _wall_time(first)
-            if _is_utc(first) and not _is_utc(other) and ahead.abs().max() <= MAX_OFFSET_HOURS * HOUR:
+            if (
+                _is_utc(first)
+                and not _is_utc(other)
+                and ahead.abs().max() <= MAX_OFFSET_HOURS * HOUR
+            ):
                 first["local"], first["edge"] = ahead, first.edge[0] or other.edge[0]
             elif ahead.any() and _wall_time(other).nunique() > 1:
                 names = listed(times.heading[0] for times in found)
-                raise InputError(f"{self.layout.source} has times that differ: {names}. Name one as time.")
+                raise InputError(
+                    f"{self.layout.source} has times that differ: {names}. Name one as time."
+                )
         for end in (times for times in ends if starts and _is_utc(times) == _is_utc(first)):
             first["until"] = end.time
         return first
@@ -207,12 +271,16 @@ class TimeColumns:
     def _with_offsets(self, times: pd.DataFrame) -> pd.DataFrame:
         """Add what a column of zones or of flags says, and the offsets above a weather file's header."""
         for _, texts in self._having("zone"):
-            _, _, offset, times["fold"], _ = each(lambda text: as_stamp(f"0:00 {text}"), texts, float).T
+            _, _, offset, times["fold"], _ = each(
+                lambda text: as_stamp(f"0:00 {text}"), texts, float
+            ).T
             times["offset"] = times.offset.fillna(pd.Series(offset))
         for _, texts in self._having("fold"):
             times["fold"] = each(re.compile("(?i)y|true").match, texts, bool)
         top, publisher = self.layout.top, self.layout.publisher.name
-        site = dict(zip(map(folded, top[0]), top[:2][-1], strict=True)) if publisher == "NSRDB" else {}
+        site = (
+            dict(zip(map(folded, top[0]), top[:2][-1], strict=True)) if publisher == "NSRDB" else {}
+        )
         site |= {"timezone": "".join(top[0, 3:4])} if publisher == "TMY3" else {}
         for part, name in (("offset", "timezone"), ("local", "localtimezone")):
             if abs(hours := _count(site.get(name, ""))) <= MAX_OFFSET_HOURS:
@@ -222,7 +290,9 @@ class TimeColumns:
 
 def _count(text: str) -> float:
     """The number of an hour or period. H2Q1 is quarter 5, and 02X or 2* is the second hour 2."""
-    text = re.sub(r"(?i)^(\d\d?)q(\d)", lambda match: str(4 * int(match[1]) + int(match[2]) - 4), text)
+    text = re.sub(
+        r"(?i)^(\d\d?)q(\d)", lambda match: str(4 * int(match[1]) + int(match[2]) - 4), text
+    )
     return min(as_number(re.sub(r"(?i)\W*(dst\W?|[abx*])$", "", text)).values(), default=nan)
 
 
@@ -253,22 +323,32 @@ class Timeline:
     - `is_guessed`: the zone is only one of several whose clock changes fit the times.
     """
 
-    def __init__(self, times: pd.DataFrame, publisher: Publisher, wanted: SeriesFile, source: str) -> None:
+    def __init__(
+        self, times: pd.DataFrame, publisher: Publisher, wanted: SeriesFile, source: str
+    ) -> None:
         """`times` also has each value's `text`, `line` and `place`, and whether it `is_filled`."""
         self.source, self.is_published = source, bool(publisher.name)
-        is_known = publisher.zone not in ("", "standard") and "local" not in times.heading[0].lower()
+        is_known = (
+            publisher.zone not in ("", "standard") and "local" not in times.heading[0].lower()
+        )
         known = to_zone(publisher.zone) if is_known else None
-        written_in = times.zone[0] or (UTC if known == UTC else wanted.zone or known or wanted.local_zone)
+        written_in = times.zone[0] or (
+            UTC if known == UTC else wanted.zone or known or wanted.local_zone
+        )
         has_offsets, clock = bool(times.offset.notna().all()), _wall_time(times).to_numpy()
         self.is_aware = written_in is not None or has_offsets
         self.is_standard = publisher.zone == "standard" and not self.is_aware
         edge = wanted.stamp or times.edge[0] or ("start" if times.until.notna().any() else "")
         if edge == "end below an hour":
             edge = "end" if (clock % HOUR).any() else "start"
-        self.edge = edge or _edge(clock, source, self.is_published or not (has_offsets or written_in == UTC))
+        self.edge = edge or _edge(
+            clock, source, self.is_published or not (has_offsets or written_in == UTC)
+        )
 
         is_end, filled = self.edge == "end", times[times.is_filled]
-        zone, *rivals = [written_in or UTC] if self.is_aware or filled.empty else _best_zones(filled, is_end)
+        zone, *rivals = (
+            [written_in or UTC] if self.is_aware or filled.empty else _best_zones(filled, is_end)
+        )
         self.is_guessed, instants = zone != UTC and bool(rivals), _instants(times, zone, is_end)
         marks, first, interval = np.unique(instants, return_index=True, return_inverse=True)
         self.times, times = times.assign(interval=interval), times.iloc[first]
@@ -292,7 +372,13 @@ class Timeline:
         gaps = pd.Series(marks).diff(1 if is_end else -1).abs()
         longest = HOUR if self.is_published else max([HOUR, *gaps.mode()[:1]])
         by_day = gaps.where(gaps <= longest).groupby((clock - is_end) // DAY)
-        usual = by_day.transform(lambda day: day.mode().min()).ffill().bfill().fillna(longest).to_numpy()
+        usual = (
+            by_day.transform(lambda day: day.mode().min())
+            .ffill()
+            .bfill()
+            .fillna(longest)
+            .to_numpy()
+        )
         # An interval lasts until the next, if a logger is up to a tenth late, or a market up to a step.
         lengths = np.where(gaps < (2 if self.is_published else 1.1) * usual, gaps, usual)
         stated = stated + 60 * (stated % 300 == 240)  # From 00:00 to 00:59 is an hour.
@@ -308,11 +394,17 @@ class Timeline:
 
     def local(self, instants: np.ndarray) -> np.ndarray:
         """What the local clock shows at some instants."""
-        return instants + (offsets(self.zone, instants) if self.zone else self.offset[self._at(instants)])
+        return instants + (
+            offsets(self.zone, instants) if self.zone else self.offset[self._at(instants)]
+        )
 
     def instants(self, local: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """When the clock shows `shift` past some times. One that is listed again is in the second pass."""
-        guess = local + shift - np.where(pd.Series(local).duplicated(), self.offset.min(), self.offset.max())
+        guess = (
+            local
+            + shift
+            - np.where(pd.Series(local).duplicated(), self.offset.min(), self.offset.max())
+        )
         return local + shift - (self.local(guess) - guess)
 
     def span(self, first: float, last: float) -> str:
@@ -322,7 +414,9 @@ class Timeline:
     def days(self, chosen: tuple[int, ...] | None) -> np.ndarray:
         """The days that are chosen, or else all from the first to the last."""
         if len(absent := np.setdiff1d(chosen or (), self.day)):
-            raise InputError(f"{self.source} has nothing for {dates(absent)}. It has {dates(self.day)}.")
+            raise InputError(
+                f"{self.source} has nothing for {dates(absent)}. It has {dates(self.day)}."
+            )
         return np.array(chosen) if chosen else np.arange(self.day[0], self.day[-1] + 1)
 
     def extents(self, days: np.ndarray) -> np.ndarray:
@@ -332,7 +426,9 @@ class Timeline:
 
     def rows_of(self, begins: np.ndarray, length: float) -> pd.DataFrame:
         """The row of each interval that some slots touch. A gap, or two rows for one time, is an error."""
-        used = np.concatenate([*map(np.arange, self._at(begins), self._at(begins + length - EPSILON) + 1)])
+        used = np.concatenate(
+            [*map(np.arange, self._at(begins), self._at(begins + length - EPSILON) + 1)]
+        )
         rows = self.times[self.times.interval.isin(used)].sort_values("interval", kind="stable")
         # A row for the hour that the clocks skip is blank, and a publisher's files may overlap.
         rows = rows[rows.is_filled | ~rows.interval.isin(rows.interval[rows.is_filled])]
@@ -352,13 +448,20 @@ class Timeline:
         if len(gaps := reach[reach < ends - EPSILON]):
             gap, cure = gaps[0], "Add what is missing, or choose other days with date."
             if not self.begin[0] < gap < self.end[-1]:
-                has, needs = self.span(self.begin[0], self.end[-1]), self.span(min(begins), max(ends))
+                has, needs = (
+                    self.span(self.begin[0], self.end[-1]),
+                    self.span(min(begins), max(ends)),
+                )
                 raise InputError(f"{self.source} covers {has}, but the slots need {needs}. {cure}")
             after = np.searchsorted(self.begin, gap)
             place = self.times.place[self.times.interval == after].iloc[0]
-            raise InputError(f"{place}: no row covers {self.span(gap, self.begin[after])}, before it. {cure}")
+            raise InputError(
+                f"{place}: no row covers {self.span(gap, self.begin[after])}, before it. {cure}"
+            )
 
-    def means(self, begins: np.ndarray, length: float, used: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def means(
+        self, begins: np.ndarray, length: float, used: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
         """Each slot's mean of the values of the `used` intervals, which are laid end to end for this."""
         ends, first = np.cumsum((self.end - self.begin)[used]), self._at(begins)
         since = ends[np.searchsorted(used, first)] - (self.end[first] - begins)
@@ -366,8 +469,13 @@ class Timeline:
 
     def described(self, begins: np.ndarray, length: float) -> str:
         """The step, the first and the last time, and the zone of the part that some slots take."""
-        zones = (str(timezone(timedelta(seconds=s))) for s in pd.unique(self.local(begins) - begins))
-        step, span = self.step[self._at(begins)].min() / 60, self.span(min(begins), max(begins) + length)
+        zones = (
+            str(timezone(timedelta(seconds=s))) for s in pd.unique(self.local(begins) - begins)
+        )
+        step, span = (
+            self.step[self._at(begins)].min() / 60,
+            self.span(min(begins), max(begins) + length),
+        )
         zone = " and ".join(zones) if self.is_aware else "no zone stated"
         return f"steps of {step:g} minutes (stamp: {self.edge}); {span}; {zone}"
 
@@ -381,7 +489,11 @@ def dates(days: Iterable[float]) -> str:
 def offsets(zone: tzinfo, instants: np.ndarray) -> np.ndarray:
     """How far a zone's clock is ahead of UTC at each instant."""
     times = pd.DatetimeIndex(instants.astype("datetime64[s]"))
-    return (times.tz_localize(UTC).tz_convert(zone).tz_localize(None) - times).total_seconds().to_numpy()
+    return (
+        (times.tz_localize(UTC).tz_convert(zone).tz_localize(None) - times)
+        .total_seconds()
+        .to_numpy()
+    )
 
 
 def _instants(times: pd.DataFrame, zone: tzinfo, is_end: bool) -> np.ndarray:
@@ -400,10 +512,16 @@ def _instants(times: pd.DataFrame, zone: tzinfo, is_end: bool) -> np.ndarray:
         falls, rises = np.sum(steps < 0), np.sum(steps > 0)
         rows = np.flatnonzero(twice & (clock // DAY == day))[:: -1 if falls > rises else 1]
         night, marks = pd.Series(clock[rows]), times.fold.to_numpy()[rows] > 0
-        by_order = night.duplicated() | (night.duplicated().cummax() & ~night.duplicated(keep=False))
+        by_order = night.duplicated() | (
+            night.duplicated().cummax() & ~night.duplicated(keep=False)
+        )
         # With no marks, only rows that are in order tell the second pass from the first.
         is_after[rows] = marks if marks.any() else by_order & (min(falls, rises) <= 1)
-    return clock + passed - np.where(times.offset.isna(), np.where(is_after, after, before), times.offset)
+    return (
+        clock
+        + passed
+        - np.where(times.offset.isna(), np.where(is_after, after, before), times.offset)
+    )
 
 
 def _best_zones(times: pd.DataFrame, is_end: bool) -> list[tzinfo]:
@@ -414,11 +532,16 @@ def _best_zones(times: pd.DataFrame, is_end: bool) -> list[tzinfo]:
     faults = {}
     for zone in (UTC, *map(ZoneInfo, _LIKELY_ZONES)):
         instants = _instants(times, zone, is_end)
-        steps, skipped = np.diff(np.sort(instants)), instants + offsets(zone, instants) != _wall_time(times)
+        steps, skipped = (
+            np.diff(np.sort(instants)),
+            instants + offsets(zone, instants) != _wall_time(times),
+        )
         step = np.median(steps) if len(steps) else HOUR
         last = instants.max(keepdims=True) + (0 if is_end else step)
         is_cut = (last + offsets(zone, last))[0] % DAY > 0
-        faults[zone] = np.sum(steps != step) + np.sum(skipped & ~times.elapsed & (not is_end)) + is_cut / 2
+        faults[zone] = (
+            np.sum(steps != step) + np.sum(skipped & ~times.elapsed & (not is_end)) + is_cut / 2
+        )
     return [zone for zone in faults if faults[zone] == min(faults.values())]
 
 
@@ -430,5 +553,7 @@ def _edge(clock: np.ndarray, source: str, is_local: bool) -> str:
     if first % DAY == step and last % DAY == 0:
         return "end"
     if first % DAY == step and is_long:
-        raise InputError(f"{source} starts one step after midnight. Add stamp: end, or stamp: start.")
+        raise InputError(
+            f"{source} starts one step after midnight. Add stamp: end, or stamp: start."
+        )
     return "inside" if is_long and first % step else "start"

@@ -1,0 +1,1 @@
+"""The package's own devices, costs and limits."""
