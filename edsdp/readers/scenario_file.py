@@ -17,6 +17,7 @@ from typing import Any
 from ruamel.yaml import YAML
 
 from edsdp.errors import InputError
+from edsdp.findings import Code, distinct
 from edsdp.readers.examples import SCENARIO_FILE, example_folder, example_names
 from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_document import Document
@@ -115,7 +116,7 @@ def _build(data: dict[str, Any], folder: Path, problems: list[Fault]) -> Scenari
     context.read = reader.values
     data.pop("frequency_hz", None)
     data.pop("encoding", None)
-    for name in TOLD:
+    for name in ("notes", *TOLD):
         if data.pop(name, None) is not None:
             problems.append(Fault((name,), "unknown key. Write a remark as a comment, after a #."))
     if isinstance(data.get("prices"), dict):
@@ -177,10 +178,12 @@ def load_scenario(
             len(found) > MAX_PROBLEMS
         )
         raise InputError(*(text for _, text in found[:MAX_PROBLEMS]), *more)
-    notes = [place(doubt)[1] for doubt in _doubts(document, overridden, scenario)]
-    placed = {str(warning): place(warning)[1] for warning in scenario.unit_warnings()}
-    notes += [placed.get(note, note) for note in scenario.notes]
-    return scenario.model_copy(update={"notes": tuple(notes)})
+    doubts = _doubts(document, overridden, scenario)
+    findings = [Code.KEY_LEFT_TO_DEFAULT.says(place(doubt)[1]) for doubt in doubts]
+    # The warnings about units are given again, each with its line in the file.
+    findings += [each for each in scenario.findings if each.code != Code.UNIT_IN_DOUBT.key]
+    findings += [Code.UNIT_IN_DOUBT.says(place(fault)[1]) for fault in scenario.unit_warnings()]
+    return scenario.model_copy(update={"findings": distinct(findings)})
 
 
 def dump_scenario(scenario: Scenario, feeder_file: str) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from edsdp.findings import texts
 from edsdp.results.data import COLUMNS, ResultData
 from edsdp.results.voltages import judged_voltages
 from edsdp.wording import listing, slot_list
@@ -67,7 +68,7 @@ def summary_html(result: ResultData) -> str:
 
 def remarks(result: ResultData) -> list[str]:
     """The notes of the run itself, without those that came with its inputs."""
-    inherited = {_FILE_AND_LINE.sub("", note) for note in result.scenario.input_notes}
+    inherited = {_FILE_AND_LINE.sub("", note) for note in texts(result.scenario.input_findings)}
     return [note for note in result.notes if _FILE_AND_LINE.sub("", note) not in inherited]
 
 
@@ -141,7 +142,7 @@ def _sections(
     """The title and items of each list that is not empty. `spell` writes an easing's overrides."""
     scenario, own, solved = result.scenario, remarks(result), len(result.voltages) > 0
     inherited = list(
-        scenario.feeder.notes if result.method == "powerflow" else scenario.input_notes
+        scenario.feeder.notes if result.method == "powerflow" else texts(scenario.input_findings)
     )
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
     broken, most = "Limits broken", MOST_PLACES

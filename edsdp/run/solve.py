@@ -17,6 +17,7 @@ from edsdp.engine.search.following import can_move, followed
 from edsdp.engine.search.switching import Search, search
 from edsdp.engine.search.thresholds import MOST_FREED_CAPACITORS
 from edsdp.errors import InputError, PowerFlowError
+from edsdp.findings import texts
 from edsdp.formats import CURRENT
 from edsdp.readers.opendss import operate
 from edsdp.readers.opendss.reader import under_rules
@@ -160,8 +161,8 @@ def _run(
         blank = Result(scenario, "unknown", options.method, "local SQP", slots=slot_table(scenario))
         result = plain_cause(blank, builder, problem, options)
         result = result or _searched(blank, *_in_scale(builder, problem, options), options)
-        notes = [*scenario.input_notes, *result.notes]
-        notes += [*builder.operation.notes, *against_opendss(builder)]
+        notes = [*texts(scenario.input_findings), *result.notes]
+        notes += [*texts(builder.operation.findings), *against_opendss(builder)]
     if options.method == "auto" and options.solver != DEFAULT:
         notes.append(
             f"{options.solver} was not needed: the method auto does not solve the relaxation."

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
+from edsdp.findings import Code, Finding
 from edsdp.scenario.faults import Fault, ScenarioError
 from edsdp.scenario.feeder import PHASES, Feeder, Unit
 from edsdp.scenario.values import (
@@ -373,29 +374,41 @@ def held(feeder: Feeder, kept: Sequence[Unit]) -> list[str]:
     ]
 
 
-def takeover_notes(feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit]) -> Iterator[str]:
+def takeover_findings(
+    feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit]
+) -> Iterator[Finding]:
     """What the user should know of how the script's units and controls are treated."""
     by_name = [device for device in devices if device.is_by_name]
     lists = {
-        "These have no shape in the script, so their sun shines day and night": [
+        (
+            Code.SHAPE_MISSING,
+            "These have no shape in the script, so their sun shines day and night",
+        ): [
             unit.name
             for unit in (*sunlit_units(devices, feeder).values(), *kept)
             if unit.kind == "pvsystem" and unit.name not in feeder.shapes
         ],
-        "These do what they do with the devices idle, and do not react to the dispatch": held(
-            feeder, kept
-        ),
-        "Once dispatched, storage of the script has no idling loss and no inverter curve": [
-            device.name for device in by_name if isinstance(device, Storage)
-        ],
-        "Once dispatched, these may give their kw in any slot, whatever their shapes": [
+        (
+            Code.EQUIPMENT_NOT_REACTING,
+            "These do what they do with the devices idle, and do not react to the dispatch",
+        ): held(feeder, kept),
+        (
+            Code.TAKEOVER_SIMPLIFIED,
+            "Once dispatched, storage of the script has no idling loss and no inverter curve",
+        ): [device.name for device in by_name if isinstance(device, Storage)],
+        (
+            Code.TAKEOVER_SIMPLIFIED,
+            "Once dispatched, these may give their kw in any slot, whatever their shapes",
+        ): [
             unit.name
             for device in by_name
             for unit in device.units(feeder)
             if unit.kind == "generator" and unit.name in feeder.shapes
         ],
     }
-    yield from (f"{text}: {listing(names)}." for text, names in lists.items() if names)
+    yield from (
+        code.says(f"{text}: {listing(names)}.") for (code, text), names in lists.items() if names
+    )
 
 
 def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Fault]:

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from edsdp.findings import Finding, texts
 from edsdp.formats import CURRENT, Rules
 
 Node = tuple[str, int]
@@ -277,7 +278,7 @@ class Feeder:
     """A feeder as OpenDSS leaves it after its script and one snapshot solve.
 
     `script` is one self-contained OpenDSS script that defines it again, with no other file.
-    `capacitors_on` has each capacitor's admittance with every step on. `notes` are what the reader wants
+    `capacitors_on` has each capacitor's admittance with every step on. `findings` are what the reader wants
     the user to know, such as buses that it dropped.
     """
 
@@ -290,7 +291,7 @@ class Feeder:
     capacitors_on: Mapping[str, np.ndarray]
     frequency_hz: float
     script: str
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     setup: tuple[str, ...] = ()
     """Commands that, after `script`, give OpenDSS this network, and these models at every voltage."""
     pinning: tuple[str, ...] = ()
@@ -321,6 +322,11 @@ class Feeder:
     def __repr__(self) -> str:
         """Its name and size, in place of every matrix."""
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The texts of the `findings`."""
+        return texts(self.findings)
 
     @cached_property
     def free_taps(self) -> tuple[TapChanger, ...]:

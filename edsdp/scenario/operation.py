@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from edsdp.findings import Finding
 from edsdp.scenario.feeder import Controls, TapChanger
 from edsdp.scenario.scenario import Scenario
 
@@ -25,7 +26,7 @@ class Operation:
     """For each solar device that states no `available`, what its PV system could deliver."""
     supplied_kva: np.ndarray | None = None
     """The substation's power in OpenDSS's own run, if there was one. It is not a number where that failed."""
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     restless: frozenset[int] = frozenset()
     """The slots, from 0, in which the controls did not come to rest, or had no power flow to act on."""
     free_taps: Sequence[TapChanger] = ()

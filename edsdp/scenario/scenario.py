@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, field_validator
 
+from edsdp.findings import Code, Finding, distinct, texts
 from edsdp.scenario.clock import DAY, Clock, clock_text
 from edsdp.scenario.devices import (
     DEVICE_LISTS,
@@ -24,7 +25,7 @@ from edsdp.scenario.devices import (
     script_names,
     size_warnings,
     sunlit_units,
-    takeover_notes,
+    takeover_findings,
 )
 from edsdp.scenario.faults import Fault, KeyPath, ScenarioError
 from edsdp.scenario.feeder import Feeder, Load, Port, TapChanger, Unit
@@ -59,7 +60,7 @@ MAX_SLOTS = 40_000
 MAX_DAYS = 1_000
 MAX_SWITCHES = 8
 SLOT_MINUTES = Range(1 / 60, DAY)
-TOLD = ("notes", "readings")
+TOLD = ("findings", "readings")
 """The fields that tell of the input, and are no part of it."""
 _GRID_PRICES = ("prices", "export_prices", "loss_price_floor")
 
@@ -179,7 +180,7 @@ class Scenario(Part):
         "", "Line to the matrix that maps its conductors' currents to its neutrals'.", default={}
     )
     limits: Limits = key("", "The limits that the dispatch must keep.", default=Limits())
-    notes: tuple[str, ...] = key(
+    findings: tuple[Finding, ...] = key(
         "", "Warnings about the input. It is not a key of the file.", default=()
     )
     readings: tuple[str, ...] = key(
@@ -188,7 +189,12 @@ class Scenario(Part):
 
     @classmethod
     def checked(cls, data: Mapping[str, Any], context: Context) -> Self:
-        """Check all the keys, then add the devices of `from_script` and the warnings."""
+        """Check all the keys, then add the devices of `from_script` and the warnings.
+
+        The key ``notes`` is how `read_prices` passes on what it assumed of its file.
+        """
+        data = dict(data)
+        context.remarks += data.pop("notes", None) or ()
         context.whole = True
         if isinstance(matrices := data.get("neutral_matrices"), Mapping):
             given = (name for name, matrix in matrices.items() if matrix is not None)
@@ -201,8 +207,10 @@ class Scenario(Part):
             scenario.from_script, scenario.feeder, scenario._taken(), context
         ):
             lists[device.listed_under] += (device,)
-        notes = (*scenario.notes, *context.remarks, *map(str, scenario.unit_warnings()))
-        return scenario.model_copy(update=lists | {"notes": tuple(dict.fromkeys(notes))})
+        findings = list(scenario.findings)
+        findings += map(Code.SERIES_ASSUMED.says, context.remarks)
+        findings += [Code.UNIT_IN_DOUBT.says(str(fault)) for fault in scenario.unit_warnings()]
+        return scenario.model_copy(update=lists | {"findings": distinct(findings)})
 
     def given(self) -> dict[str, Any]:
         """Without what is only told of the input, and without the devices that `from_script` made."""
@@ -338,26 +346,47 @@ class Scenario(Part):
         return tuple(unit for name, unit in self.feeder.units.items() if name not in taken)
 
     @property
-    def input_notes(self) -> tuple[str, ...]:
-        """The notes of the feeder and the scenario, and those on how the scenario treats the script."""
+    def notes(self) -> tuple[str, ...]:
+        """The texts of the `findings`."""
+        return texts(self.findings)
+
+    @property
+    def input_findings(self) -> tuple[Finding, ...]:
+        """The findings of the feeder and the scenario, and those on how the scenario treats the script."""
         feeder, treated = self.feeder, []
         if feeder.rules.runs_in_time:
-            treated = [*self.followed.notes, *takeover_notes(feeder, self.takers, self.fixed_units)]
+            treated = [
+                *self.followed.findings,
+                *takeover_findings(feeder, self.takers, self.fixed_units),
+            ]
             used = {device.bus for device in self.devices} | {load.bus for load in feeder.loads}
             if bus := min(filter(feeder.is_three_wire, used), default=None):
                 treated.append(
-                    f"Bus {bus} is in a three-wire part of the feeder. There voltages are judged between the "
-                    "lines, and a device's phases a, b and c sit across ab, bc and ca."
+                    Code.THREE_WIRE.says(
+                        f"Bus {bus} is in a three-wire part of the feeder. There voltages are judged between the "
+                        "lines, and a device's phases a, b and c sit across ab, bc and ca."
+                    )
                 )
         if self.controls == "dispatch":
             if held := sorted({name for name, _ in feeder.tap_changers} - self.decided):
                 treated.append(
-                    f"These taps are not chosen, as they are on an autotransformer, share a transformer "
-                    f"or have no steps: {listing(held)}."
+                    Code.TAPS_NOT_CHOSEN.says(
+                        f"These taps are not chosen, as they are on an autotransformer, share a transformer "
+                        f"or have no steps: {listing(held)}."
+                    )
                 )
             elif not self.free_taps:
-                treated.append("There is no tap to choose: the script has no RegControl.")
-        return tuple(dict.fromkeys([*feeder.notes, *self.notes, *treated]))
+                treated.append(
+                    Code.TAPS_NOT_CHOSEN.says(
+                        "There is no tap to choose: the script has no RegControl."
+                    )
+                )
+        return distinct([*feeder.findings, *self.findings, *treated])
+
+    @property
+    def input_notes(self) -> tuple[str, ...]:
+        """The texts of the `input_findings`."""
+        return texts(self.input_findings)
 
     def unit_warnings(self) -> Iterator[Fault]:
         """Values that are allowed, and used as written, but look as if they were in another unit."""

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from edsdp.findings import Code, Finding
 from edsdp.scenario.clock import DAY, ROUNDING, Clock
 from edsdp.scenario.faults import Fault
 from edsdp.scenario.feeder import PHASES, SHAPE_KINDS, TRANSFORMERS, Element, Feeder, Load, Shape
@@ -79,7 +80,7 @@ class Followed:
     clock: Clock
     averaged: Sequence[str]
     """The names of the shapes whose points are not the slots."""
-    notes: Sequence[str]
+    findings: Sequence[Finding]
 
 
 class Shapes(Part):
@@ -113,10 +114,12 @@ class Shapes(Part):
             for kind in SHAPE_KINDS
         }
         kind = self.kind or mode or max(SHAPE_KINDS, key=lambda kind: len(by_kind[kind]))
-        shapes, notes = by_kind[kind], []
+        shapes, findings = by_kind[kind], []
         if flat := [name for name in offered if name not in shapes]:
-            notes.append(
-                f"These have no {kind} shape, so they stay constant (see shapes.kind): {listing(flat)}."
+            findings.append(
+                Code.SHAPE_MISSING.says(
+                    f"These have no {kind} shape, so they stay constant (see shapes.kind): {listing(flat)}."
+                )
             )
         others = {
             k
@@ -125,9 +128,11 @@ class Shapes(Part):
             if shape.name != shapes[name].name
         }
         if others and not self.kind:
-            notes.append(
-                f"The script's {kind} shapes are followed. For its {' or '.join(sorted(others))} ones, set "
-                "shapes.kind."
+            findings.append(
+                Code.SHAPES_CHOSEN.says(
+                    f"The script's {kind} shapes are followed. For its {' or '.join(sorted(others))} ones, set "
+                    "shapes.kind."
+                )
             )
 
         if kind == "yearly" and starts is not None and self.day is None:
@@ -143,8 +148,10 @@ class Shapes(Part):
             and any(shape.hours[-1] > 24 for shape in shapes.values())
         ):
             day = int(clock.begins[0] // DAY) + 1
-            notes.append(
-                f"The script's yearly shapes are read from day {day}. For another, set shapes.day."
+            findings.append(
+                Code.SHAPES_CHOSEN.says(
+                    f"The script's yearly shapes are read from day {day}. For another, set shapes.day."
+                )
             )
 
         is_aligned = not (clock.begins % clock.slot_minutes > ROUNDING).any()
@@ -154,11 +161,13 @@ class Shapes(Part):
             name for name, mismatch in steps.items() if mismatch >= ROUNDING or not is_aligned
         )
         if averaged:
-            notes.append(
-                "Each slot takes the mean of these shapes, whose steps are not the slots, where OpenDSS "
-                f"would take one point: {listing(averaged)}."
+            findings.append(
+                Code.SHAPES_AVERAGED.says(
+                    "Each slot takes the mean of these shapes, whose steps are not the slots, where OpenDSS "
+                    f"would take one point: {listing(averaged)}."
+                )
             )
-        return Followed(kind, shapes, clock, averaged, notes)
+        return Followed(kind, shapes, clock, averaged, findings)
 
 
 def _seed(value: Any) -> int:

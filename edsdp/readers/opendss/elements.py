@@ -14,6 +14,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from edsdp.findings import Code
 from edsdp.readers.opendss.session import Engine, ScriptError, Snapshot, quote, unquote
 from edsdp.scenario import geometry
 from edsdp.scenario.feeder import (
@@ -164,7 +165,11 @@ def with_neutrals(engine: Snapshot, elements: list[Element]) -> list[Element]:
                 continue
         if reduced:
             found[element.name] = replace(element, neutral_matrix=reduced[1])
-    engine.note("A geometry of the same name has another impedance, and was not used", unlike)
+    engine.note(
+        Code.GEOMETRY_UNUSED,
+        "A geometry of the same name has another impedance, and was not used",
+        unlike,
+    )
     return [found.get(element.name, element) for element in elements]
 
 

@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from edsdp.errors import InputError
+from edsdp.findings import Code, Finding
 from edsdp.readers import child
 from edsdp.readers.opendss import loads
 from edsdp.readers.opendss.elements import read_controls
@@ -290,7 +291,7 @@ class _Run:
         self._supplied = np.full(count, np.nan, complex)
         self._placed: Controls | None = None
         self._restless: set[int] = set()
-        self._notes: list[str] = []
+        self._findings: list[Finding] = []
 
     def solve(self, slot: int) -> bool:
         """Solve one slot, and tell whether it converged. The engine's clock then shows the slot's end."""
@@ -311,8 +312,10 @@ class _Run:
             return False
         self._supplied[slot] = -complex(*engine.circuit.TotalPower)
         if ahead is not None and abs(ahead - self._supplied[slot]) > _SAME_SUPPLY * abs(ahead):
-            self._notes.append(
-                "Slot 1 was solved twice, since OpenDSS's own run can miss a controller's order."
+            self._findings.append(
+                Code.OPENDSS_SOLVED_TWICE.says(
+                    "Slot 1 was solved twice, since OpenDSS's own run can miss a controller's order."
+                )
             )
         return True
 
@@ -341,17 +344,19 @@ class _Run:
         """What was recorded, with the sources' levels left at 1."""
         if self._restless:
             slots = slot_list([slot + 1 for slot in sorted(self._restless)])
-            self._notes.append(
-                f"OpenDSS's own run did not settle in {slots}: there, taps, capacitors "
-                "and the script's units are where it stopped."
+            self._findings.append(
+                Code.OPENDSS_UNSETTLED.says(
+                    f"OpenDSS's own run did not settle in {slots}: there, taps, capacitors "
+                    "and the script's units are where it stopped."
+                )
             )
-        levels, notes, restless = (
+        levels, findings, restless = (
             np.ones(len(self._controls)),
-            tuple(self._notes),
+            tuple(self._findings),
             frozenset(self._restless),
         )
         return Operation(
-            self._controls, levels, self._drawn, self._sunshine, self._supplied, notes, restless
+            self._controls, levels, self._drawn, self._sunshine, self._supplied, findings, restless
         )
 
     def _solve_ahead(self) -> complex | None:
@@ -363,9 +368,11 @@ class _Run:
         """
         engine, solution = self.engine, self.engine.solution
         if loads.damping(engine):
-            self._notes.append(
-                "Beside a generator that holds a voltage, OpenDSS's own run can be out of balance, and then "
-                "differs from this one."
+            self._findings.append(
+                Code.OPENDSS_DIFFERS.says(
+                    "Beside a generator that holds a voltage, OpenDSS's own run can be out of balance, and then "
+                    "differs from this one."
+                )
             )
         elif not any(engine.enabled("storagecontroller")):
             return None

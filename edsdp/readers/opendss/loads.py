@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from edsdp.findings import Code
 from edsdp.readers.opendss.session import Engine, ScriptError, Snapshot, quote
 from edsdp.scenario.feeder import SHAPE_KINDS, UNIT_KINDS, Bus, Load, Shape, Unit
 
@@ -99,8 +100,12 @@ def read_loads(engine: Snapshot, shapes: Shapes) -> list[Load]:
         engine.pinning.append("batchedit load..* status=variable")
     if engine.solution.Year or engine.solution.LoadMult != 1:
         engine.pinning.append("set year=0 loadmult=1")
-    engine.note("As in OpenDSS's power flow, rneut earths nothing (a reactor would)", earthed)
-    engine.note("ZIP loads stay on below their cut-off voltage", cut_off)
+    engine.note(
+        Code.NEUTRAL_NOT_EARTHED,
+        "As in OpenDSS's power flow, rneut earths nothing (a reactor would)",
+        earthed,
+    )
+    engine.note(Code.ZIP_CUTOFF_IGNORED, "ZIP loads stay on below their cut-off voltage", cut_off)
     return loads
 
 
@@ -156,7 +161,9 @@ def note_misfits(engine: Snapshot, loads: Iterable[Load], buses: Mapping[str, Bu
         if volts and abs(load.rated_volts / volts - 1) > FITS:
             names.append(load.name)
     engine.note(
-        "The kv of these does not fit their bus, so their power may not be what was meant", names
+        Code.KV_MISFIT,
+        "The kv of these does not fit their bus, so their power may not be what was meant",
+        names,
     )
 
 

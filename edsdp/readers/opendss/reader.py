@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from edsdp.errors import InputError
+from edsdp.findings import Code, distinct
 from edsdp.formats import CURRENT, Rules
 from edsdp.readers import child
 from edsdp.readers.opendss import elements, loads, script, topology
@@ -203,7 +204,7 @@ def _check(engine: Engine) -> None:
 
 def _feeder(engine: Snapshot, text: str) -> Feeder:
     """The feeder of the script `text`, which the engine has run. Steps edit the circuit, so order counts."""
-    engine.notes += dict.fromkeys(_remarks(text, NOTE))
+    engine.findings += distinct(map(Code.SCRIPT_ADAPTED.says, _remarks(text, NOTE)))
     protection = _active(engine, *_PROTECTION)
     _settle(engine)
     sources = elements.read_sources(engine)
@@ -243,7 +244,7 @@ def _feeder(engine: Snapshot, text: str) -> Feeder:
         capacitors_on=elements.switch_capacitors_on(engine, controls),
         frequency_hz=engine.solution.Frequency,
         script=text,
-        notes=tuple(engine.notes),
+        findings=tuple(engine.findings),
         setup=tuple(engine.setup),
         pinning=tuple(engine.pinning),
         tolerance=tolerance,
@@ -280,16 +281,20 @@ def _settle(engine: Snapshot) -> None:
         engine.apply(*commands)
         converged = engine.solve()
     if converged and engine.controls_settled:
-        engine.note(loads.BEYOND_RANGE, loads.out_of_range(engine))
+        engine.note(Code.LOADS_BEYOND_RANGE, loads.BEYOND_RANGE, loads.out_of_range(engine))
     else:
         engine.refresh()
         if _active(engine, "regcontrol", "capcontrol"):
-            engine.notes.append(
-                "OpenDSS's snapshot did not settle: taps and capacitors are where it stopped."
+            engine.findings.append(
+                Code.SNAPSHOT_UNSETTLED.says(
+                    "OpenDSS's snapshot did not settle: taps and capacitors are where it stopped."
+                )
             )
     if solution.ControlMode not in (STATIC, OFF):
-        engine.notes.append(
-            "Controls settle fully in each slot, whatever the script's controlmode and delays."
+        engine.findings.append(
+            Code.CONTROL_DELAYS_IGNORED.says(
+                "Controls settle fully in each slot, whatever the script's controlmode and delays."
+            )
         )
     states = [
         command for name in _active(engine, *switching) for command in _switch_state(engine, name)
@@ -372,8 +377,14 @@ def _solve_loosely(engine: Snapshot, ungrounded: frozenset[str]) -> bool:
     ]
     engine.apply(*(f"edit {quote(name)} conn=delta" for name in wyes))
     engine.run(f"set tolerance={LOOSE} miniterations=200", "init")
-    engine.note("No current can return by ground from these, so they are in delta", wyes)
-    engine.notes.append(
-        "OpenDSS converges here only to 1e-4 pu, so replay.dss confirms the voltages no closer."
+    engine.note(
+        Code.UNITS_PUT_IN_DELTA,
+        "No current can return by ground from these, so they are in delta",
+        wyes,
+    )
+    engine.findings.append(
+        Code.LOOSE_CONVERGENCE.says(
+            "OpenDSS converges here only to 1e-4 pu, so replay.dss confirms the voltages no closer."
+        )
     )
     return engine.solve()

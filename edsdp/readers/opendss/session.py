@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edsdp.errors import InputError
+from edsdp.findings import Code, Finding
 from edsdp.formats import Rules
 from edsdp.readers import child
 from edsdp.scenario.feeder import Node
@@ -232,7 +233,7 @@ class Snapshot(Engine):
         """`rules` say how the script is to be read."""
         super().__init__()
         self.rules = rules
-        self.notes: list[str] = []
+        self.findings: list[Finding] = []
         self.setup: list[str] = []
         self.pinning: list[str] = []
 
@@ -241,10 +242,10 @@ class Snapshot(Engine):
         self.run(*commands)
         self.setup += commands
 
-    def note(self, text: str, names: Sequence[str]) -> None:
+    def note(self, code: Code, text: str, names: Sequence[str]) -> None:
         """Tell the user of these names, if there are any."""
         if names:
-            self.notes.append(f"{text}: {listing(names)}.")
+            self.findings.append(code.says(f"{text}: {listing(names)}."))
 
 
 @cache

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import scipy  # It loads its parts on first use, which is in the engine's process and not in the caller's.
 
+from edsdp.findings import Code
 from edsdp.readers.opendss.elements import read_elements
 from edsdp.readers.opendss.loads import FITS, is_delta, ports_of
 from edsdp.readers.opendss.session import UNIT_CONTROLS, Engine, ScriptError, Snapshot, quote
@@ -101,11 +102,17 @@ def isolate(
                 unserved_kw += engine.number(name, "kw") * (1 - len(kept) / len(ports))
     used = chain(*(element.nodes for element in elements), *chain(*shunts.values()))
     dead, buses = sorted({node for node in used if node[1] > 0} - live), {bus for bus, _ in live}
-    engine.note("Isolated buses were dropped", sorted({bus for bus, _ in dead} - buses))
     engine.note(
-        "Isolated nodes were dropped", [f"{bus}.{phase_name(k)}" for bus, k in dead if bus in buses]
+        Code.ISOLATED_PART_DROPPED,
+        "Isolated buses were dropped",
+        sorted({bus for bus, _ in dead} - buses),
     )
-    engine.note("With no supply, these were dropped", dropped)
+    engine.note(
+        Code.ISOLATED_PART_DROPPED,
+        "Isolated nodes were dropped",
+        [f"{bus}.{phase_name(k)}" for bus, k in dead if bus in buses],
+    )
+    engine.note(Code.ISOLATED_PART_DROPPED, "With no supply, these were dropped", dropped)
     if commands:
         engine.apply(*commands, *_disable_watchers(engine, live))
         engine.refresh()
@@ -295,7 +302,11 @@ def with_bases(
             engine.setup.append(
                 f"setkvbase bus={quote(name)} kvln={based[name].base_volts / 1e3:.17g}"
             )
-    engine.note("Voltage bases come from the ratings of sources and transformers at", unlisted)
+    engine.note(
+        Code.BASES_FROM_RATINGS,
+        "Voltage bases come from the ratings of sources and transformers at",
+        unlisted,
+    )
     return based
 
 
