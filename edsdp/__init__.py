@@ -1,7 +1,10 @@
-"""Economic dispatch of unbalanced distribution feeders, with proof of how far it can be from the cheapest.
+"""Economic dispatch of unbalanced distribution feeders, with a proved bound on the cost.
 
-The names in `__all__` are the public interface. Each is imported on first use, so that importing the
-package, and ``edsdp --help``, cost nothing.
+`paper` is the paper's method as printed, and `study` its study. `engine` solves any feeder, by way
+of the verbs in `run`. The manual's page on the architecture says how the folders fit together.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that importing
+the package, and ``edsdp --help``, cost nothing.
 """
 
 from importlib import import_module

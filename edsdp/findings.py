@@ -1,15 +1,15 @@
-"""What a result says besides its numbers, as data: each note and condition has a code and a level.
+"""What a result says besides its numbers, as data: its notes, conditions and easings.
 
-The text of a finding is for people. Code that needs to know what was found asks for a `Code`.
-The manual's page on results lists the codes, and what each means.
+Each note and condition is a `Finding`, with a code and a level. Its text is for people. Code that
+needs to know what was found asks for a `Code`. The manual's page on results lists the codes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
-from typing import Literal
+from typing import Any, Literal
 
 Level = Literal["info", "warning", "condition"]
 """Worth knowing; a reason to doubt the input or the result; or something that a proof takes as
@@ -34,6 +34,14 @@ class Finding:
     def is_about_input(self) -> bool:
         """Whether it came with the scenario or its feeder, and not from the run."""
         return self.code in _INPUT_CODES
+
+
+@dataclass(frozen=True)
+class Easing:
+    """Changed limits under which a dispatch was found. `overrides` maps scenario keys to values."""
+
+    description: str
+    overrides: Mapping[str, Any]
 
 
 class Code(Enum):

@@ -13,7 +13,7 @@ import pytest
 import edsdp
 from book.tools import check_pages
 from edsdp import plot
-from edsdp.results.report.page import idle_run
+from edsdp.results.report.idle import idle_run
 from tests.small_case import contents, write_case
 
 STORED = Path(__file__).parent / "format1"

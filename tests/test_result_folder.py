@@ -14,10 +14,11 @@ import pytest
 from opendss_oracle import assert_replays
 
 import edsdp
-from edsdp.results.data import COLUMNS, Easing
+from edsdp.findings import Easing
+from edsdp.results.csv import csv_text, read_csv
+from edsdp.results.data import COLUMNS
 from edsdp.results.display import summary_html, summary_text
-from edsdp.results.files import csv_text, read_csv
-from edsdp.results.result import check_result_folder
+from edsdp.results.folder import check_result_folder
 from edsdp.scenario.values import plain
 from tests.small_case import contents, write_case
 

@@ -17,7 +17,7 @@ AGREEMENT = 2e-6
 @pytest.fixture(autouse=True)
 def no_easings(monkeypatch):
     """The advice that comes with a refusal is slow to find, and has no part in the verdict."""
-    monkeypatch.setattr("edsdp.run.explain._easings", lambda *_: [])
+    monkeypatch.setattr("edsdp.engine.search.easing._easings", lambda *_: [])
 
 
 def scenario(seed, power=1.0, volts=1.0, money=1.0, in_profile=1.0, in_scale=1.0):

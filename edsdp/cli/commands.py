@@ -115,7 +115,7 @@ def report(arguments: Namespace) -> Exit:
 
 def verify(arguments: Namespace) -> Exit:
     """Check a saved result again, and print a line for each check. A damaged folder is rejected."""
-    from edsdp.results.result import DamagedResultError
+    from edsdp.results.folder import DamagedResultError
     from edsdp.run.verify import Verdict
 
     try:
@@ -204,7 +204,7 @@ def _run(
     """Read the input, make a result, show it and save it. A folder that cannot take it stops the solve."""
     with progress_line("Reading the inputs") as progress, stop_promptly(Exit.STOPPED):
         given = read(arguments)  # First, so that the engine works while the heavy libraries load.
-        from edsdp.results.result import check_result_folder
+        from edsdp.results.folder import check_result_folder
 
         if arguments.out is not None:
             check_result_folder(arguments.out)

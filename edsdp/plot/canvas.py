@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 from numpy.typing import ArrayLike
 
-from edsdp.results.files import csv_text
+from edsdp.results.csv import csv_text
 from edsdp.scenario import Scenario
 
 # Okabe and Ito's palette, which survives colour blindness. Line styles carry the same meaning in print.

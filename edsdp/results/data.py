@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import pandas as pd
 
+from edsdp.findings import Code, Easing, Finding, distinct, texts
 from edsdp.scenario import Scenario
 
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
@@ -37,14 +38,6 @@ COLUMNS: dict[str, tuple[str, ...]] = {
 def _empty(name: str) -> Callable[[], pd.DataFrame]:
     """What makes the table of this name with its columns and no rows."""
     return lambda: pd.DataFrame(columns=list(COLUMNS[name]))
-
-
-@dataclass(frozen=True)
-class Easing:
-    """Changed limits under which a dispatch was found: `overrides` maps scenario keys to new values."""
-
-    description: str
-    overrides: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,13 +72,13 @@ class ResultData:
     """The multipliers from which :func:`edsdp.verify` computes the bound again."""
 
     slots: pd.DataFrame = field(default_factory=_empty("slots"))
-    """Price, cost, load and losses of each slot, and the eigenvalue ratio where a matrix was solved for."""
+    """Price, cost, load and losses of each slot, and the eigenvalue ratio of any relaxation."""
     dispatch: pd.DataFrame = field(default_factory=_empty("dispatch"))
     """Power of each device on each phase. The substation is the device ``pcc``."""
     voltages: pd.DataFrame = field(default_factory=_empty("voltages"))
     """Voltage of each node to ground."""
     lines: pd.DataFrame = field(default_factory=_empty("lines"))
-    """Series current of each conductor, and the power that it dissipates. Neutrals are there where known."""
+    """Series current of each conductor, and the power that it dissipates, with known neutrals."""
     loads: pd.DataFrame = field(default_factory=_empty("loads"))
     """Power that the feeder's own loads draw from each phase, counted positive."""
     nodal_prices: pd.DataFrame = field(default_factory=_empty("nodal_prices"))
@@ -97,6 +90,27 @@ class ResultData:
     storage: pd.DataFrame = field(default_factory=_empty("storage"))
     """Energy in each storage unit at the end of each slot."""
     violations: pd.DataFrame = field(default_factory=_empty("violations"))
-    """Limits in conflict when there is no dispatch, broken by a voltage profile, or eased by `no_worse`."""
+    """Limits that conflict, that a voltage profile breaks, or that `no_worse` has eased."""
     overloads: pd.DataFrame = field(default_factory=_empty("overloads"))
     """Lines and transformers that are above their normal rating."""
+
+    findings: tuple[Finding, ...] = ()
+    """The `notes` and then the `conditions`, each with its ``code``, ``level`` and ``text``."""
+
+    def __post_init__(self) -> None:
+        """Keep the findings in step with the texts. A text that comes with no code gets one."""
+        notes = {each.text: each for each in self.findings if each.level != "condition"}
+        conditions = {each.text: each for each in self.findings if each.level == "condition"}
+        findings = [notes.get(text, Code.OTHER_NOTE.says(text)) for text in self.notes]
+        for text in self.conditions:
+            findings.append(conditions.get(text, Code.OTHER_CONDITION.says(text)))
+        object.__setattr__(self, "findings", tuple(findings))
+
+    def with_findings(self, *findings: Finding) -> Self:
+        """A copy whose notes and conditions are these. A note that is repeated stands once.
+
+        :meta private:
+        """
+        notes = distinct(each for each in findings if each.level != "condition")
+        conditions = [each for each in findings if each.level == "condition"]
+        return replace(self, notes=texts(notes), conditions=texts(conditions), findings=findings)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import shlex
 from collections.abc import Callable, Iterator, Mapping
 from html import escape
@@ -12,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from edsdp.findings import texts
 from edsdp.results.data import COLUMNS, ResultData
 from edsdp.results.voltages import judged_voltages
 from edsdp.wording import listing, slot_list
@@ -28,8 +26,7 @@ KINDS = {"pcc": "substation", "generator": "generators", "elastic_load": "elasti
 MOST_PLACES = 12
 _MOST_EASED = 3
 _PREVIEW_ROWS = 12
-_FILE_AND_LINE = re.compile(r"\A.*?, line \d+: ")
-"""How a note on an input starts. A saved result reads its own copy of the input, so this part differs."""
+_LEFT = 'style="text-align:left"'
 
 
 def summary_text(result: ResultData) -> str:
@@ -44,10 +41,9 @@ def summary_text(result: ResultData) -> str:
 
 def summary_html(result: ResultData) -> str:
     """The same for a notebook, with the first rows of each table folded below."""
-    left = 'style="text-align:left"'
-    facts = key_figures(result)
     rows = "".join(
-        f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in facts
+        f"<tr><th {_LEFT}>{label}</th><td {_LEFT}>{escape(text)}</td></tr>"
+        for label, text in key_figures(result)
     )
     parts = [f"<p><strong>{escape(_headline(result))}</strong></p>", f"<table>{rows}</table>"]
     for title, items in _sections(result, _as_python):
@@ -56,20 +52,32 @@ def summary_html(result: ResultData) -> str:
     for name in COLUMNS:
         table = getattr(result, name)
         if len(table):
-            preview = table.head(_PREVIEW_ROWS).to_html(index=False, border=0, na_rep="")
-            shown = f", of which the first {_PREVIEW_ROWS}" if len(table) > _PREVIEW_ROWS else ""
-            parts.append(
-                f"<details><summary><code>.{name}</code> {count(len(table), 'row')}{shown}</summary>"
-                f'<div style="overflow-x:auto">{preview}</div></details>'
-            )
+            parts.append(_folded_preview(name, table))
     # The classes keep MathJax from reading names with dollar signs as maths.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def _folded_preview(name: str, table: pd.DataFrame) -> str:
+    """The first rows of a table as HTML, under a line that unfolds them."""
+    size = count(len(table), "row")
+    if len(table) > _PREVIEW_ROWS:
+        size += f", of which the first {_PREVIEW_ROWS}"
+    preview = table.head(_PREVIEW_ROWS).to_html(index=False, border=0, na_rep="")
+    return (
+        f"<details><summary><code>.{name}</code> {size}</summary>"
+        f'<div style="overflow-x:auto">{preview}</div></details>'
+    )
+
+
 def remarks(result: ResultData) -> list[str]:
     """The notes of the run itself, without those that came with its inputs."""
-    inherited = {_FILE_AND_LINE.sub("", note) for note in texts(result.scenario.input_findings)}
-    return [note for note in result.notes if _FILE_AND_LINE.sub("", note) not in inherited]
+    notes = [finding for finding in result.findings if finding.level != "condition"]
+    return [note.text for note in notes if not note.is_about_input]
+
+
+def input_notes(result: ResultData) -> list[str]:
+    """The notes that came with its inputs."""
+    return [finding.text for finding in result.findings if finding.is_about_input]
 
 
 def _headline(result: ResultData) -> str:
@@ -86,15 +94,16 @@ def _headline(result: ResultData) -> str:
 
 def key_figures(result: ResultData) -> list[tuple[str, str]]:
     """A label and a text for each figure that this kind of result has."""
-    scenario, details = result.scenario, result.details
-    facts, buses = [], count(len(scenario.feeder.buses), "bus", "es")
+    scenario = result.scenario
+    details = result.details
+    buses = count(len(scenario.feeder.buses), "bus", "es")
+    facts = []
     if result.method == "powerflow":
         if len(result.voltages):
-            facts.append(
-                ("supply", f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar")
-            )
-            facts.append(("losses", f"{details['loss_kw']:,.3f} kW"))
+            supply = f"{details['pcc_kw']:,.3f} kW, {details['pcc_kvar']:,.3f} kvar"
+            facts += [("supply", supply), ("losses", f"{details['loss_kw']:,.3f} kW")]
         return [*facts, *_feeder_figures(result), ("feeder", buses)]
+
     if "objective" in details:
         facts.append(("status", result.status))
     figures = [
@@ -140,28 +149,32 @@ def _sections(
     result: ResultData, spell: Callable[[Mapping[str, Any]], str]
 ) -> list[tuple[str, list[str]]]:
     """The title and items of each list that is not empty. `spell` writes an easing's overrides."""
-    scenario, own, solved = result.scenario, remarks(result), len(result.voltages) > 0
-    inherited = list(
-        scenario.feeder.notes if result.method == "powerflow" else texts(scenario.input_findings)
-    )
+    scenario = result.scenario
+    sections = {}
+    notes = input_notes(result)
+    if len(result.voltages) == 0:
+        sections["Why"] = remarks(result)
+    else:
+        notes = remarks(result) + notes
+        if scenario.limits.no_worse and "objective" not in result.details:
+            eased = list(_violations(result.violations, _MOST_EASED))
+            sections["Broken with the devices idle, and made no worse"] = eased
+        else:
+            sections["Limits broken"] = list(_violations(result.violations, MOST_PLACES))
+
+    hint = "" if scenario.limits.ratings else " (limits.ratings would forbid them)"
+    sections[f"Overloads{hint}"] = list(_overloads(result.overloads))
     easings = [f"{easing.description}\n{spell(easing.overrides)}" for easing in result.easings]
-    broken, most = "Limits broken", MOST_PLACES
-    if "objective" not in result.details and scenario.limits.no_worse:
-        broken, most = "Broken with the devices idle, and made no worse", _MOST_EASED
-    overloads = "Overloads" + " (limits.ratings would forbid them)" * (not scenario.limits.ratings)
-    sections = [
-        (broken, list(_violations(result.violations, most))) if solved else ("Why", own),
-        (overloads, list(_overloads(result.overloads))),
-        (f"{'Any one of these' if len(easings) > 1 else 'This'} restores a dispatch", easings),
-        ("Series read", list(scenario.readings)),
-        ("Notes", own + inherited if solved else inherited),
-        ("The proof takes as given", list(result.conditions)),
-    ]
-    return [(title, items) for title, items in sections if items]
+    subject = "Any one of these" if len(easings) > 1 else "This"
+    sections[f"{subject} restores a dispatch"] = easings
+    sections["Series read"] = list(scenario.readings)
+    sections["Notes"] = notes
+    sections["The proof takes as given"] = list(result.conditions)
+    return [(title, items) for title, items in sections.items() if items]
 
 
 def worst_violations(table: pd.DataFrame) -> pd.DataFrame:
-    """The worst row of each limit and place, the worst first, with all the `slots` that the place has."""
+    """The worst row of each limit and place, the worst first, with all the place's `slots`."""
     return _worst(table, ["limit", "element", "phase"], (table.value - table.setting).abs())
 
 
@@ -171,7 +184,7 @@ def worst_overloads(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _worst(table: pd.DataFrame, keys: list[str], severity: pd.Series) -> pd.DataFrame:
-    """Each group's most severe row. A missing severity means that no setting would do, and comes first."""
+    """Each group's most severe row. A missing severity, where no setting would do, comes first."""
     order = np.argsort(-severity.astype(float).fillna(np.inf), kind="stable")
     groups = table.iloc[order].groupby(keys, sort=False)
     return groups.head(1).assign(slots=groups.slot.agg(list).to_numpy())
@@ -183,8 +196,10 @@ def _violations(table: pd.DataFrame, most: int) -> Iterator[str]:
     for limit in table["limit"].unique():
         places = worst[worst["limit"] == limit]
         for _, row in places.head(most).iterrows():
-            reading = f": reaches {row.value:.5g} {row.unit} against {row.setting:.5g}"
-            yield f"{limit} at {place(row)} in {slot_list(row.slots)}{'' if np.isnan(row.value) else reading}"
+            line = f"{limit} at {place(row)} in {slot_list(row.slots)}"
+            if not np.isnan(row.value):
+                line += f": reaches {row.value:.5g} {row.unit} against {row.setting:.5g}"
+            yield line
         if len(places) > most:
             yield f"{limit} at {len(places) - most:,} more: see the table of violations"
 
@@ -194,8 +209,8 @@ def _overloads(table: pd.DataFrame) -> Iterator[str]:
     worst = worst_overloads(table)
     for _, row in worst.head(MOST_PLACES).iterrows():
         yield (
-            f"{row.element} in {slot_list(row.slots)}: reaches {row.value:,.1f} {row.unit} against its "
-            f"normal rating of {row.rating:,.1f}"
+            f"{row.element} in {slot_list(row.slots)}: reaches {row.value:,.1f} {row.unit} "
+            f"against its normal rating of {row.rating:,.1f}"
         )
     if len(worst) > MOST_PLACES:
         yield f"{len(worst) - MOST_PLACES:,} more: see the table of overloads"

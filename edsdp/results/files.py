@@ -1,4 +1,4 @@
-"""Files that are safe to keep: sets of them written whole or not at all, and tables as CSV.
+"""Files that are safe to keep: sets of them are written whole or not at all.
 
 A set is replaced by way of a hidden stage, in steps of which each is a rename:
 
@@ -7,15 +7,15 @@ A set is replaced by way of a hidden stage, in steps of which each is a rename:
 3. ``old`` is renamed ``replaced``. From here on the new set counts.
 4. The new files move into the folder.
 
-So a writer that is killed leaves a stage that says what the folder lacks: what is in ``old`` before step 3,
-and what is in ``new`` after it. :func:`recover` moves that in, and never removes a file from the folder.
+So a writer that is killed leaves a stage that says what the folder lacks: what is in ``old``
+before step 3, and what is in ``new`` after it. :func:`recover` moves that in, and never removes a
+file from the folder.
 """
 
 from __future__ import annotations
 
 import hashlib
 import os
-import re
 import secrets
 import shutil
 import signal
@@ -24,42 +24,20 @@ import threading
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
-from typing import Any
-
-import numpy as np
-import pandas as pd
-from pydantic_core import to_json
 
 from edsdp.errors import InputError
 
 _STAGE = ".edsdp-stage-"
-_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r\n])")
-"""A spreadsheet runs a cell that starts like this, unless an apostrophe comes first. Names that already
-start with apostrophes get one more, so that reading can always take one off."""
-_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
-_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-"""Older versions of pandas round exactly only on request."""
 
 
 def check_folder(folder: Path, names: Collection[str], ours: Collection[str] = ()) -> None:
-    """Raise InputError unless `names` can be written in `folder` over nothing but the files in `ours`."""
+    """Raise InputError unless `names` can be written in `folder` over nothing but `ours`."""
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if _exists(path))
         if not nearest.is_dir():
             raise InputError(f"{nearest}: this is not a folder. Choose another place to write to.")
         tempfile.TemporaryFile(dir=nearest).close()
-        subfolders = sorted(
-            {str(parent) for name in names for parent in PurePosixPath(name).parents}
-        )
-        taken = [
-            name for name in subfolders if _exists(folder / name) and not (folder / name).is_dir()
-        ]
-        taken = taken or [
-            name
-            for name in names
-            if _exists(folder / name) and (name not in ours or (folder / name).is_dir())
-        ]
+        taken = _in_the_way(folder, names, ours)
     except OSError as error:
         raise cannot_write(folder, error) from None
     if taken:
@@ -69,21 +47,34 @@ def check_folder(folder: Path, names: Collection[str], ours: Collection[str] = (
         )
 
 
+def _in_the_way(folder: Path, names: Collection[str], ours: Collection[str]) -> list[str]:
+    """What is not ours and stands where a subfolder or, failing that, a file of ours would go."""
+    subfolders = sorted({str(parent) for name in names for parent in PurePosixPath(name).parents})
+    taken = [name for name in subfolders if _exists(folder / name) and not (folder / name).is_dir()]
+    if taken:
+        return taken
+    present = [name for name in names if _exists(folder / name)]
+    return [name for name in present if name not in ours or (folder / name).is_dir()]
+
+
 def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] = ()) -> None:
     """Put `files` in `folder` in place of those named in `ours`, and leave all else there alone.
 
-    After an error or Ctrl-C the folder is as it was, or complete. The last of `files` is taken away first
-    and put in place last, so that it never stands beside a mixed set, even if the process is killed.
+    After an error or Ctrl-C the folder is as it was, or complete. The last of `files` is taken
+    away first and put in place last, so that it never stands beside a mixed set, even if the
+    process is killed.
     """
     last = list(files)[-1]
     recover(folder, last)
     check_folder(folder, files, ours)
     missing = [path for path in (folder.resolve(), *folder.resolve().parents) if not path.exists()]
-    stage = (missing[0].parent if missing else folder.resolve()) / f"{_STAGE}{secrets.token_hex(6)}"
-    if (
-        missing
-    ):  # A new folder is staged beside its place, and so was that of any writer that was killed.
-        recover(stage.parent, last)
+    if missing:
+        # A new folder is staged beside its place, and so was that of any writer that was killed.
+        stage_in = missing[0].parent
+        recover(stage_in, last)
+    else:
+        stage_in = folder.resolve()
+    stage = stage_in / f"{_STAGE}{secrets.token_hex(6)}"
     try:
         stage.parent.mkdir(parents=True, exist_ok=True)
         with _locked(stage.parent), ExitStack() as cleanup:
@@ -104,14 +95,15 @@ def write_files(folder: Path, files: Mapping[str, bytes], ours: Collection[str] 
 
 
 def recover(folder: Path, last: str) -> None:
-    """Make a folder whole again if a writer was killed in it. The file `last` is put in place last."""
+    """Make a folder whole again if a writer was killed in it. The file `last` goes in last."""
     try:
-        if any(folder.glob(f"{_STAGE}*")):
-            with _locked(folder) as is_alone:
-                for stage in folder.resolve().glob(f"{_STAGE}*"):
-                    # With no lock, a stage that has not touched the folder yet may be a live writer's.
-                    if is_alone or _lacking(stage)[1]:
-                        _close_stage(stage, last)
+        if not any(folder.glob(f"{_STAGE}*")):
+            return
+        with _locked(folder) as is_alone:
+            for stage in folder.resolve().glob(f"{_STAGE}*"):
+                # With no lock, a stage that has not touched the folder yet may be a live writer's.
+                if is_alone or _lacking(stage)[1]:
+                    _close_stage(stage, last)
     except OSError as error:
         raise cannot_write(folder, error) from None
 
@@ -124,12 +116,12 @@ def cannot_write(folder: Path, error: OSError) -> InputError:
 
 
 def checksum(content: bytes) -> str:
-    """What shows whether a file was edited. Version control may change line endings, which is no edit."""
+    """What shows whether a file was edited. A change of line endings, as by git, is no edit."""
     return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
 
 
 def _exists(path: Path) -> bool:
-    """Unlike Path.exists, count a broken link, and let a name that is too long raise its error."""
+    """Unlike Path.exists, count a broken link, and let a name that is too long raise an error."""
     try:
         path.lstat()
     except (FileNotFoundError, NotADirectoryError):
@@ -138,14 +130,14 @@ def _exists(path: Path) -> bool:
 
 
 def _replace(stage: Path, names: list[str], ours: Collection[str]) -> None:
-    """Steps 2 to 4. An error takes them back in reverse order, so that a kill then is no worse."""
-    folder, done = stage.parent, []
+    """Steps 2 to 4. An error takes them back in reverse order, so a kill then is no worse."""
+    folder = stage.parent
     old = [name for name in dict.fromkeys([*reversed(names), *ours]) if _exists(folder / name)]
-    moves = [(folder / name, stage / "old" / name) for name in old] + [
-        (stage / "old", stage / "replaced")
-    ]
+    moves = [(folder / name, stage / "old" / name) for name in old]
+    moves.append((stage / "old", stage / "replaced"))
     moves += [(stage / "new" / name, folder / name) for name in names]
     (stage / "old").mkdir()
+    done = []
     with _uninterrupted():
         try:
             for source, target in moves:
@@ -160,7 +152,9 @@ def _replace(stage: Path, names: list[str], ours: Collection[str]) -> None:
 def _lacking(stage: Path) -> tuple[Path, list[str]]:
     """The part of a stage that holds what its folder lacks, and the files there."""
     part = stage / ("new" if (stage / "replaced").exists() else "old")
-    paths = part.rglob("*") if part.resolve() == part else ()  # A link may lead to anyone's files.
+    if part.resolve() != part:  # A link may lead to anyone's files.
+        return part, []
+    paths = part.rglob("*")
     return part, [path.relative_to(part).as_posix() for path in paths if not path.is_dir()]
 
 
@@ -183,7 +177,7 @@ def _move(source: Path, target: Path) -> None:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[bool]:
-    """Wait for any other writer in a folder, and keep the next out. False where the system has no locks."""
+    """Wait for any other writer in a folder, and keep the next out. False if there are no locks."""
     with ExitStack() as held:
         try:
             import fcntl
@@ -216,50 +210,3 @@ def _uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
         if held:
             signal.raise_signal(held[0])
-
-
-def read_csv(path: Path, text_columns: Collection[str]) -> pd.DataFrame:
-    """Read what `csv_text` wrote. Raises ValueError if a column that is not text holds more than numbers."""
-    texts = dict.fromkeys(text_columns, str)
-    table = pd.read_csv(
-        path, dtype=texts, keep_default_na=False, na_values=[""], low_memory=False, **_EXACT
-    )
-    for name, cells in table.items():
-        if name in texts:
-            marked = [
-                cell for cell in cells.dropna().unique() if cell[0] == "'" and _FORMULA.match(cell)
-            ]
-            table[name] = cells.replace({cell: cell[1:] for cell in marked}).fillna("")
-        elif (is_wrong := pd.to_numeric(cells, errors="coerce").isna() & cells.notna()).any():
-            row = int(is_wrong.argmax())
-            raise ValueError(f"row {row + 2}: {name} is {cells[row]!r}, which is not a number")
-    return table
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    """Write a table without its index: numbers exactly, names as text, and missing values as empty cells.
-
-    ``DataFrame.to_csv`` takes four times as long, which is seconds on a large feeder.
-    """
-    header = ",".join(_cell(str(name)) for name in table.columns)
-    if table.empty:
-        return header + "\n"
-    rows = map(",".join, zip(*(_cells(column) for _, column in table.items()), strict=True))
-    return "\n".join([header, *rows, ""])
-
-
-def _cells(column: pd.Series) -> list[str]:
-    """A column's cells. A float has the fewest digits that read back exactly."""
-    if column.dtype == np.float64:
-        return to_json(column.tolist()).decode()[1:-1].replace("NaN", "").split(",")
-    codes, values = pd.factorize(column)
-    # A missing value has the code -1, and so takes the last cell.
-    return np.array([*map(_cell, values), ""], dtype=object)[codes].tolist()
-
-
-def _cell(value: object) -> str:
-    """A value as a cell that no spreadsheet splits or runs as a formula."""
-    if not isinstance(value, str):
-        return str(value)
-    text = "'" + value if _FORMULA.match(value) else value
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,20 +12,28 @@ from edsdp.readers.opendss.script import PLACE
 from edsdp.readers.opendss.session import LOOSE, UNIT_CONTROLS, comment, quote
 from edsdp.readers.opendss.under_dispatch import Powers, injection_commands
 from edsdp.results.data import ResultData
+from edsdp.scenario import Scenario
+from edsdp.scenario.feeder import Controls
 from edsdp.scenario.operation import Operation
 
 _REMEMBERS = re.compile(
     r"^(allocateloads|reduce|remove|open \W?capacitor)", re.IGNORECASE | re.MULTILINE
 )
-"""With these a script's own solves leave more behind than taps, switches and outputs, which are set anew."""
-_QUANTITY = re.compile(r"\b(kw|kvar|kv|pu|tap|loadmult)=(-?\d+\.?\d*(?:e[+-]?\d+)?)")
-_SAME_DIGITS = 1e-7
-"""How far a quantity in a script may differ between machines: too little to move a voltage by 1e-6 pu."""
+"""With these commands, a script's own solves leave more behind than taps, switches and outputs,
+which are set anew. So its solves must be kept."""
+_HEADING = (
+    "! Run this script in OpenDSS. It writes the voltages of each slot to "
+    "replay_voltages_<slot>.csv.",
+    "! First comes the feeder, then what holds its loads to their declared models at every "
+    "voltage.",
+)
 
 
 def operation_of(result: ResultData) -> Operation:
     """How the script's own equipment ran under a result."""
-    return (Operation.of_snapshot if result.method == "powerflow" else operate)(result.scenario)
+    if result.method == "powerflow":
+        return Operation.of_snapshot(result.scenario)
+    return operate(result.scenario)
 
 
 def powers_of(result: ResultData) -> Powers:
@@ -35,9 +42,24 @@ def powers_of(result: ResultData) -> Powers:
     powers: dict[tuple[str, str, str], list[complex]]
     powers = defaultdict(lambda: [0j] * result.scenario.slot_count)
     columns = (rows[key].tolist() for key in ("device", "bus", "phase", "slot", "p_kw", "q_kvar"))
-    for device, bus, phase, slot, p, q in zip(*columns, strict=True):
-        powers[device, bus, phase][slot - 1] += complex(p, q)
+    for device, bus, phase, slot, p_kw, q_kvar in zip(*columns, strict=True):
+        powers[device, bus, phase][slot - 1] += complex(p_kw, q_kvar)
     return dict(powers)
+
+
+def controls_of(result: ResultData) -> list[Controls]:
+    """Where the result's table has the taps and capacitors in each slot."""
+    settings = _settings(result)
+    snapshot = result.scenario.feeder.controls
+    controls = []
+    for slot in range(1, result.scenario.slot_count + 1):
+        taps = {(name, k): float(settings[slot, name][k]) for name, k in snapshot.taps}
+        capacitors = {
+            name: tuple(bool(settings[slot, name][k + 1]) for k in range(len(steps)))
+            for name, steps in snapshot.capacitors.items()
+        }
+        controls.append(Controls(taps, capacitors))
+    return controls
 
 
 def replay_script(result: ResultData, units: bool = True) -> str:
@@ -45,107 +67,75 @@ def replay_script(result: ResultData, units: bool = True) -> str:
 
     Without `units`, no generators stand in for the script's own solar and storage.
     """
-    scenario, feeder = result.scenario, result.scenario.feeder
-    keep_solves = _REMEMBERS.search(feeder.script)
-    lines = [
-        "! Run this script in OpenDSS. It writes the voltages of each slot to replay_voltages_<slot>.csv.",
-        "! First comes the feeder, then what holds its loads to their declared models at every voltage.",
-    ]
-    for line in [
-        *feeder.script.split("\n"),
-        *opening_commands(scenario, feeder.units, snapshot=True),
-    ]:
-        if line != "solve" and not line.startswith(PLACE):
-            lines.append(line)
-        elif line == "solve":
-            lines.append("solve mode=snapshot" if keep_solves else "makebuslist")
-    lines += [
-        *feeder.pinning,
-        *(f"batchedit {kind}..* enabled=no" for kind in UNIT_CONTROLS if feeder.units),
-    ]
-    least = 200 if feeder.tolerance == LOOSE else 2
-    lines.append(
-        f"set controlmode=off tolerance={feeder.tolerance} miniterations={least} maxiterations=5000"
-    )
+    scenario = result.scenario
+    lines = [*_HEADING, *_set_up(scenario)]
     if result.voltages.empty:
         return "\n".join([*lines, "", "! There is no dispatch to replay.", ""])
 
-    changes: dict[int, list[str]] = defaultdict(list)
     operation = operation_of(result)
-    for slot, command in (
-        *injection_commands(scenario, powers_of(result), operation if units else None),
-        *_controls(result),
-    ):
+    injections = injection_commands(scenario, powers_of(result), operation if units else None)
+    changes: dict[int, list[str]] = defaultdict(list)
+    for slot, command in (*injections, *_control_commands(result)):
         changes[slot].append(command)
-    lines += changes[0]
-    digits, labels = len(str(scenario.slot_count)), scenario.slot_labels
-    commands = zip(
-        source_commands(scenario, operation.levels), load_commands(scenario), strict=True
+    lines += changes[0]  # Slot 0 defines the generators.
+
+    digits = len(str(scenario.slot_count))
+    by_slot = zip(
+        scenario.slot_labels,
+        source_commands(scenario, operation.levels),
+        load_commands(scenario),
+        strict=True,
     )
-    for slot, (sources, loads) in enumerate(commands, 1):
-        lines += [
-            "",
-            comment(f"Slot {slot}, from {labels[slot - 1]}"),
-            *sources,
-            *loads,
-            *changes[slot],
-        ]
+    for slot, (start, sources, loads) in enumerate(by_slot, 1):
+        lines += ["", comment(f"Slot {slot}, from {start}"), *sources, *loads, *changes[slot]]
         lines += ["solve", f"export voltages replay_voltages_{slot:0{digits}}.csv"]
     return "\n".join([*lines, ""])
 
 
-def same_script(first: str, second: str) -> bool:
-    """Whether two replay scripts differ only in line endings and in the last digits of quantities."""
-    ours, theirs = list(_commands(first)), list(_commands(second))
-    return len(ours) == len(theirs) and all(
-        a == b and _close(x, y) for (a, x), (b, y) in zip(ours, theirs, strict=True)
+def _set_up(scenario: Scenario) -> Iterator[str]:
+    """The feeder's script, and what holds its loads to their models and turns its controls off."""
+    feeder = scenario.feeder
+    in_place_of_solve = "solve mode=snapshot" if _REMEMBERS.search(feeder.script) else "makebuslist"
+    opening = opening_commands(scenario, feeder.units, snapshot=True)
+    for line in [*feeder.script.split("\n"), *opening]:
+        if line == "solve":
+            yield in_place_of_solve
+        elif not line.startswith(PLACE):
+            yield line
+    yield from feeder.pinning
+    if feeder.units:
+        yield from (f"batchedit {kind}..* enabled=no" for kind in UNIT_CONTROLS)
+    # A loose tolerance would stop OpenDSS early, so it is made to iterate on.
+    least_iterations = 200 if feeder.tolerance == LOOSE else 2
+    yield (
+        f"set controlmode=off tolerance={feeder.tolerance} miniterations={least_iterations} "
+        "maxiterations=5000"
     )
 
 
-def _commands(script: str) -> Iterator[tuple[str, list[float]]]:
-    """Each line's words and its quantities, but for changes of power that only rounding brought about."""
-    powers: dict[str, list[float]] = {}
-    for line in script.replace("\r\n", "\n").split("\n"):
-        words, values = (
-            _QUANTITY.sub(r"\1=#", line),
-            [float(text) for _, text in _QUANTITY.findall(line)],
-        )
-        if re.fullmatch(r"edit generator\.dispatch_+\d+ kw=# kvar=#", words):
-            if _close(values, powers.get(words, [0, 0])):
-                continue
-            powers[words] = values
-        yield words, values
-
-
-def _close(first: list[float], second: list[float]) -> bool:
-    """Whether two lists of quantities are the same but for their last digits."""
-    return len(first) == len(second) and all(
-        math.isclose(a, b, rel_tol=_SAME_DIGITS, abs_tol=_SAME_DIGITS)
-        for a, b in zip(first, second, strict=True)
-    )
-
-
-def _controls(result: ResultData) -> Iterator[tuple[int, str]]:
-    """Each tap and capacitor in the first slot, and whenever it moves."""
-    start = result.scenario.feeder.controls
+def _settings(result: ResultData) -> dict[tuple[int, str], dict[int, float]]:
+    """The table of controls by slot and element: the value of each winding or step, in order."""
     settings: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     table = result.controls.sort_values(["slot", "index"], kind="stable")
-    for slot, name, index, value in zip(
-        *(table[key] for key in ("slot", "element", "index", "value")), strict=True
-    ):
+    columns = (table[key] for key in ("slot", "element", "index", "value"))
+    for slot, name, index, value in zip(*columns, strict=True):
         settings[slot, name][index] = value
+    return dict(settings)
+
+
+def _control_commands(result: ResultData) -> Iterator[tuple[int, str]]:
+    """The slot and the command that set each tap and capacitor, at first and whenever it moves."""
+    snapshot = result.scenario.feeder.controls
     before: dict[str, dict[int, float]] = {}
-    for (slot, name), values in settings.items():
+    for (slot, name), values in _settings(result).items():
         if values == before.get(name):
             continue
-        if name in start.capacitors:
-            closed = any(before[name].values() if name in before else start.capacitors[name])
-            for command in capacitor_commands(name, tuple(map(bool, values.values())), closed):
+        if name in snapshot.capacitors:
+            was_on = any(before[name].values() if name in before else snapshot.capacitors[name])
+            states = tuple(bool(value) for value in values.values())
+            for command in capacitor_commands(name, states, was_on):
                 yield slot, command
         else:
-            yield (
-                slot,
-                f"edit {quote(name)} "
-                + " ".join(f"wdg={k} tap={tap:.15g}" for k, tap in values.items()),
-            )
+            taps = " ".join(f"wdg={winding} tap={tap:.15g}" for winding, tap in values.items())
+            yield slot, f"edit {quote(name)} {taps}"
         before[name] = values

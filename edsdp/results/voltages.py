@@ -1,6 +1,4 @@
-"""A result's voltages as its limits see them."""
-
-from __future__ import annotations
+"""A result's voltages as its limits see them: to ground, to a neutral, or between two lines."""
 
 import numpy as np
 import pandas as pd
@@ -12,42 +10,43 @@ from edsdp.scenario.feeder import PHASES, phase_name
 def judged_voltages(scenario: Scenario, voltages: pd.DataFrame) -> pd.DataFrame:
     """The rows of `voltages` that limits apply to, with `vm_pu` as they see it.
 
-    `across` is a row's phase, followed by any other conductor to which it is measured, as in ab or an.
+    The new column `across` is a row's phase, followed by any other conductor to which it is
+    measured, as in ab or an.
     """
-    feeder, rows = scenario.feeder, voltages[voltages.phase.isin(list(PHASES))]
-    rows = rows.assign(across=rows.phase)
-    judged = feeder.voltage_ports(scenario.limits.voltage_between)
-    special = [
-        bus
-        for bus, ports in judged.items()
-        if [port[:2] for port in ports]
-        != [(n, 0) for n in feeder.buses[bus].numbers if n in PHASES.values()]
-    ]
-    if not special or rows.empty:
-        return rows
-    own = voltages[voltages.bus.isin(special)]
-    volts = (own.vm_volts * np.exp(1j * np.radians(own.va_deg))).set_axis(
-        [own.slot, own.bus, own.phase]
+    to_ground = voltages[voltages.phase.isin(list(PHASES))]
+    to_ground = to_ground.assign(across=to_ground.phase)
+    ports = _ports_off_ground(scenario)
+    if not ports or to_ground.empty:
+        return to_ground
+
+    nodes = voltages[voltages.bus.isin(list(ports))]
+    volts = nodes.vm_volts * np.exp(1j * np.radians(nodes.va_deg))
+    volts = volts.set_axis([nodes.slot, nodes.bus, nodes.phase])
+    pairs = [(bus, *port) for bus, at_bus in ports.items() for port in at_bus]
+    columns = ["bus", "phase", "other", "nominal"]
+    rows = nodes.merge(pd.DataFrame(pairs, columns=columns), on=["bus", "phase"])
+    at_phase = volts.reindex([rows.slot, rows.bus, rows.phase], fill_value=0).to_numpy()
+    at_other = volts.reindex([rows.slot, rows.bus, rows.other], fill_value=0).to_numpy()
+    rows = rows.assign(
+        vm_pu=abs(at_phase - at_other) / rows.nominal.astype(float), across=rows.phase + rows.other
     )
-    ports = pd.DataFrame(
-        [
-            (
-                bus,
-                phase_name(first),
-                phase_name(second) * bool(second),
-                size * feeder.buses[bus].base_volts,
-            )
-            for bus in special
-            for first, second, size in judged[bus]
-        ],
-        columns=["bus", "phase", "other", "nominal"],
-    )
-    own = own.merge(ports, on=["bus", "phase"])
-    near, far = (
-        volts.reindex([own.slot, own.bus, own[end]], fill_value=0).to_numpy()
-        for end in ("phase", "other")
-    )
-    own = own.assign(
-        vm_pu=abs(near - far) / own.nominal.astype(float), across=own.phase + own.other
-    )
-    return pd.concat([rows[~rows.bus.isin(special)], own[rows.columns]], ignore_index=True)
+    elsewhere = to_ground[~to_ground.bus.isin(list(ports))]
+    return pd.concat([elsewhere, rows[to_ground.columns]], ignore_index=True)
+
+
+def _ports_off_ground(scenario: Scenario) -> dict[str, list[tuple[str, str, float]]]:
+    """The buses that are not simply judged from each phase to ground, with the ports that are.
+
+    A port is a phase, the other conductor or "" for the ground, and the nominal volts between them.
+    """
+    feeder = scenario.feeder
+    by_bus = {}
+    for name, ports in feeder.voltage_ports(scenario.limits.voltage_between).items():
+        bus = feeder.buses[name]
+        each_to_ground = [(number, 0) for number in bus.numbers if number in PHASES.values()]
+        if [port[:2] for port in ports] != each_to_ground:
+            by_bus[name] = [
+                (phase_name(first), phase_name(second) if second else "", share * bus.base_volts)
+                for first, second, share in ports
+            ]
+    return by_bus

@@ -1,12 +1,7 @@
-"""From a scenario to a checked result: the stages before this one, joined.
+"""The public verbs, which join the readers, the engine and the results.
 
-solve        the entry points, which go through the next four from the top down
-following    the state in which the script's own controls rest
-switching    the configuration of the switched capacitors
-candidate    one problem: a local solve, and its proof
-branching    spatial branch and bound where that proof falls short
-outcome      what was found, as a result with a dispatch or without
-explain      with no dispatch, the conflict and its cures
-findings     the gap, the conditions and the notes of a result, and its `tables`
-verify       all of a result again, with no optimiser
+solve     `solve`, `voltage_profile` and `power_flow`: check the arguments, and run the search
+outcome   what the search found, as a result with a dispatch or without
+notes     what a user should know of that result, beyond what the search said
+verify    all of a result again, from its inputs. It imports no optimiser
 """

@@ -1,47 +1,48 @@
-"""Check a result again from its inputs and certificate, with linear algebra alone: no optimiser is called."""
+"""Check a result again from its inputs and its certificate, with linear algebra alone.
 
-import re
+Nothing that this module imports is an optimiser, or part of the search. A test holds it to that.
+"""
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder
-from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.model import Extra
 from edsdp.engine.problem.problem import TOLERANCE, Multipliers
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.proof.certificate import Certificate, Dispatch, as_saved
+from edsdp.engine.proof.prices import kkt_errors
+from edsdp.engine.proof.rest import unrest
 from edsdp.errors import InputError, PowerFlowError
+from edsdp.findings import Code
 from edsdp.readers.opendss.under_dispatch import settled
 from edsdp.results import claims
-from edsdp.results.data import COLUMNS, PRICE_PARTS
-from edsdp.results.replay import operation_of, powers_of, replay_script, same_script
-from edsdp.results.result import REPLAY, Result, load_result
+from edsdp.results.comparison import same_figure, same_script, same_table, without_set_up
+from edsdp.results.conditions import conditions_of
+from edsdp.results.data import COLUMNS
+from edsdp.results.folder import REPLAY
+from edsdp.results.replay import controls_of, operation_of, powers_of, replay_script
+from edsdp.results.result import Result, load_result
 from edsdp.results.tables import point_tables
-from edsdp.scenario.feeder import Controls
 from edsdp.wording import slot_list
 
-Check = tuple[bool, str, str] | str
-"""Whether it passed, what to say if so, and what to say if not. A plain sentence names what is unchecked."""
-
-_AGREEMENT = 1e-7
-"""How far a figure may be from its recomputed value, for its size: the power flow's rounding lies below."""
 _SAME_COST = 1e-8
-"""The same for the cost and the gap, as a share of the cost."""
+"""How far the cost and the gap may be from their recomputed values, as a share of the cost."""
 _KKT_ERROR = 1e-4
 """The error up to which prices count as confirmed. Most solves leave less than a tenth of it."""
 _ROUGH_KKT_ERROR = 1e-2
-"""The error beyond which they count as wrong. A solve stops when the cost has settled, which leaves a slope
-of about the square root of that precision: up to 1e-3 with many devices and losses that curve steeply."""
+"""The error beyond which they count as wrong. A solve stops when the cost has settled, which leaves
+a slope of about the square root of that precision: up to 1e-3 with many devices and losses that
+curve steeply."""
 _RESCALINGS = (0.5, 0.8, 0.95, 1.05, 1.25, 2)
-"""The error is convex in the multipliers' scale, so a few factors show whether another scale fits better."""
-_SET_UP = re.compile(r"\A.*?^(?=! Device |! Slot 1, )", re.DOTALL | re.MULTILINE)
-"""The part of a replay script before its first device or slot."""
+"""The error is convex in the multipliers' scale, so a few factors show if another is better."""
 
 
 @dataclass(frozen=True)
@@ -62,98 +63,124 @@ class Verdict:
         return self.ok
 
 
-def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -> Verdict:
-    """Confirm that a result, or a result folder, is feasible and that its bound holds for its own inputs.
+class _Check(NamedTuple):
+    """One line of a verdict."""
 
-    The power flow, the limits, the tables and the bound are all computed again, and so is a folder's replay
-    script. The verdict lists what is not. A result that was solved with `extras` needs the same ones here.
+    state: Literal["passed", "failed", "unchecked"]
+    text: str
+
+
+def _check(holds: bool, if_so: str, if_not: str) -> _Check:
+    """The line for a claim that was put to the test."""
+    return _Check("passed", if_so) if holds else _Check("failed", if_not)
+
+
+def verify(result: Result | str | PathLike[str], extras: Sequence[Extra] = ()) -> Verdict:
+    """Confirm that a result, or its folder, is feasible and that its bound holds for its inputs.
+
+    The power flow, the limits, the tables and the bound are all computed again, and so is a
+    folder's replay script. The verdict lists what is not. A result that was solved with `extras`
+    needs the same ones here.
     """
-    folder = None if isinstance(result, Result) else Path(result).expanduser()
-    result = result if isinstance(result, Result) else load_result(result)
-    checks: list[Check] = []
+    folder = None
+    if not isinstance(result, Result):
+        folder = Path(result).expanduser()
+        result = load_result(result)
+    checks: list[_Check] = []
     try:
-        checks.extend(_checks(result, extras))
+        checks.extend(_result_checks(result, extras))
         if folder and result.status in ("optimal", "feasible"):
-            checks.extend(_same_replay(result, folder / REPLAY))
+            checks.extend(_replay_checks(result, folder / REPLAY))
     except InputError:
         raise
     except (ArithmeticError, LookupError, TypeError, ValueError, PowerFlowError) as error:
-        checks.append((False, "", f"The certificate does not fit the result's inputs: {error}"))
-    made = [check for check in checks if not isinstance(check, str)]
+        text = f"The certificate does not fit the result's inputs: {error}"
+        checks.append(_Check("failed", text))
     return Verdict(
-        tuple(text for ok, text, _ in made if ok),
-        tuple(text for ok, _, text in made if not ok),
-        tuple(check for check in checks if isinstance(check, str)),
+        checks=tuple(check.text for check in checks if check.state == "passed"),
+        failures=tuple(check.text for check in checks if check.state == "failed"),
+        unchecked=tuple(check.text for check in checks if check.state == "unchecked"),
     )
 
 
-def _checks(result: Result, extras: Sequence[Extra]) -> Iterator[Check]:
-    """Build the problem that the certificate is about, compute its bound anew, and check all against it."""
-    scenario, saved = result.scenario, result.certificate
+def _result_checks(result: Result, extras: Sequence[Extra]) -> Iterator[_Check]:
+    """Build the problem that the certificate is about, bound it anew, and check all against it."""
+    scenario = result.scenario
+    saved = result.certificate
     if result.method == "powerflow" and result.status == "feasible" and result.cost is None:
         yield from _power_flow_checks(result)
         return
     if saved is None:
-        yield False, "", f"This result, of status {result.status}, has no certificate to check."
+        text = f"This result, of status {result.status}, has no certificate to check."
+        yield _Check("failed", text)
         return
-    if (count := saved["extras"]) != len(extras):
+    if saved["extras"] != len(extras):
         raise InputError(
-            f"This result was solved with {count} extras. Pass the same ones to edsdp.verify."
+            f"This result was solved with {saved['extras']} extras. Pass the same ones to "
+            "edsdp.verify."
         )
+
     builder = as_saved(ProblemBuilder(scenario, operation_of(result), tuple(extras)), saved)
-    if state := builder.control_state:
-        run = settled(
-            scenario, builder.operation, powers_of(result), _stated(result), is_trial=True
-        )
-        builder = replace(builder, control_state=replace(state, controls=run.controls))
-        moved, doubtful = claims.unconfirmed(builder, run)
-        yield (
-            not moved and saved["dispatch"] is not None,
-            "The feeder's controls rest under the dispatch, in OpenDSS.",
-            f"The feeder's controls would move in {moved and slot_list(moved)}.",
-        )
-        yield from (
-            [f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."]
-            if doubtful
-            else ()
-        )
+    if builder.control_state:
+        idle = builder.operation
+        trial = settled(scenario, idle, powers_of(result), controls_of(result), is_trial=True)
+        state = replace(builder.control_state, controls=trial.controls)
+        builder = replace(builder, control_state=state)
+        yield from _rest_checks(*unrest(trial, idle), has_dispatch=saved["dispatch"] is not None)
+
     certificate = Certificate.recomputed(saved, builder)
-    bound, dispatch = certificate.bound(builder), certificate.dispatch
+    bound = certificate.bound(builder)
+    dispatch = certificate.dispatch
     problem = builder.problem(dispatch.configurations if dispatch else 0)
-    details = claims.feeder_details(builder)
-    yield from _same_details(result, details)
-    stated = (
-        claims.conditions(builder, problem, certificate) if dispatch or certificate.cases else ()
-    )
-    if tuple(result.conditions) != stated:
-        yield False, "", "The stated conditions are not those of the certificate."
+    yield from _detail_checks(result, claims.feeder_details(scenario.feeder))
+    stated = [finding for finding in result.findings if finding.level == "condition"]
+    if stated != conditions_of(builder, problem, certificate):
+        yield _Check("failed", "The stated conditions are not those of the certificate.")
     if dispatch:
         point = problem.at(dispatch.variables)
         yield from _dispatch_checks(result, builder, problem, point, dispatch)
         yield from _bound_checks(result, builder, problem, point, bound)
-        return
-    has_no_figures = (result.cost, result.lower_bound, result.gap) == (None,) * 3
-    is_bare = has_no_figures and result.dispatch.empty and result.voltages.empty
-    proved = result.status == "infeasible" and is_bare and (bound == np.inf or bool(problem.causes))
-    yield (
-        proved,
+    else:
+        yield from _refutation_checks(result, bound == np.inf or bool(problem.causes))
+
+
+def _rest_checks(moved: list[int], doubtful: list[int], has_dispatch: bool) -> Iterator[_Check]:
+    """The script's controls stay where the result has them. Only a dispatch can hold them there."""
+    if moved:
+        yield _Check("failed", f"The feeder's controls would move in {slot_list(moved)}.")
+    else:
+        yield _check(
+            has_dispatch,
+            "The feeder's controls rest under the dispatch, in OpenDSS.",
+            "The certificate holds the feeder's controls in one state, but has no dispatch.",
+        )
+    if doubtful:
+        text = f"Whether they rest in {slot_list(doubtful)}: OpenDSS cannot tell."
+        yield _Check("unchecked", text)
+
+
+def _refutation_checks(result: Result, is_refuted: bool) -> Iterator[_Check]:
+    """A certificate with no dispatch must rule one out, and its result must show none."""
+    has_figures = any(value is not None for value in (result.cost, result.lower_bound, result.gap))
+    has_tables = not (result.dispatch.empty and result.voltages.empty)
+    yield _check(
+        is_refuted and result.status == "infeasible" and not has_figures and not has_tables,
         "No dispatch exists.",
         f"The certificate does not support the status {result.status}.",
     )
-    yield _unchecked(result, {*details, "conditions"})
+    yield _all_but(result, {*claims.feeder_details(result.scenario.feeder), "conditions"})
 
 
-def _power_flow_checks(result: Result) -> Iterator[Check]:
+def _power_flow_checks(result: Result) -> Iterator[_Check]:
     """A power flow has no certificate: it is simply run again."""
-    builder = ProblemBuilder(result.scenario, operation_of(result))
-    problem = builder.problem()
+    problem = ProblemBuilder(result.scenario, operation_of(result)).problem()
     tables = point_tables(result.scenario, problem, problem.at(np.empty(0)))
-    yield _same_tables(result, tables)
-    details = claims.power_flow_details(tables) | claims.feeder_details(builder)
-    yield from _same_details(result, details)
-    yield _unchecked(result, {*tables, *details})
-    if (result.lower_bound, result.gap) != (None, None):
-        yield False, "", "A power flow has no bound and no gap."
+    details = claims.power_flow_details(tables) | claims.feeder_details(result.scenario.feeder)
+    yield _table_check(result, tables)
+    yield from _detail_checks(result, details)
+    yield _all_but(result, {*tables, *details})
+    if result.lower_bound is not None or result.gap is not None:
+        yield _Check("failed", "A power flow has no bound and no gap.")
 
 
 def _dispatch_checks(
@@ -162,192 +189,163 @@ def _dispatch_checks(
     problem: StatedProblem,
     point: Point,
     dispatch: Dispatch,
-) -> Iterator[Check]:
-    """The `point` of the dispatch meets every constraint, and gives the result's tables and cost."""
+) -> Iterator[_Check]:
+    """The dispatch's `point` meets every constraint, and gives the result's tables and cost."""
     violation = problem.violation(point)
     error = max(violation, abs(point.flow.mismatch).max())
-    allowed = builder.switches_by_slot or len(set(dispatch.configurations)) == 1
-    met = "the devices' constraints" if builder.profile else "every constraint"
-    dropped = " A voltage profile is not held to the network's limits." if builder.profile else ""
-    yield (
-        violation <= TOLERANCE and allowed and not problem.causes,
-        f"The dispatch meets the AC equations and {met}, to {error:.0e}.{dropped}",
+    switches_as_allowed = builder.switches_by_slot or len(set(dispatch.configurations)) == 1
+    if builder.profile:
+        met = (
+            f"The dispatch meets the AC equations and the devices' constraints, to {error:.0e}. "
+            "A voltage profile is not held to the network's limits."
+        )
+    else:
+        met = f"The dispatch meets the AC equations and every constraint, to {error:.0e}."
+    yield _check(
+        violation <= TOLERANCE and switches_as_allowed and not problem.causes,
+        met,
         f"The dispatch breaks a constraint, by {violation:.1e} of its size.",
     )
+
     tables = claims.tables(builder, problem, point, dispatch)
-    yield _same_tables(result, tables)
-    checked = {*tables, *claims.feeder_details(builder), "conditions"}
+    yield _table_check(result, tables)
+    checked = {*tables, *claims.feeder_details(result.scenario.feeder), "conditions"}
     if builder.profile:
         value = float(builder.objective(problem, point).sum())
-        figures = claims.profile_details(builder, builder.profile, tables, value)
-        yield from _same_details(result, figures)
-        checked |= {*figures, "objective_bound"}
+        details = claims.profile_details(builder.scenario, builder.profile, tables, value)
+        yield from _detail_checks(result, details)
+        checked |= {*details, "objective_bound"}
     else:
-        yield _prices(result, problem, point, dispatch.multipliers)
-    yield _unchecked(result, checked)
+        yield _price_check(result, problem, point, dispatch.multipliers)
+    yield _all_but(result, checked)
+
     costs = problem.slot_costs(point)
-    size, said = (
-        abs(costs).sum() + claims.least_size(problem, point),
-        f"The cost is {costs.sum():.10g}",
+    cost = costs.sum()
+    size = abs(costs).sum() + claims.least_size(problem, point)
+    yield _check(
+        result.cost is not None and abs(result.cost - cost) <= _SAME_COST * size,
+        f"The cost is {cost:.10g}.",
+        f"The cost is {cost:.10g}, not {result.cost}.",
     )
-    is_same = result.cost is not None and abs(result.cost - costs.sum()) <= _SAME_COST * size
-    yield is_same, f"{said}.", f"{said}, not {result.cost}."
 
 
 def _bound_checks(
     result: Result, builder: ProblemBuilder, problem: StatedProblem, point: Point, bound: float
-) -> Iterator[Check]:
+) -> Iterator[_Check]:
     """The result claims no more than the certificate's `bound`, and its gap and status follow."""
     claimed = result.details.get("objective_bound") if builder.profile else result.lower_bound
-    gap, proved_gap = (claims.gap(problem, point, builder, each) for each in (claimed, bound))
+    gap = claims.gap(problem, point, builder, claimed)
     if gap is not None:
+        proved_gap = claims.gap(problem, point, builder, bound)
         is_proved = proved_gap is not None and proved_gap <= gap + _SAME_COST
-        yield (
-            is_proved and (builder.profile is None or result.lower_bound is None),
-            f"No dispatch does better than {claimed:.10g}{' in the objective' if builder.profile else ''}.",
+        # A voltage profile bounds its own objective, which says nothing of the cost.
+        overclaims = builder.profile is not None and result.lower_bound is not None
+        measure = " in the objective" if builder.profile else ""
+        yield _check(
+            is_proved and not overclaims,
+            f"No dispatch does better than {claimed:.10g}{measure}.",
             f"The certificate gives the bound {bound:.10g}, not {claimed:.10g}.",
         )
-    if (gap is None) != (result.gap is None) or not abs(
-        (result.gap or 0) - (gap or 0)
-    ) <= _SAME_COST:
-        yield False, "", "The gap does not follow from the cost and the bound."
+
+    if gap is None or result.gap is None:
+        gap_follows = gap is None and result.gap is None
     else:
-        yield (
-            result.status == (status := claims.status(result.gap)),
-            f"The gap and the status {result.status} follow.",
-            f"The status is {status} at that gap, not {result.status}.",
-        )
-
-
-def _stated(result: Result) -> list[Controls]:
-    """Where the result's table has the taps and capacitors in each slot."""
-    table, start = result.controls, result.scenario.feeder.controls
-    value = dict(
-        zip(zip(table.slot, table.element, table["index"], strict=True), table.value, strict=True)
+        gap_follows = abs(result.gap - gap) <= _SAME_COST
+    if not gap_follows:
+        yield _Check("failed", "The gap does not follow from the cost and the bound.")
+        return
+    status = claims.status(result.gap)
+    yield _check(
+        result.status == status,
+        f"The gap and the status {result.status} follow.",
+        f"The status is {status} at that gap, not {result.status}.",
     )
-    return [
-        Controls(
-            {key: float(value[slot, *key]) for key in start.taps},
-            {
-                name: tuple(bool(value[slot, name, k + 1]) for k in range(len(steps)))
-                for name, steps in start.capacitors.items()
-            },
-        )
-        for slot in range(1, result.scenario.slot_count + 1)
-    ]
 
 
-def _prices(
+def _price_check(
     result: Result, problem: StatedProblem, point: Point, multipliers: Multipliers
-) -> Check:
-    """Prices are derivatives of the least cost only if their multipliers meet the KKT conditions."""
-    doubt = "Whether the nodal and shadow prices are marginal costs"
-    if any("its prices may be off" in note for note in result.notes):
-        return f"{doubt}: a note says that they may be off."
-    gain, rest = _kkt_errors(problem, point, multipliers)
-    error, limits, devices = gain + rest, multipliers.limits, multipliers.devices
-    if multipliers.objective == 1 and rest <= _KKT_ERROR < error <= _ROUGH_KKT_ERROR:
+) -> _Check:
+    """Prices are marginal costs only if their multipliers meet the KKT conditions."""
+    question = "Whether the nodal and shadow prices are marginal costs"
+    if Code.PRICES_IN_DOUBT.is_among(result.findings):
+        return _Check("unchecked", f"{question}: a note says that they may be off.")
+    least_size = claims.least_size(problem, point) / problem.unit
+    size = max(abs(problem.objective(point)).sum(), least_size)
+    errors = kkt_errors(problem, point, multipliers)
+    error = sum(errors) / size
+    is_of_the_cost = multipliers.objective == 1
+
+    is_only_rough = errors.complementarity / size <= _KKT_ERROR < error <= _ROUGH_KKT_ERROR
+    if is_of_the_cost and is_only_rough:
         # An early stop leaves a slope that no rescaling of the multipliers removes.
-        rescaled = (Multipliers(1, k * limits, j * devices) for k in _RESCALINGS for j in (1, k))
-        if all(sum(_kkt_errors(problem, point, other)) > error - _KKT_ERROR for other in rescaled):
-            return f"{doubt}: their multipliers fit the dispatch only to {error:.0e} of its cost."
-    return (
-        multipliers.objective == 1 and error <= _KKT_ERROR,
+        rescaled_errors = (
+            sum(kkt_errors(problem, point, other)) / size for other in _rescaled(multipliers)
+        )
+        if all(other > error - _KKT_ERROR for other in rescaled_errors):
+            fit = f"their multipliers fit the dispatch only to {error:.0e} of its cost"
+            return _Check("unchecked", f"{question}: {fit}.")
+    return _check(
+        is_of_the_cost and error <= _KKT_ERROR,
         f"The multipliers behind the prices fit the dispatch, to {error:.0e} of its cost.",
         "The multipliers behind the prices are not those of the dispatch.",
     )
 
 
-def _kkt_errors(
-    problem: StatedProblem, point: Point, multipliers: Multipliers
-) -> tuple[float, float]:
-    """The errors in stationarity, and in complementarity and signs, over the sum of absolute slot costs.
-
-    The first is what the linearised Lagrangian could gain in a step of the variables' own size. The second
-    is each multiplier times its row's slack, plus what lies outside the multipliers' cones.
-    """
-    devices, y, pairs = problem.devices, point.variables, problem.complementary
-    valid = devices.valid(multipliers.devices)
-    slope = Lagrangian(problem, point, multipliers).gradient - devices.rows.linear.T @ valid
-    held = problem.held(y)  # prices take the taps as they stand
-    gains = (slope * (y - np.stack([held.low, held.high])).clip(-2, 2)).max(axis=0).clip(min=0)
-    # One variable of each complementary pair may have been held at zero, whatever it would have gained.
-    barred = np.where(y[pairs] <= TOLERANCE, gains[pairs], 0).max(axis=1)
-    slack = abs(multipliers.limits) @ abs(point.value(problem.limits))
-    slack += abs(valid @ point.value(devices.rows))
-    signs = abs(valid - multipliers.devices).sum() - multipliers.limits.clip(max=0).sum()
-    size = max(
-        abs(problem.objective(point)).sum(), claims.least_size(problem, point) / problem.unit
-    )
-    return (gains.sum() - barred.sum()) / size, (slack + signs) / size
+def _rescaled(multipliers: Multipliers) -> Iterator[Multipliers]:
+    """The multipliers with those of the limits rescaled, alone and with those of the devices."""
+    for factor in _RESCALINGS:
+        on_limits = factor * multipliers.limits
+        yield Multipliers(1, on_limits, multipliers.devices)
+        yield Multipliers(1, on_limits, factor * multipliers.devices)
 
 
-def _same_replay(result: Result, file: Path) -> Iterator[Check]:
+def _replay_checks(result: Result, file: Path) -> Iterator[_Check]:
     """The replay script in a result's folder is the one that the result gives."""
     try:
         script = file.read_bytes().decode(errors="replace")
     except OSError as error:
-        yield False, "", f"{REPLAY} cannot be read: {error.strerror}."
+        yield _Check("failed", f"{REPLAY} cannot be read: {error.strerror}.")
         return
-    same, what = same_script(script, replay_script(result)), REPLAY
-    if not same and not result.scenario.feeder.rules.replays_units:
-        # Format 1 set the feeder up with other commands, and left the script's own units running.
-        same = same_script(
-            *(_SET_UP.sub("", text) for text in (script, replay_script(result, units=False)))
+    subject = REPLAY
+    is_same = same_script(script, replay_script(result))
+    if not is_same and not result.scenario.feeder.rules.replays_units:
+        expected = replay_script(result, units=False)
+        is_same = same_script(without_set_up(script), without_set_up(expected))
+        subject = f"The part of {REPLAY} with the devices and the slots"
+        yield _Check(
+            "unchecked",
+            f"The part of {REPLAY} that sets up the feeder, which format 1 wrote in another way.",
         )
-        what = f"The part of {REPLAY} with the devices and the slots"
-        yield f"The part of {REPLAY} that sets up the feeder, which format 1 wrote in another way."
-    yield same, f"{what} follows from the result.", f"{what} does not follow from the result."
-
-
-def _unchecked(result: Result, checked: set[str]) -> Check:
-    """Name all that the result holds, besides its status, cost and bound, and that is not `checked`."""
-    texts = ("method", "solver", "conditions", "notes", "easings", "times")
-    held = [name for name in (*texts, *COLUMNS) if len(getattr(result, name))] + list(
-        result.details
-    )
-    held += ["eigenvalue_ratio"] * bool(result.slots.eigenvalue_ratio.notna().any())
-    return (
-        f"These are taken as they stand: {', '.join(name for name in held if name not in checked)}."
+    yield _check(
+        is_same,
+        f"{subject} follows from the result.",
+        f"{subject} does not follow from the result.",
     )
 
 
-def _same_details(result: Result, details: dict[str, float]) -> Iterator[Check]:
+def _all_but(result: Result, checked: set[str]) -> _Check:
+    """Name all that the result holds and that is not `checked`, its status and figures aside."""
+    fields = ("method", "solver", "conditions", "notes", "easings", "times", *COLUMNS)
+    present = [name for name in fields if len(getattr(result, name))]
+    present += result.details
+    if result.slots.eigenvalue_ratio.notna().any():
+        present.append("eigenvalue_ratio")
+    names = ", ".join(name for name in present if name not in checked)
+    return _Check("unchecked", f"These are taken as they stand: {names}.")
+
+
+def _detail_checks(result: Result, details: dict[str, float]) -> Iterator[_Check]:
     """A failure for each of these figures that the result's details do not have."""
     for name, value in details.items():
-        if not np.isclose(result.details.get(name, np.nan), value, _AGREEMENT, _AGREEMENT):
-            yield False, "", f"The {name} is {value:.10g}, not {result.details.get(name)}."
+        if not same_figure(result.details.get(name, np.nan), value):
+            yield _Check("failed", f"The {name} is {value:.10g}, not {result.details.get(name)}.")
 
 
-def _same_tables(result: Result, tables: dict[str, pd.DataFrame]) -> Check:
+def _table_check(result: Result, tables: dict[str, pd.DataFrame]) -> _Check:
     """The result's tables are these, which were computed anew."""
-    different = [name for name, table in tables.items() if not _same(getattr(result, name), table)]
-    passed = f"The tables follow from the power flow: {', '.join(tables)}."
-    return (
-        not different,
-        passed,
-        f"These tables do not follow from the power flow: {', '.join(different)}.",
+    wrong = [name for name, table in tables.items() if not same_table(getattr(result, name), table)]
+    return _check(
+        not wrong,
+        f"The tables follow from the power flow: {', '.join(tables)}.",
+        f"These tables do not follow from the power flow: {', '.join(wrong)}.",
     )
-
-
-def _same(given: pd.DataFrame, computed: pd.DataFrame) -> bool:
-    """Whether two tables agree: labels exactly, and numbers to within a share of their column's largest."""
-    if len(given) != len(computed):
-        return False
-    unchecked = ["eigenvalue_ratio", *(name for name in PRICE_PARTS if name not in given)]
-    for name, column in computed.drop(columns=unchecked, errors="ignore").items():
-        if not pd.api.types.is_numeric_dtype(column):
-            same = list(given[name]) == list(column)
-        elif name == "va_deg":  # the angle of a node with next to no voltage means nothing
-            turn = np.exp(1j * np.radians(given[name].to_numpy(float) - column.to_numpy(float)))
-            same = bool((abs(turn - 1) * computed.vm_pu.to_numpy() <= 10 * _AGREEMENT).all())
-        else:
-            values = column.to_numpy(float)
-            size = abs(values[np.isfinite(values)]).max(initial=1)
-            # Derivatives keep fewer digits, and so does a difference of large powers.
-            loose = 100 if str(name).startswith(("price_", "loss_", "congestion_")) else 1
-            allowed = loose * _AGREEMENT * size
-            same = np.allclose(given[name].to_numpy(float), values, 0, allowed, equal_nan=True)
-        if not same:
-            return False
-    return True

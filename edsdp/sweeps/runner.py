@@ -23,7 +23,8 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from edsdp.errors import InputError
-from edsdp.results.files import cannot_write, check_folder, csv_text, write_files
+from edsdp.results.csv import csv_text
+from edsdp.results.files import cannot_write, check_folder, write_files
 from edsdp.run.solve import checked_options
 from edsdp.runtime import Timer
 from edsdp.scenario import Scenario

@@ -20,7 +20,7 @@ from edsdp.runtime import Timer
 CROWDED_VARIABLES = 40
 """Beyond so many, a random corner is no better a start than the two extreme ones."""
 MANY_VARIABLES = 64
-"""Beyond so many, dense matrices over them cost more than all the rest: the work goes by the cube."""
+"""Beyond so many, dense matrices over them cost more than all the rest of the work."""
 MOST_DENSE_VARIABLES = 300
 """Beyond so many, the dense form of the bound is too dear even as a last resort."""
 
@@ -28,7 +28,7 @@ MOST_DENSE_VARIABLES = 300
 MOST_NODES_FOR_RESTARTS = 2_000
 """Up to so many, a local solve is cheap enough to repeat from random starts."""
 MOST_STATES_FOR_OWN_JACOBIANS = 5_000
-"""Beyond so many, the Hessian's slots share a few Jacobians, which makes it err by a few per cent."""
+"""Beyond so many, slots share a few Jacobians in the Hessian, which then errs by a few per cent."""
 LARGE_STATES = 30_000
 """Beyond so many, a Hessian takes seconds."""
 
@@ -50,7 +50,7 @@ class Tactics:
     inexact_steps: bool
     """The local solve takes rough steps on a low-rank Hessian, and exact ones only at the end."""
     coarse_stop: bool
-    """The local solve starts on a diagonal Hessian, and ends once a round would gain very little."""
+    """The local solve starts on a diagonal Hessian, and ends once a round gains very little."""
     shares_jacobians: bool
     """In the Hessian, slots share a few Jacobians of the power flow."""
     random_starts: bool
@@ -70,7 +70,7 @@ class Tactics:
     tries_every_strength: bool
     """A region tries every strength of cut on each quadratic, and not only on its first."""
     stops_at_once: bool
-    """At the time limit, work stops even if that leaves no bound. Otherwise a bound gets one try."""
+    """At the time limit, work stops even with no bound yet. Otherwise a bound gets one try."""
     can_shed: bool
     """With no power flow, the search tries to prove that the feeder cannot carry its load."""
     control_rounds: int
