@@ -7,13 +7,19 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from edsdp.engine.local.interior import Hessian
-from edsdp.engine.local.step import EarlyStop, SoftRows, SubproblemError, best_step
+from edsdp.engine.local.quadratic_program import Hessian
+from edsdp.engine.local.rough_step import EarlyStop, rough_step
+from edsdp.engine.local.step import SubproblemError, best_step
+from edsdp.engine.local.subproblem import SoftRows, Subproblem
 from edsdp.engine.problem.algebra import Rows
 from edsdp.engine.problem.cones import Cones
 from edsdp.engine.proof.stages import devices_conflict
 
-SIZE, ZEROS, SIGNS, CIRCLES, SOFT = 14, 2, 3, 3, 6
+SIZE = 14
+ZEROS = 2
+SIGNS = 3
+CIRCLES = 3
+SOFT = 6
 
 
 class Case:
@@ -22,10 +28,12 @@ class Case:
     def __init__(self, seed, short=0.0):
         random = np.random.default_rng(seed)
         self.start = random.uniform(0, 0.3, SIZE)
-        low, high = -random.integers(0, 2, SIZE).astype(float), np.ones(SIZE)
+        low = -random.integers(0, 2, SIZE).astype(float)
+        high = np.ones(SIZE)
         if seed % 3 == 0:
             low[-1] = high[-1] = self.start[-1]
-        flat, circles = random.normal(size=(ZEROS + SIGNS, SIZE)), np.zeros((CIRCLES, 3, SIZE))
+        flat = random.normal(size=(ZEROS + SIGNS, SIZE))
+        circles = np.zeros((CIRCLES, 3, SIZE))
         circles[:, 1:, : 2 * CIRCLES] = np.eye(2 * CIRCLES).reshape(CIRCLES, 2, -1)
         room = np.append(np.zeros(ZEROS), random.uniform(0, 1, SIGNS) - short)
         self.linear = np.vstack([flat, circles.reshape(-1, SIZE)])
@@ -51,15 +59,19 @@ class Case:
 
     def by_clarabel(self):
         """The least value, and the multipliers of the soft rows."""
-        step, worst, soft = cp.Variable(SIZE), cp.Variable(2, nonneg=True), self.soft
-        rows, both = self.constant + self.linear @ (self.start + step), ZEROS + SIGNS
+        soft = self.soft
+        step = cp.Variable(SIZE)
+        worst = cp.Variable(2, nonneg=True)
+        rows = self.constant + self.linear @ (self.start + step)
+        first_circle = ZEROS + SIGNS
+        radii = range(first_circle, first_circle + 3 * CIRCLES, 3)
         constraints = [
             soft.values + soft.jacobian @ step <= worst[soft.groups],
             self.problem.low <= self.start + step,
             self.start + step <= self.problem.high,
             rows[:ZEROS] == 0,
-            rows[ZEROS:both] >= 0,
-            *(cp.norm(rows[k + 1 : k + 3]) <= 1 for k in range(both, both + 3 * CIRCLES, 3)),
+            rows[ZEROS:first_circle] >= 0,
+            *(cp.norm(rows[k + 1 : k + 3]) <= 1 for k in radii),
         ]
         cost = self.gradient @ step + cp.sum_squares(self.roots @ step) / 2 + soft.penalty @ worst
         least = cp.Problem(cp.Minimize(cost), constraints).solve(
@@ -67,17 +79,19 @@ class Case:
         )
         return least, constraints[0].dual_value
 
-    def solve(self, hessian=None, early=None):
-        hessian = hessian or Hessian(
-            sparse.csr_array(self.roots.T @ self.roots), sparse.csr_array((0, SIZE))
-        )
-        return best_step(self.problem, self.start, hessian, self.gradient, self.soft, early=early)
+    def subproblem(self, hessian):
+        return Subproblem(self.problem, self.start, hessian, self.gradient, self.soft)
+
+    def solve(self):
+        hessian = Hessian.of(sparse.csr_array(self.roots.T @ self.roots))
+        return best_step(self.subproblem(hessian))
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_value_and_the_multipliers_are_clarabels(seed):
     case = Case(seed)
-    step, (least, multipliers) = case.solve(), case.by_clarabel()
+    step = case.solve()
+    least, multipliers = case.by_clarabel()
     assert case.problem.devices.violation(step.variables) < 1e-8
     assert case.value(step.variables - case.start) == pytest.approx(
         least, rel=1e-7, abs=1e-7 * case.unit
@@ -88,19 +102,25 @@ def test_the_value_and_the_multipliers_are_clarabels(seed):
 @pytest.mark.parametrize("seed", range(0, 30, 2))
 def test_steps_that_stop_early_resume_to_the_same_value_with_part_of_the_hessian_factorised(seed):
     case = Case(seed)
-    known, rest = case.roots[:2], case.roots[2:].T @ case.roots[2:]
+    known = case.roots[:2]
+    rest = case.roots[2:].T @ case.roots[2:]
     diagonal = np.linalg.norm(rest, axis=1)
     hessian = Hessian(
         sparse.diags_array(diagonal, format="csr"),
         sparse.csr_array(known),
         lambda x: rest @ x - diagonal * x,
     )
-    steps, warm = [], None
+    early_stop = EarlyStop(
+        negligible=1e-10 * case.unit,
+        lasting_share=0,
+        weights=np.ones(2),
+        is_outdated=lambda _: False,
+    )
+    steps = []
+    warm = None
     while not (steps and steps[-1].exact):
-        steps.append(
-            case.solve(hessian, EarlyStop(1e-10 * case.unit, 0, np.ones(2), lambda _: False, warm))
-        )
-        warm = steps[-1].warm
+        step, warm = rough_step(case.subproblem(hessian), early_stop, warm)
+        steps.append(step)
         assert len(steps) < 40
     assert len(steps) > 1
     assert case.value(steps[-1].variables - case.start) == pytest.approx(

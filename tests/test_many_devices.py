@@ -124,7 +124,8 @@ def test_negative_prices_give_a_dispatch_and_a_bound_that_verifies():
 
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_a_time_limit_stops_the_search_at_once_with_a_real_dispatch(rounds, monkeypatch):
-    best, lines = solved(), []
+    best = solved()
+    lines = []
     monkeypatch.setattr(Timer, "expired", property(lambda _: len(lines) >= rounds))
     result = edsdp.solve(street(), progress=lines.append)
     assert len(lines) == rounds and "cost" in lines[-1]
@@ -142,7 +143,8 @@ def test_many_odd_ratings_get_one_warning():
 @pytest.mark.parametrize("seed", range(25))
 def test_a_product_with_the_hessian_is_the_change_of_the_gradient(seed):
     at = lagrangian_of(seed)
-    problem, here = at.problem, at.point.variables
+    problem = at.problem
+    here = at.point.variables
     move = np.random.default_rng(seed).normal(size=len(here))
     below, above = (
         Lagrangian(problem, problem.at(here + h * move), at.multipliers) for h in (-1e-4, 1e-4)
@@ -156,8 +158,10 @@ def test_a_product_with_the_hessian_is_the_change_of_the_gradient(seed):
 def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
     pairs = []
     for seed in range(25):
-        lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
-        problem, every = lagrangian.problem, np.arange(lagrangian.problem.circuit.slot_count)
+        lagrangian = lagrangian_of(seed)
+        random = np.random.default_rng(seed)
+        problem = lagrangian.problem
+        every = np.arange(problem.slot_count)
         multipliers = replace(
             lagrangian.multipliers, devices=random.normal(0, 0.1, len(problem.devices.rows))
         )
@@ -165,16 +169,16 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
             problem, lagrangian.point, multipliers, VoltageRanges(*problem.port_range((0.7, 1.3)))
         )
         for strength, size in 10 ** random.uniform([-2, -5], [1, 0], (4, 2)):
-            strengths, dense = np.full(len(every), strength), np.full(len(every), -np.inf)
+            strengths = np.full(len(every), strength)
+            dense = np.full(len(every), -np.inf)
             weights = [random.exponential(size, len(slots.rows_of(t))) for t in every]
             for t, quadratic in slots.quadratics(every, strengths):
                 dense[t] = slots.polytope(t)[0].bound(quadratic, weights[t])
             pairs += zip(SparseForm(slots, every, strengths).bounds(weights), dense, strict=True)
     ours, dense = np.array(pairs).T
     assert 50 < np.isfinite(dense).sum() < len(dense) - 50
-    assert ours == pytest.approx(
-        dense, rel=1e-5, abs=1e-8
-    )  # each gives up its own allowance for rounding
+    # Each form gives up its own allowance for rounding.
+    assert ours == pytest.approx(dense, rel=1e-5, abs=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(CASES // 2))
@@ -199,7 +203,8 @@ def test_factors_reserve_little_more_address_space_than_they_use():
 import resource
 from scipy import sparse
 from edsdp.engine.network.matrices import factorise
-matrix = sparse.diags_array([1.0, 1, 5, 1, 1], offsets=range(-2, 3), shape=(20_000, 20_000), format="csc")
+bands = [1.0, 1, 5, 1, 1]
+matrix = sparse.diags_array(bands, offsets=range(-2, 3), shape=(20_000, 20_000), format="csc")
 factorise(matrix)
 now = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (now + 300_000_000,) * 2)

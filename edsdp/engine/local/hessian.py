@@ -3,111 +3,231 @@
 import numpy as np
 from scipy import sparse
 
-from edsdp.engine.local.interior import Hessian
+from edsdp.engine.local.quadratic_program import Hessian
 from edsdp.engine.problem.lagrangian import Lagrangian
 
 _MODES = 10
 """The eigenvectors kept of a large block. More would save products, but fill the factors."""
 _DIAGONAL_PROBES = 4
+"""The random vectors from which a diagonal is estimated."""
 _CONCAVE = 0.1
 """A block counts as concave if its least eigenvalue is below minus this share of its greatest."""
-_REPRESENTATIVES = 3
+_CANCELLATION = 4
+"""An eigenvalue is raised to at least the length of its image over this. One that is far below that
+length comes of positive and negative curvature cancelling, and dividing by it would blow up."""
+_SHARED_JACOBIANS = 3
+"""The number of slots whose Jacobians of the power flow stand in for all, where slots share."""
 
 
 class ReducedHessian:
-    """The Hessian of the Lagrangian by the variables, and convex approximations of it.
+    """The Hessian H of the Lagrangian by the variables, with the power flow kept solved.
 
-    It has one dense block a slot, ``2 Re(M^H F M) + 2 S' S``. M is how the states and the port currents move
-    with the variables, F is the Lagrangian's H with its loads' terms, and S holds the slopes of the
-    objective's squares. Small blocks are computed whole. Large ones are known by their products and leading
-    eigenvectors.
+    Slots are independent, so H has one dense block for each. It is known through `product`, and one
+    product probes every block at once. Three methods turn products into a convex `Hessian`:
+
+        dense_blocks    every block in full, for as many products as the largest has columns
+        diagonal        a rough diagonal, for a few products
+        low_rank        the leading eigenvectors and a diagonal, with the rest left to products
     """
 
     def __init__(self, lagrangian: Lagrangian, shares_jacobians: bool = False) -> None:
-        """Collect the factors of the product. On a large feeder, slots share Jacobians."""
-        problem, flow = self.problem, self.flow = lagrangian.problem, lagrangian.point.flow
-        self.variables, self.count = problem.variables_by_slot, len(problem.low)
-        self.form, self.loads = lagrangian.hermitian, lagrangian.load_hessian()
-        self.on_taps, squares = lagrangian.on_taps, problem.objective.squares
-        self.squares = squares.take(
-            np.arange(len(squares) if lagrangian.multipliers.objective else 0)
-        )
-        self.roots = self.squares.jacobian(flow.phasors) @ flow.circuit.to_phasors
-        self.supply = problem.supply[:, :-1]
-        self.shared = flow.shared_jacobian(_REPRESENTATIVES) if shares_jacobians else None
+        """Collect the factors of `product`.
+
+        With `shares_jacobians`, slots share a few Jacobians of the power flow. That is faster on a
+        large feeder, and makes the products approximate.
+        """
+        problem = lagrangian.problem
+        flow = lagrangian.point.flow
+        self._flow = flow
+        self._slot_of = problem.slot_of
+        self._blocks = problem.variables_by_slot
+        self._size = len(problem.low)
+        self._supply = problem.supply[:, :-1]
+        self._hermitian = lagrangian.hermitian
+        self._load_direct, self._load_conjugate = lagrangian.load_hessian()
+        self._on_taps = lagrangian.on_taps
+
+        squares = problem.objective.squares
+        square_count = len(squares) if lagrangian.multipliers.objective else 0
+        self._squares = squares.take(np.arange(square_count))
+        self._squares_by_unknowns = self._squares.jacobian(flow.phasors) @ flow.circuit.to_phasors
+        self._shared = flow.shared_jacobian(_SHARED_JACOBIANS) if shares_jacobians else None
 
     def product(self, vector: np.ndarray) -> np.ndarray:
-        """The Hessian times `vector`, by one solve with the power flow's Jacobian and one adjoint."""
-        # Forward: M v. Then F M v and the squares' part. Back: M^H of that, by the adjoint.
-        supplied = (self.supply @ vector).reshape(self.flow.supplied.shape)
-        moved = self.flow.response(supplied, self.shared)
-        circuit, gradient, direct = (
-            self.flow.circuit,
-            (self.form @ moved.ravel()).reshape(moved.shape),
-            0,
-        )
-        du = circuit.at_ports(moved[:, : circuit.size])
-        on_voltage = self.loads[0] * du + self.loads[1] * du.conj() - self.on_taps * supplied / 2
-        gradient[:, : circuit.size] += circuit.from_ports(on_voltage)
-        if len(self.squares):
-            slopes = (self.roots @ moved.ravel()).real + self.squares.linear @ vector
-            gradient += (slopes @ self.roots).conj().reshape(moved.shape)
-            direct = slopes @ self.squares.linear
-        prices, _ = self.flow.adjoint(gradient, self.shared)
-        prices += self.on_taps.conj() * du / 2
-        return 2 * (direct - (self.supply.T @ prices.conj().ravel()).real)
+        """H v, by one solve with the power flow's Jacobian and one with its transpose.
+
+        In the symbols of `Lagrangian`, a move v of the variables causes, to first order,
+
+            ds = supply @ v         in the power at each port, or in rho at a tap port
+            dxi = M ds              in the unknowns, where M is the power flow's response
+            du = U dxi              in the port voltages
+            dr = Re(R dxi) + S v    in the rows r whose squares are in the objective.
+
+        The Lagrangian's second-order term, v' H v / 2, is then
+
+            dxi^H F dxi                         the products of phasors: `Lagrangian.hermitian`
+            + b |du|^2 + Re(c conj(du)^2)       the loads: `Lagrangian.load_hessian`
+            - Re(conj(n) ds du)                 the free taps: `Lagrangian.on_taps`
+            + |dr|^2                            the objective's squares.
+
+        H v is its gradient by v. Half its gradients by dxi, by ds and by v, with the others held,
+
+            by_unknowns = F dxi + U' (b du + c conj(du) - n ds / 2) + R^H dr
+            by_power = -n conj(du) / 2
+            by_variables = S' dr,
+
+        give ``H v = 2 (by_variables + Re(supply^H (M^H by_unknowns + by_power)))``. The adjoint
+        solve yields the price of power *drawn*, so `prices` below is minus the inner bracket.
+        """
+        flow = self._flow
+        circuit = flow.circuit
+        states = slice(circuit.size)
+
+        # Forwards, through the power flow. Arrays have a row for each slot.
+        ds = (self._supply @ vector).reshape(flow.supplied.shape)
+        dxi = flow.response(ds, self._shared)
+        du = circuit.at_ports(dxi[:, states])
+
+        # Half the gradients of the second-order term.
+        by_unknowns = (self._hermitian @ dxi.ravel()).reshape(dxi.shape)
+        from_loads = self._load_direct * du + self._load_conjugate * du.conj()
+        from_taps = self._on_taps * ds / 2
+        by_unknowns[:, states] += circuit.from_ports(from_loads - from_taps)
+        by_variables: np.ndarray | float = 0.0
+        if len(self._squares):
+            dr = (self._squares_by_unknowns @ dxi.ravel()).real + self._squares.linear @ vector
+            by_unknowns += (dr @ self._squares_by_unknowns).conj().reshape(dxi.shape)
+            by_variables = dr @ self._squares.linear
+
+        # Backwards, through the power flow's adjoint.
+        prices, _ = flow.adjoint(by_unknowns, self._shared)
+        prices += self._on_taps.conj() * du / 2
+        return 2 * (by_variables - (self._supply.T @ prices.conj().ravel()).real)
+
+    def dense_blocks(self) -> Hessian:
+        """Every block in full, with its negative eigenvalues raised to zero.
+
+        Variables that supply no power and are in no square, such as stored energy, have no
+        curvature and are left out.
+        """
+        is_curved = abs(self._supply).sum(axis=0) + abs(self._squares.linear).sum(axis=0) > 0
+        blocks = [block[is_curved[block]] for block in self._blocks]
+
+        # Probe k is the k-th unit vector of every block at once.
+        probes = np.zeros((self._size, max(map(len, blocks))))
+        for block in blocks:
+            probes[block, np.arange(len(block))] = 1
+        images = self._products(probes)
+
+        entries = []
+        for block in blocks:
+            eigenvalues, eigenvectors = np.linalg.eigh(images[block, : len(block)])
+            convex = (eigenvectors * eigenvalues.clip(min=0)) @ eigenvectors.T
+            entries.append(convex.ravel())
+        rows = np.concatenate([np.repeat(block, len(block)) for block in blocks])
+        columns = np.concatenate([np.tile(block, len(block)) for block in blocks])
+        shape = (self._size, self._size)
+        return Hessian.of(sparse.csr_array((np.concatenate(entries), (rows, columns)), shape=shape))
+
+    def diagonal(self) -> Hessian:
+        """A diagonal matrix that has, for each row of H, an estimate of its length."""
+        no_roots = sparse.csr_array((0, self._size))
+        return Hessian(self._row_lengths(no_roots), no_roots)
 
     def low_rank(self) -> Hessian:
-        """The leading modes of each block by Nystrom's method, a diagonal for the rest, and what remains.
+        """H as a low-rank part, a diagonal, and a remainder that is known by its products.
 
-        Slots are independent, so one product probes every block. A concave block has no remainder. It keeps
-        its modes of positive curvature, and as much of the diagonal as their share of its spectrum.
+        Each block is split as
+
+            H = roots' roots + D + remainder.
+
+        `roots` has `_MODES` rows, from `_nystrom_roots`. D is diagonal, and has the lengths of the
+        rows of ``H - roots' roots``. The remainder is whatever makes the sum exact.
+
+        The step must be convex, so a concave block gets no remainder. It keeps its modes of
+        positive curvature, and D times the `_convex_share` of its spectrum.
         """
-        slot_of = self.problem.slot_of
-        basis = self._probed(np.random.default_rng(0).normal(size=(self.count, _MODES)))
-        for own in self.variables:
-            basis[own, : len(own)], basis[own, len(own) :] = np.linalg.qr(basis[own])[0], 0
-        modes, share = self._probed(basis), np.ones(len(self.variables))
-        for t, own in enumerate(self.variables):
-            values, vectors = np.linalg.eigh(basis[own].T @ modes[own])
-            images = modes[own] @ vectors
-            # An eigenvalue far below the length of its image comes of positive and negative ones cancelling.
-            sizes = np.maximum(values, np.linalg.norm(images, axis=0) / 4)
-            modes[own] = images * (values > 0) / np.sqrt(np.where(sizes > 0, sizes, 1))
-            if values[0] < -_CONCAVE * values[-1]:
-                share[t] = max(values[-1], 0) / (max(values[-1], 0) - values[0])
+        basis = self._leading_subspace()
+        images = self._products(basis)
+
+        modes = np.zeros_like(images)
+        share_by_slot = np.ones(len(self._blocks))
+        for slot, block in enumerate(self._blocks):
+            eigenvalues, eigenvectors = np.linalg.eigh(basis[block].T @ images[block])
+            modes[block] = _nystrom_roots(eigenvalues, images[block] @ eigenvectors)
+            share_by_slot[slot] = _convex_share(eigenvalues)
+        share = share_by_slot[self._slot_of]
+
+        roots = self._stacked_by_slot(modes)
+        diagonal = sparse.csr_array(self._row_lengths(roots) * share)
+        sparse_part = Hessian(diagonal, roots)
+        in_convex_block = share == 1
+
+        def remainder(vector: np.ndarray) -> np.ndarray:
+            """``(H - roots' roots - D) @ vector`` in the convex blocks, and 0 in the others."""
+            masked = np.where(in_convex_block, vector, 0)
+            return self.product(masked) - sparse_part.sparse_product(masked)
+
+        return Hessian(diagonal, roots, remainder)
+
+    def _leading_subspace(self) -> np.ndarray:
+        """Q: in each block, an orthonormal basis of H times random vectors. Variables by `_MODES`.
+
+        Those products lean towards the leading eigenvectors. A block with fewer variables than
+        `_MODES` has zeros in the columns that it cannot fill.
+        """
+        probes = np.random.default_rng(0).normal(size=(self._size, _MODES))
+        basis = self._products(probes)
+        for block in self._blocks:
+            orthonormal, _ = np.linalg.qr(basis[block])
+            basis[block, : len(block)] = orthonormal
+            basis[block, len(block) :] = 0
+        return basis
+
+    def _stacked_by_slot(self, modes: np.ndarray) -> sparse.csr_array:
+        """From `modes`, variables by `_MODES`, a matrix with a row for each mode of each slot."""
         variable, mode = np.nonzero(modes)
-        places = (slot_of[variable] * _MODES + mode, variable)
-        roots = sparse.csr_array((modes[variable, mode], places), (len(share) * _MODES, self.count))
-        kept = share[slot_of] == 1
-        known = Hessian(sparse.csr_array(self.diagonal(roots).matrix * share[slot_of]), roots)
-        return Hessian(
-            known.matrix, roots, lambda v: self.product(v * kept) - known.sparse_product(v * kept)
-        )
+        row = self._slot_of[variable] * _MODES + mode
+        shape = (len(self._blocks) * _MODES, self._size)
+        return sparse.csr_array((modes[variable, mode], (row, variable)), shape=shape)
 
-    def diagonal(self, roots: sparse.csr_array | None = None) -> Hessian:
-        """Any `roots`, and on the diagonal the length of each row of what they leave, from random probes."""
-        roots = sparse.csr_array((0, self.count)) if roots is None else roots
-        probes = np.random.default_rng(1).choice([-1.0, 1.0], size=(self.count, _DIAGONAL_PROBES))
-        lengths = np.sqrt(((self._probed(probes) - roots.T @ (roots @ probes)) ** 2).mean(axis=1))
-        return Hessian(sparse.diags_array(lengths, format="csr"), roots)
+    def _row_lengths(self, roots: sparse.csr_array) -> sparse.csr_array:
+        """A diagonal matrix with estimates of the lengths of the rows of ``H - roots' roots``.
 
-    def whole(self) -> Hessian:
-        """Every block in full, with its negative eigenvalues raised to zero."""
-        curved = abs(self.supply).sum(axis=0) + abs(self.squares.linear).sum(axis=0) > 0
-        variables = [own[curved[own]] for own in self.variables]
-        units = np.zeros((self.count, max(map(len, variables))))
-        for own in variables:
-            units[own, np.arange(len(own))] = 1
-        columns, entries = self._probed(units), []
-        for own in variables:
-            values, vectors = np.linalg.eigh(columns[own, : len(own)])
-            convex = (vectors * values.clip(min=0)) @ vectors.T
-            entries.append((convex.ravel(), np.repeat(own, len(own)), np.tile(own, len(own))))
-        data, *places = map(np.concatenate, zip(*entries, strict=True))
-        matrix = sparse.csr_array((data, tuple(places)), shape=(self.count, self.count))
-        return Hessian(matrix, sparse.csr_array((0, self.count)))
+        For a vector p of random signs, the mean of ``(row @ p)^2`` is the row's squared length.
+        """
+        probes = np.random.default_rng(1).choice([-1.0, 1.0], size=(self._size, _DIAGONAL_PROBES))
+        images = self._products(probes) - roots.T @ (roots @ probes)
+        lengths = np.sqrt((images**2).mean(axis=1))
+        return sparse.diags_array(lengths, format="csr")
 
-    def _probed(self, vectors: np.ndarray) -> np.ndarray:
-        """The Hessian times each column of `vectors`."""
-        return np.array([self.product(vector) for vector in vectors.T]).reshape(vectors.T.shape).T
+    def _products(self, vectors: np.ndarray) -> np.ndarray:
+        """H times each column of `vectors`."""
+        by_row = np.array([self.product(vector) for vector in vectors.T])
+        return by_row.reshape(vectors.T.shape).T  # the shape is lost if there are no columns
+
+
+def _nystrom_roots(eigenvalues: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """Columns r_k for which the sum of ``r_k r_k'`` is a convex approximation of one block of H.
+
+    Nystrom's approximation on a basis Q is ``(H Q) (Q' H Q)^-1 (H Q)'``. Let ``Q' H Q`` have the
+    `eigenvalues` lambda_k and the eigenvectors v_k, and let `images` have the columns
+    ``y_k = H Q v_k``. The approximation is then the sum of ``y_k y_k' / lambda_k``. So
+
+        r_k = y_k / sqrt(max(lambda_k, |y_k| / _CANCELLATION))   if lambda_k > 0, and else 0.
+    """
+    curvatures = np.maximum(eigenvalues, np.linalg.norm(images, axis=0) / _CANCELLATION)
+    is_positive = eigenvalues > 0
+    roots = np.zeros_like(images)
+    roots[:, is_positive] = images[:, is_positive] / np.sqrt(curvatures[is_positive])
+    return roots
+
+
+def _convex_share(eigenvalues: np.ndarray) -> float:
+    """1, or for a concave block the share of the range of its `eigenvalues` that is above zero."""
+    least = eigenvalues[0]
+    greatest = eigenvalues[-1]
+    if least < -_CONCAVE * greatest:
+        above_zero = max(greatest, 0)
+        return above_zero / (above_zero - least)
+    return 1.0

@@ -13,14 +13,21 @@ from edsdp.engine.problem.problem import Multipliers, Problem
 PENALTY = 1e4
 """The most weight on a violation. A limit whose multiplier would be higher counts as not met."""
 FEASIBLE = 1e-9
-"""The violation at which a limit counts as met."""
+"""The violation below which the local solve aims to bring every limit."""
+ACCEPTED_VIOLATION = 10 * FEASIBLE
+"""The violation up to which the point where it stopped counts as meeting the limits."""
 
 
 @dataclass(frozen=True)
 class Merit:
-    """The merit function: `objective` times the problem's own, plus each group's worst violation, weighted.
+    """An exact-penalty merit function, in which the limit rows are gathered into groups:
 
-    `groups` has the group of each limit row, and `penalty` the most that a group's weight may be.
+        objective * (the problem's objective) + sum over groups of weight * (its worst violation)
+
+    Attributes:
+        objective: 1, or 0 to minimise the violations alone.
+        groups: The group of each limit row.
+        penalty: For each group, the most that its weight may be. The iteration sets the weights.
     """
 
     objective: float
@@ -29,12 +36,11 @@ class Merit:
 
     @classmethod
     def by_slot(cls, problem: Problem, objective: float, penalty: float) -> Merit:
-        """One group for each limit in each slot."""
+        """One group for each limit in each slot, all with the same `penalty`."""
         slots = problem.slot_count
-        count = (len(problem.keys) + 1) * slots
-        return cls(
-            objective, problem.limit_of * slots + problem.limits.slot, np.full(count, penalty)
-        )
+        limit_count = len(problem.keys) + 1  # the last is for the rows of helper variables
+        groups = problem.limit_of * slots + problem.limits.slot
+        return cls(objective, groups, np.full(limit_count * slots, penalty))
 
     def worst(self, values: np.ndarray) -> np.ndarray:
         """Each group's worst violation, where the limit rows have these `values`."""
@@ -54,8 +60,9 @@ class LocalSolution:
     @property
     def feasible(self) -> bool:
         """Whether it meets the limits."""
-        return self.violation <= 10 * FEASIBLE
+        return self.violation <= ACCEPTED_VIOLATION
 
     def rank(self, problem: Problem) -> tuple[float, float]:
-        """The less, the better: the violation first, and then the objective."""
-        return 0 if self.feasible else self.violation, float(problem.objective(self.point).sum())
+        """A key that sorts better solutions first: by the violation, and then by the objective."""
+        violation = 0 if self.feasible else self.violation
+        return violation, float(problem.objective(self.point).sum())

@@ -1,7 +1,5 @@
 """Where a local solve starts."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from edsdp.engine.local.step import nearest
@@ -10,20 +8,36 @@ from edsdp.engine.problem.problem import Problem
 from edsdp.errors import PowerFlowError
 
 _SUPPORT = (0, 1 + 0.5j, 3, 3 + 3j)
-"""What all devices are asked for, in even shares, until the power flow has a solution. 3 is the peak load."""
+"""The complex powers that the devices together are asked for, in turn, until the power flow has a
+solution. They are in per unit, in which the peak load is 3."""
 
 
 def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
-    """A point within the device constraints that has a power flow: near `guess`, idle, or supplying."""
-    supply = problem.supply.sum(axis=0)[:-1]
-    each = supply / abs(supply).clip(min=1e-100) ** 2 / max(1, len(problem.device_ports))
-    guesses = [] if guess is None else [guess]
-    guesses += [
-        np.clip((each.conj() * total).real, problem.low, problem.high) for total in _SUPPORT
-    ]
+    """A point that meets the devices' constraints and has a power flow.
+
+    It is the one nearest to `guess`, if that has a power flow. Otherwise the devices are idle, or
+    else they supply more and more. PowerFlowError says that none of these has one.
+    """
+    guesses = _supporting_guesses(problem)
+    if guess is not None:
+        guesses.insert(0, guess)
     for variables in guesses[:-1]:
         try:
             return problem.at(nearest(problem, variables))
         except PowerFlowError:
             continue
     return problem.at(nearest(problem, guesses[-1]))
+
+
+def _supporting_guesses(problem: Problem) -> list[np.ndarray]:
+    """For each power in `_SUPPORT`, variables that share it evenly among the devices' ports.
+
+    A variable that supplies the power c for each of its units comes nearest to the share s at the
+    value ``Re(conj(c) s) / |c|^2``. It is then clipped to its bounds.
+    """
+    power = problem.supply.sum(axis=0)[:-1]
+    magnitude = abs(power).clip(min=1e-100)  # so that a variable that supplies nothing gets 0
+    per_total = power / magnitude**2 / max(1, len(problem.device_ports))
+    return [
+        np.clip((per_total.conj() * total).real, problem.low, problem.high) for total in _SUPPORT
+    ]
