@@ -1,9 +1,12 @@
 """The expressions in which devices, costs and limits are stated, and their values at a point.
 
-A `Phasor` is linear in the circuit's phasors z. The product of two is one of the paper's Tr(Phi X), with
-``X = z z^H``. An `Expression` is a sum of such products, of device variables and of a constant. Both are
-arrays with a row for each slot. In arithmetic, a one-dimensional array is a series over the slots.
-`Rows` is the flat, sparse form in which the methods take them.
+A `Phasor` is linear in the circuit's phasors z. The product of two is one of the paper's Tr(Phi X),
+with ``X = z z^H``. An `Expression` is a sum of such products, of device variables and of a
+constant. Both are arrays with a row for each slot. In arithmetic, a one-dimensional array is a
+series over the slots.
+
+`Rows` is the flat, sparse form in which the methods take expressions, and a `Point` gives both
+their values.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from edsdp.engine.network.circuit import Circuit
@@ -27,6 +30,11 @@ PRODUCT = np.dtype(
 LINEAR = np.dtype([("cell", int), ("weight", float), ("variable", int)])
 """The term ``weight * variables[variable]`` of one cell."""
 
+_LEAST_CONSTANT_SIZE = 1e-3
+"""As the size of a cell, its constant counts for no less than this times its largest term."""
+_MOST_CONSTANT_SIZE = 10
+"""Nor does it count for more than this times that term, so that a far limit cannot hide a row."""
+
 
 def table(values: ArrayLike) -> np.ndarray:
     """A number, a series or a table as an array of slots by columns, ready to broadcast."""
@@ -35,31 +43,41 @@ def table(values: ArrayLike) -> np.ndarray:
 
 
 def terms(kind: np.dtype, *columns: ArrayLike) -> np.ndarray:
-    """Terms of one `kind` from their fields, which are broadcast. Terms of weight zero are left out."""
-    arrays = np.broadcast_arrays(*columns)
-    used = arrays[1] != 0
-    result = np.empty(np.count_nonzero(used), dtype=kind)
-    for name, array in zip(kind.names or (), arrays, strict=True):
-        result[name] = array[used]
+    """Terms of one `kind`, `LINEAR` or `PRODUCT`, from an array for each of its fields.
+
+    The arrays are broadcast together. Terms of weight zero are left out.
+    """
+    fields = dict(zip(kind.names or (), np.broadcast_arrays(*columns), strict=True))
+    is_used = fields["weight"] != 0
+    result = np.empty(np.count_nonzero(is_used), dtype=kind)
+    for name, values in fields.items():
+        result[name] = values[is_used]
     return result
 
 
-def joined(kind: np.dtype, parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Terms of one `kind`, end to end. They are copied as bytes, since NumPy would go field by field."""
-    return np.concatenate([np.empty(0, np.uint8)] + [part.view(np.uint8) for part in parts]).view(
-        kind
-    )
+def _concatenate(dtype: DTypeLike, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Arrays end to end. If there are none, the result is an empty array of this `dtype`."""
+    return np.concatenate([np.empty(0, dtype), *parts])
+
+
+def _concatenate_terms(kind: np.dtype, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Terms of one `kind`, end to end. They are copied as bytes: NumPy would go field by field."""
+    return _concatenate(np.uint8, [part.view(np.uint8) for part in parts]).view(kind)
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """Real values, slots by columns. Add, subtract and scale them as arrays, and index them by column."""
+    """Real values, slots by columns. Add, subtract and scale them as arrays, and index by column.
+
+    A *cell* is one column in one slot, and cells are numbered row by row. The value of a cell is
+    its `constant`, plus those of the `linear` terms and of the `products` that bear its number.
+    """
 
     constant: np.ndarray
     linear: np.ndarray = field(default_factory=lambda: np.empty(0, LINEAR))
     products: np.ndarray = field(default_factory=lambda: np.empty(0, PRODUCT))
 
-    __array_ufunc__ = None  # so that `array * expression` comes here
+    __array_ufunc__ = None  # so that NumPy leaves `array * expression` to `__rmul__`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,9 +88,8 @@ class Expression:
         """The sum, broadcast as for arrays."""
         other = as_expression(other)
         constant = self.constant + other.constant
-        return _with_terms_of(
-            constant, [self.broadcast(constant.shape), other.broadcast(constant.shape)]
-        )
+        summands = [self.broadcast(constant.shape), other.broadcast(constant.shape)]
+        return _with_terms_of(constant, summands)
 
     def __mul__(self, factor: ArrayLike) -> Expression:
         """The product with numbers, broadcast as for arrays."""
@@ -80,13 +97,18 @@ class Expression:
             raise TypeError("Expressions cannot be multiplied together: only phasors can.")
         constant = self.constant * table(factor)
         factors = np.broadcast_to(table(factor), constant.shape).ravel()
-        wide = self.broadcast(constant.shape)
-        parts = [part.compress(factors[part["cell"]] != 0) for part in (wide.linear, wide.products)]
-        for part in parts:
-            part["weight"] *= factors[part["cell"]]
-        return Expression(constant, *parts)
+        broadcast = self.broadcast(constant.shape)
 
-    __radd__, __rmul__ = __add__, __mul__
+        def scaled(cell_terms: np.ndarray) -> np.ndarray:
+            """Each term times the factor of its cell, without those whose factor is zero."""
+            kept = cell_terms.compress(factors[cell_terms["cell"]] != 0)
+            kept["weight"] *= factors[kept["cell"]]
+            return kept
+
+        return Expression(constant, scaled(broadcast.linear), scaled(broadcast.products))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Expression:
         """Minus this."""
@@ -106,70 +128,88 @@ class Expression:
 
     def __getitem__(self, columns: int | slice | Sequence[int]) -> Expression:
         """Some columns, in every slot."""
-        cells = self._cells()
-        return self._gather(cells[:, [columns] if isinstance(columns, int) else columns])
+        if isinstance(columns, int):
+            columns = [columns]
+        return self._gather(self._cells()[:, columns])
 
     def sum(self) -> Expression:
         """The sum over the columns, in each slot."""
-        return self._merge(
-            self.constant.sum(axis=1, keepdims=True), self._cells() // max(1, self.shape[1])
-        )
+        slot_of_cell = self._cells() // max(1, self.shape[1])
+        return self._scatter(self.constant.sum(axis=1, keepdims=True), slot_of_cell)
 
     def total(self) -> Expression:
         """The sum over the slots, of each column."""
-        return self._merge(self.constant.sum(axis=0, keepdims=True), self._cells() % self.shape[1])
+        column_of_cell = self._cells() % self.shape[1]
+        return self._scatter(self.constant.sum(axis=0, keepdims=True), column_of_cell)
 
     def previous(self) -> Expression:
         """The value one slot earlier, and zero in the first slot."""
-        later = np.arange(self.shape[0]) > 0
-        return self._gather(np.roll(self._cells(), 1, axis=0)) * later
+        rolled = self._gather(np.roll(self._cells(), 1, axis=0))
+        has_previous = np.arange(self.shape[0]) > 0
+        return rolled * has_previous
 
     def broadcast(self, shape: tuple[int, ...]) -> Expression:
         """Repeated to fill `shape`."""
-        return self if self.shape == shape else self._gather(np.broadcast_to(self._cells(), shape))
+        if self.shape == shape:
+            return self
+        return self._gather(np.broadcast_to(self._cells(), shape))
 
     def sizes(self) -> np.ndarray:
-        """What to divide each cell by for a size near 1: its constant if it has one, or its largest term.
+        """What to divide each cell by, to give it a size near 1.
 
-        A constant counts only from a thousandth to ten times that term, so a far limit cannot hide a row.
+        That is its constant, kept within a range about the weight of its largest term. For a cell
+        with no constant, it is that weight.
         """
         cells = np.append(self.linear["cell"], self.products["cell"])
         weights = abs(np.append(self.linear["weight"], self.products["weight"]))
         largest = group_maximum(cells, weights, self.constant.size).reshape(self.shape)
         largest = np.where(largest > 0, largest, 1)
-        return np.where(
-            self.constant != 0, abs(self.constant).clip(1e-3 * largest, 10 * largest), largest
-        )
+        least = _LEAST_CONSTANT_SIZE * largest
+        most = _MOST_CONSTANT_SIZE * largest
+        return np.where(self.constant != 0, abs(self.constant).clip(least, most), largest)
 
     def _cells(self) -> np.ndarray:
-        """The number of each cell, counted row by row, by which terms refer to it."""
+        """The number of each cell, slots by columns."""
         return np.arange(self.constant.size).reshape(self.shape)
 
-    def _merge(self, constant: np.ndarray, target: np.ndarray) -> Expression:
-        """Move the terms of each cell to its `target`."""
-        parts = [self.linear.copy(), self.products.copy()]
-        for part in parts:
-            part["cell"] = target.ravel()[part["cell"]]
-        return Expression(constant, *parts)
+    def _scatter(self, constant: np.ndarray, target: np.ndarray) -> Expression:
+        """The expression with this `constant`, and with each cell's terms in its `target` cell."""
+
+        def moved(cell_terms: np.ndarray) -> np.ndarray:
+            """The same terms in their new cells."""
+            result = cell_terms.copy()
+            result["cell"] = target.ravel()[cell_terms["cell"]]
+            return result
+
+        return Expression(constant, moved(self.linear), moved(self.products))
 
     def _gather(self, origin: np.ndarray) -> Expression:
-        """The expression whose cells are copies of the cells `origin`."""
-        order = np.argsort(origin, axis=None, kind="stable")
-        counts = np.bincount(origin.ravel(), minlength=self.constant.size)
-        parts = []
-        for part in (self.linear, self.products):
-            copies = counts[part["cell"]]
-            copied = np.repeat(part, copies)
-            rank = np.arange(len(copied)) - np.repeat(np.cumsum(copies) - copies, copies)
-            copied["cell"] = order[(np.cumsum(counts) - counts)[copied["cell"]] + rank]
-            parts.append(copied)
-        return Expression(self.constant.ravel()[origin], *parts)
+        """The expression of the shape of `origin`, each of whose cells copies the one named there.
+
+        An old cell may be copied any number of times, and each of its terms is repeated as often.
+        """
+        # `new_cells` lists the copies of old cell 0, then those of old cell 1, and so on.
+        new_cells = np.argsort(origin, axis=None, kind="stable")
+        copy_count = np.bincount(origin.ravel(), minlength=self.constant.size)
+        first_copy = np.cumsum(copy_count) - copy_count
+
+        def copied(cell_terms: np.ndarray) -> np.ndarray:
+            """Each term once for each copy of its cell."""
+            repeats = copy_count[cell_terms["cell"]]
+            result = np.repeat(cell_terms, repeats)
+            first_repeat = np.cumsum(repeats) - repeats
+            which_copy = np.arange(len(result)) - np.repeat(first_repeat, repeats)
+            result["cell"] = new_cells[first_copy[result["cell"]] + which_copy]
+            return result
+
+        return Expression(self.constant.ravel()[origin], copied(self.linear), copied(self.products))
 
 
 def _with_terms_of(constant: np.ndarray, parts: Sequence[Expression]) -> Expression:
     """The expression with this `constant`, and with all the terms of `parts`."""
-    linear, products = [part.linear for part in parts], [part.products for part in parts]
-    return Expression(constant, joined(LINEAR, linear), joined(PRODUCT, products))
+    linear = _concatenate_terms(LINEAR, [part.linear for part in parts])
+    products = _concatenate_terms(PRODUCT, [part.products for part in parts])
+    return Expression(constant, linear, products)
 
 
 def as_expression(value: Expression | ArrayLike) -> Expression:
@@ -181,59 +221,77 @@ def side_by_side(parts: Sequence[Expression]) -> Expression:
     """Join expressions column after column."""
     constant = np.hstack([part.constant for part in parts])
     cells = np.arange(constant.size).reshape(constant.shape)
-    places = np.hsplit(cells, np.cumsum([part.shape[1] for part in parts])[:-1])
-    moved = [part._merge(constant, place) for part, place in zip(parts, places, strict=True)]
+    column_ends = np.cumsum([part.shape[1] for part in parts])
+    targets = np.hsplit(cells, column_ends[:-1])
+    moved = [part._scatter(constant, target) for part, target in zip(parts, targets, strict=True)]
     return _with_terms_of(constant, moved)
 
 
 @dataclass(frozen=True, eq=False)
 class Phasor:
-    """Complex values, slots by columns. Column k in slot t is ``weights[t, k] @ z[t, index[k]]``."""
+    """Complex values, slots by columns, each a weighted sum of some of the circuit's phasors.
+
+    Column k in slot t is ``weights[t, k] @ z[t, index[k]]``. So `index` is columns by summands, and
+    `weights` is slots by columns by summands.
+    """
 
     index: np.ndarray
     weights: np.ndarray
 
     def __add__(self, other: Phasor) -> Phasor:
         """The sum, column by column."""
-        return Phasor(
-            np.hstack([self.index, other.index]), np.dstack([self.weights, other.weights])
-        )
+        index = np.hstack([self.index, other.index])
+        weights = np.dstack([self.weights, other.weights])
+        return Phasor(index, weights)
 
     def combine(self, matrix: np.ndarray) -> Phasor:
-        """Apply a complex matrix to the columns. It may have a leading axis of slots."""
+        """Apply a complex matrix, new columns by old ones. It may have a leading axis of slots."""
+        # Slots by new columns by old columns by summands. Each new column has every old summand.
         weights = np.asarray(matrix)[..., None] * self.weights[:, None]
-        slots, count = weights.shape[:2]
-        return Phasor(np.tile(self.index.ravel(), (count, 1)), weights.reshape(slots, count, -1))
+        slot_count, column_count = weights.shape[:2]
+        index = np.tile(self.index.ravel(), (column_count, 1))
+        return Phasor(index, weights.reshape(slot_count, column_count, -1))
 
     def sum_in_groups(self, weights: np.ndarray) -> Phasor:
         """One column for each row of `weights`: the weighted sum of so many adjacent columns."""
-        slots, groups = len(self.weights), len(weights)
+        slot_count = len(self.weights)
+        group_count = len(weights)
         weighted = self.weights * weights.reshape(-1, 1)
-        return Phasor(self.index.reshape(groups, -1), weighted.reshape(slots, groups, -1))
+        index = self.index.reshape(group_count, -1)
+        return Phasor(index, weighted.reshape(slot_count, group_count, -1))
 
     def times_conjugate(self, other: Phasor) -> tuple[Expression, Expression]:
-        """The real and imaginary parts of ``self * conj(other)``: P and Q for a voltage and a current."""
-        return self._real(other, 1), self._real(other, -1j)
+        """The real and the imaginary part of ``self * conj(other)``.
+
+        For a voltage and a current, they are P and Q.
+        """
+        return self._real_product(other, 1), self._real_product(other, -1j)
 
     def squared(self) -> Expression:
         """The squared magnitude."""
-        return self._real(self, 1)
+        return self._real_product(self, 1)
 
-    def _real(self, other: Phasor, factor: complex) -> Expression:
-        """``Re(factor * self * conj(other))``, with one term for each pair of their phasors."""
-        slots, count, _ = self.weights.shape
+    def _real_product(self, other: Phasor, factor: complex) -> Expression:
+        """``Re(factor * self * conj(other))``, with one term for each pair of their summands."""
+        slot_count, column_count, _ = self.weights.shape
+        # The axes are slots, columns, the summands of this phasor, and those of the other.
         weights = factor * self.weights[..., :, None] * other.weights[..., None, :].conj()
-        cells = np.arange(slots * count).reshape(slots, count, 1, 1)
-        left, right = self.index[:, :, None], other.index[:, None, :]
-        products = terms(PRODUCT, cells, weights, left, right, cells // max(1, count))
-        return Expression(np.zeros((slots, count)), products=products)
+        cells = np.arange(slot_count * column_count).reshape(slot_count, column_count, 1, 1)
+        left = self.index[:, :, None]
+        right = other.index[:, None, :]
+        slots = cells // max(1, column_count)
+        products = terms(PRODUCT, cells, weights, left, right, slots)
+        return Expression(np.zeros((slot_count, column_count)), products=products)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Row r is ``constant[r] + linear[r] @ variables`` plus its terms ``Re(weight z[left] conj(z[right]))``.
+    """Functions of the variables y and the phasors z. Row r belongs to ``slot[r]``, and is
 
-    z is the phasors of all slots, flattened, and has `phasor_count` entries.
+        constant[r] + linear[r] @ y + sum of Re(weight[k] z[left[k]] conj(z[right[k]])),
+
+    where the sum is over the products k that have ``row[k] == r``. z is the phasors of all slots in
+    turn, and has `phasor_count` entries.
     """
 
     constant: np.ndarray
@@ -248,26 +306,25 @@ class Rows:
     @classmethod
     def stack(cls, parts: Sequence[Expression], circuit: Circuit, variable_count: int) -> Rows:
         """One row for each cell of each part in turn, slot by slot."""
-        starts = np.cumsum([0] + [part.constant.size for part in parts])
-        linear = joined(LINEAR, [part.linear for part in parts])
-        products = joined(PRODUCT, [part.products for part in parts])
-        linear["cell"] += np.repeat(starts[:-1], [len(part.linear) for part in parts])
-        products["cell"] += np.repeat(starts[:-1], [len(part.products) for part in parts])
-        first = products["slot"] * circuit.phasor_count
+        first_rows = np.cumsum([0] + [part.constant.size for part in parts])
+        linear = _concatenate_terms(LINEAR, [part.linear for part in parts])
+        products = _concatenate_terms(PRODUCT, [part.products for part in parts])
+        linear["cell"] += np.repeat(first_rows[:-1], [len(part.linear) for part in parts])
+        products["cell"] += np.repeat(first_rows[:-1], [len(part.products) for part in parts])
+
+        # Fields are copied, so that each is contiguous and the array of terms can be freed.
+        places = (linear["cell"].copy(), linear["variable"].copy())
+        shape = (first_rows[-1], variable_count)
+        first_phasor = products["slot"] * circuit.phasor_count
         return cls(
-            np.concatenate([np.empty(0)] + [part.constant.ravel() for part in parts]),
-            np.concatenate(
-                [np.empty(0, int)] + [np.indices(part.shape)[0].ravel() for part in parts]
-            ),
-            sparse.csr_array(
-                (linear["weight"].copy(), (linear["cell"].copy(), linear["variable"].copy())),
-                shape=(starts[-1], variable_count),
-            ),
-            products["cell"].copy(),
-            products["weight"].copy(),
-            first + products["left"],
-            first + products["right"],
-            circuit.slot_count * circuit.phasor_count,
+            constant=_concatenate(float, [part.constant.ravel() for part in parts]),
+            slot=_concatenate(int, [np.indices(part.shape)[0].ravel() for part in parts]),
+            linear=sparse.csr_array((linear["weight"].copy(), places), shape=shape),
+            row=products["cell"].copy(),
+            weight=products["weight"].copy(),
+            left=first_phasor + products["left"],
+            right=first_phasor + products["right"],
+            phasor_count=circuit.slot_count * circuit.phasor_count,
         )
 
     def __len__(self) -> int:
@@ -291,28 +348,39 @@ class Rows:
     def jacobian(self, phasors: np.ndarray) -> sparse.csr_array:
         """The matrix J for which the rows change by ``Re(J @ dz)``."""
         z = phasors.ravel()
+        # Each product's derivative by its left phasor, and then by its right one.
         values = np.append(self.weight * z[self.right].conj(), (self.weight * z[self.left]).conj())
         places = (np.tile(self.row, 2), np.append(self.left, self.right))
         return sparse.csr_array((values, places), shape=(len(self), self.phasor_count))
 
     def hermitian(self, multipliers: np.ndarray) -> sparse.csr_array:
-        """The sum of multiplier times Phi: the H for which the weighted terms add up to ``z^H H z``."""
+        """The sum over the rows of multiplier times Phi.
+
+        That is the Hermitian H for which the weighted products add up to ``z^H H z``. A product
+        gives half its weight to the entry (right, left), and the conjugate to (left, right).
+        """
         used = np.flatnonzero(multipliers[self.row])
         half = multipliers[self.row[used]] * self.weight[used] / 2
-        left, right = self.left[used], self.right[used]
+        left = self.left[used]
+        right = self.right[used]
+        values = np.append(half, half.conj())
         places = (np.append(right, left), np.append(left, right))
-        return sparse.csr_array(
-            (np.append(half, half.conj()), places), shape=(self.phasor_count,) * 2
-        )
+        return sparse.csr_array((values, places), shape=(self.phasor_count, self.phasor_count))
 
     def take(self, rows: np.ndarray) -> Rows:
         """Only the given rows, which must be distinct."""
-        position = np.full(len(self), -1)
-        position[rows] = np.arange(len(rows))
-        kept = np.flatnonzero(position[self.row] >= 0)
-        terms = position[self.row[kept]], self.weight[kept], self.left[kept], self.right[kept]
+        new_row = np.full(len(self), -1)
+        new_row[rows] = np.arange(len(rows))
+        kept = np.flatnonzero(new_row[self.row] >= 0)
         return Rows(
-            self.constant[rows], self.slot[rows], self.linear[rows], *terms, self.phasor_count
+            constant=self.constant[rows],
+            slot=self.slot[rows],
+            linear=self.linear[rows],
+            row=new_row[self.row[kept]],
+            weight=self.weight[kept],
+            left=self.left[kept],
+            right=self.right[kept],
+            phasor_count=self.phasor_count,
         )
 
     def above(self, other: Rows) -> Rows:
@@ -320,32 +388,44 @@ class Rows:
         if not len(other):
             return self
         return Rows(
-            np.append(self.constant, other.constant),
-            np.append(self.slot, other.slot),
-            sparse.vstack([self.linear, other.linear], format="csr"),
-            np.append(self.row, other.row + len(self)),
-            np.append(self.weight, other.weight),
-            np.append(self.left, other.left),
-            np.append(self.right, other.right),
-            self.phasor_count,
+            constant=np.append(self.constant, other.constant),
+            slot=np.append(self.slot, other.slot),
+            linear=sparse.vstack([self.linear, other.linear], format="csr"),
+            row=np.append(self.row, other.row + len(self)),
+            weight=np.append(self.weight, other.weight),
+            left=np.append(self.left, other.left),
+            right=np.append(self.right, other.right),
+            phasor_count=self.phasor_count,
         )
 
     def in_slot(self, slot: int, variables: np.ndarray, phasor_count: int) -> Rows:
-        """The rows of one slot, on its own `variables` and its own phasors."""
-        own, first = self.take(np.flatnonzero(self.slot == slot)), slot * phasor_count
-        terms = own.row, own.weight, own.left - first, own.right - first
-        return Rows(own.constant, 0 * own.slot, own.linear[:, variables], *terms, phasor_count)
+        """The rows of one slot, on its own `variables` and its own `phasor_count` phasors."""
+        rows = self.take(np.flatnonzero(self.slot == slot))
+        first_phasor = slot * phasor_count
+        return Rows(
+            constant=rows.constant,
+            slot=np.zeros_like(rows.slot),
+            linear=rows.linear[:, variables],
+            row=rows.row,
+            weight=rows.weight,
+            left=rows.left - first_phasor,
+            right=rows.right - first_phasor,
+            phasor_count=phasor_count,
+        )
 
     def repeated(self, count: int) -> Rows:
         """The rows of a single slot, in each of `count` slots."""
-        copies = np.arange(count)[:, None]
-        row = (self.row + copies * len(self)).ravel()
-        left, right = (
-            (side + copies * self.phasor_count).ravel() for side in (self.left, self.right)
+        slots = np.arange(count)[:, None]
+        return Rows(
+            constant=np.tile(self.constant, count),
+            slot=np.repeat(slots, len(self)),
+            linear=block_diagonal([self.linear] * count),
+            row=(self.row + slots * len(self)).ravel(),
+            weight=np.tile(self.weight, count),
+            left=(self.left + slots * self.phasor_count).ravel(),
+            right=(self.right + slots * self.phasor_count).ravel(),
+            phasor_count=count * self.phasor_count,
         )
-        terms = row, np.tile(self.weight, count), left, right, count * self.phasor_count
-        linear = block_diagonal([self.linear] * count)
-        return Rows(np.tile(self.constant, count), np.repeat(copies, len(self)), linear, *terms)
 
 
 @dataclass(frozen=True, eq=False)
