@@ -1,153 +1,176 @@
-"""Steps 4 and 5 at once, in one sparse factorisation."""
+"""Steps 4 and 5 in one sparse factorisation, for slots with many devices.
+
+Eliminating the network first would leave a dense quadratic in the change d of the variables. Here
+d stays among the unknowns, and the polytope's products are added to the matrix of step 4. That is
+`Underestimator.bordered`, in real form. Call it N, and call its inner unknowns v: they are the
+currents e, the states and the multipliers of Kirchhoff's law. Its border is for the pushed
+currents p and for a constant 1:
+
+        [ N_vv   N_vp   N_v1 ]
+    N = [ .      N_pp   N_p1 ]        with  p = G d.
+        [ .      .      N_11 ]
+
+N is over the slot's scale s. Besides that form, the slot's Lagrangian has the terms
+``L0 + g' d + |R d|^2`` (see `Slots`), and its polytope is ``low <= A d <= high``. With nu times the
+products of the polytope's rows added, and with ``w = (v, d)``, the sum of all these is
+
+    L0 + sum(nu low high) + s (N_11 + 2 f' w + w' M w),
+
+    M = [ N_vv   N_vp G                                    ]
+        [ .      G' N_pp G + R' R / s + A' diag(nu) A / s  ]
+
+    f = [ N_v1                                             ]
+        [ G' N_p1 + (g - A' (nu (low + high))) / (2 s)     ].
+
+The bound is its stationary value, at ``w = -M^-1 f``. That is the same bound as the dense form
+gives, and it holds when M has just one negative pivot for each of Kirchhoff's real equations.
+"""
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
 from edsdp.engine.network.matrices import as_real, group_maximum
+from edsdp.engine.proof.inertia import has_inertia, symmetric_factors
 from edsdp.engine.proof.slots import Slots
-from edsdp.engine.proof.underestimator import has_inertia, symmetric_factors
 
-_SHIFTS = 10.0 ** np.arange(-8, 2.1, 0.25)
-"""What may be added to each variable's curvature, in the objective's unit, to make a slot convex."""
-_GROWTH = 100
-"""The rounding of a quadratic form, over the machine's precision times the sum of its absolute terms."""
+_ROUNDING_GROWTH = 100
+"""A quadratic form is taken to err by so many times the machine's precision, times the sum of the
+absolute values of its terms."""
 
 
 class SparseForm:
-    """Steps 4 and 5 in one sparse factorisation, for a `batch` of slots with many devices.
+    """M and f of the module's formula, for a batch of slots that are factorised together.
 
-    Eliminating the network first would leave a dense quadratic in d. Here the polytope's products are added
-    to the underestimator's matrix instead, and the bound is the stationary value of
+    Every array holds the batch's slots in turn. The *owner* of a row, a variable or an unknown is
+    the place of its slot in the batch.
 
-        corner + 2 b' w + w' M w,     w = (currents e, states, Kirchhoff's multipliers, d).
-
-    It is the same bound, and is finite when M has one negative pivot for each of Kirchhoff's equations. w is
-    held in the `bordered` matrix's rotated, real form, and in an order of elimination.
-    nu come as a list with an array for each slot, in the order of the rows of its `Polytope`.
+    Attributes:
+        rows: The numbers, in `Slots`, of the rows of the batch's polytopes.
+        row_counts: How many of those rows each slot has.
+        normals, low, high: A and the ends of its rows.
+        slope: g.
     """
 
     def __init__(self, slots: Slots, batch: np.ndarray, strengths: np.ndarray) -> None:
-        """Assemble the network's part of M, b and the corner, over each slot's scale. `batch` is ascending.
-
-        `bounds` adds the products, and the slope and constant of the variables.
-        """
-        problem, network = slots.problem, slots.underestimator
+        """Assemble all that does not depend on nu, for an ascending `batch` and its `strengths`."""
+        problem = slots.problem
+        underestimator = slots.underestimator
         variables = np.concatenate([problem.variables_by_slot[t] for t in batch])
-        by_slot = [slots.rows_of(t) for t in batch]
-        rows, self._counts = np.concatenate(by_slot), list(map(len, by_slot))
-        self._normals = slots.normals[rows][:, variables]
-        self._low, self._high = slots.low[rows], slots.high[rows]
-        self._kkt, self._is_bound = slots.kkt[rows], rows < len(problem.low)
-        self._row_owner = np.repeat(np.arange(len(batch)), self._counts)
         self._variable_owner = np.searchsorted(batch, problem.slot_of[variables])
-        self._slope = (network.lagrangian.gradient + slots.slope)[variables]
-        self._constant, self._scale = (
-            slots.constants[batch] + network.constants[batch],
-            network.scale[batch],
-        )
-        self._equations = 2 * problem.circuit.size
+        self._kirchhoff_equations = 2 * problem.circuit.size
 
-        bordered, owner = network.bordered(batch, strengths)
-        if np.iscomplexobj(bordered):
-            bordered, owner = as_real(bordered).tocsr(), np.repeat(owner, 2)
-        # The border holds p, which is `pushed` times d, and then the constants. Both d and 1 are real.
-        inner, first_one = len(owner), bordered.shape[0] - 2 * len(batch)
-        pushed = as_real(network.pushed(batch, variables))[:, ::2]
-        on_ones = bordered[:, first_one::2] @ np.ones(
-            len(batch)
-        )  # each slot's column has rows of its own
-        self._b = np.append(on_ones[:inner], on_ones[inner:first_one] @ pushed)
-        self._corner = on_ones[first_one::2]
+        # The polytopes.
+        rows_by_slot = [slots.rows_of(t) for t in batch]
+        self.rows = np.concatenate(rows_by_slot)
+        self.row_counts = [len(rows) for rows in rows_by_slot]
+        self._row_owner = np.repeat(np.arange(len(batch)), self.row_counts)
+        self.normals = slots.normals[self.rows][:, variables]
+        self.low = slots.low[self.rows]
+        self.high = slots.high[self.rows]
+
+        # s, L0, g and R / sqrt(s).
+        self._scale = underestimator.scale[batch]
+        self._constant = slots.constants[batch] + underestimator.constants[batch]
+        self.slope = (underestimator.lagrangian.gradient + slots.slope)[variables]
         roots = slots.roots[:, variables] / np.sqrt(self._scale[self._variable_owner])
-        across = (bordered[:inner, inner:first_one] @ pushed).tocoo()
-        on_d = pushed.T @ bordered[inner:first_one, inner:first_one] @ pushed + roots.T @ roots
-        matrix = sparse.block_array(
-            [[bordered[:inner, :inner], across], [across.T, on_d]], format="coo"
-        )
-        self._order = _elimination_order(across, self._normals)
+
+        # N, the places of v, p and 1 in it, and G. The real form has two columns for each complex
+        # number. Since d and 1 are real, only the first of their two is kept.
+        n, inner_owner = underestimator.bordered(batch, strengths)
+        if np.iscomplexobj(n):
+            n = as_real(n).tocsr()
+            inner_owner = np.repeat(inner_owner, 2)
+        self._inner_count = len(inner_owner)
+        first_one = n.shape[0] - 2 * len(batch)
+        v = slice(0, self._inner_count)
+        p = slice(self._inner_count, first_one)
+        one = slice(first_one, None, 2)
+        pushed = as_real(underestimator.pushed(batch, variables))[:, ::2]
+
+        # Each slot has a column for its 1. No two share a row, so their sum holds them all.
+        n_1 = n[:, one] @ np.ones(len(batch))
+        self._n_11 = n_1[one]
+        self._f_of_network = np.append(n_1[v], n_1[p] @ pushed)
+
+        m_vd = (n[v, p] @ pushed).tocoo()
+        m_dd = pushed.T @ n[p, p] @ pushed + roots.T @ roots
+        m_without_nu = sparse.block_array([[n[v, v], m_vd], [m_vd.T, m_dd]], format="coo")
+
+        # M is factorised with its unknowns in `_order`, and `_place` is the place of each in that.
+        self._order = _elimination_order(m_vd, self.normals)
         self._place = np.argsort(self._order)
-        self._matrix = self._ordered(matrix, 0)
-        self._owner = np.append(owner, self._variable_owner)[self._order]
-
-    def stationary_multipliers(self, budget: float) -> list[np.ndarray]:
-        """nu that cancel the slope at the ends that are reached, and cost each slot about `budget`.
-
-        A product's slope at an end is its row's width. So nu is the KKT multiplier over the width, and what
-        it costs is that multiplier times the distance to the end. Each row has an even share of the budget:
-        nu is cut back to that, and a variable's bounds spend it again on curvature.
-        """
-        kkt = self._kkt.copy()
-        kkt[self._is_bound] = self._slope - kkt @ self._normals
-        width, share = self._high - self._low, budget / np.repeat(self._counts, self._counts)
-        cost = abs(kkt * np.where(kkt > 0, self._low, self._high))
-        nu = abs(kkt) * share / np.maximum(cost, share) / width + self._is_bound * share / width**2
-        return self._split(nu)
-
-    def convex_multipliers(self, nu: list[np.ndarray]) -> list[np.ndarray]:
-        """`nu`, raised evenly on the bounds by about the least of `_SHIFTS` that gives a finite bound."""
-        even = self._split(self._is_bound / (self._high - self._low) ** 2)
-
-        def shifted(choice: np.ndarray) -> list[np.ndarray]:
-            """nu with the chosen shift in each slot."""
-            return [own + _SHIFTS[k] * part for own, part, k in zip(nu, even, choice, strict=True)]
-
-        low, high = np.full(len(nu), -1), np.full(len(nu), len(_SHIFTS) - 2)
-        if np.isfinite(self.bounds(shifted(high))).any():
-            while (high - low > 1).any():
-                middle = (low + high + 1) // 2
-                works = np.isfinite(self.bounds(shifted(middle)))
-                low, high = np.where(works, low, middle), np.where(works, middle, high)
-        return shifted(high + 1)  # at the very edge of convexity the minimum lies far away
+        self._m_without_nu = self._in_order(m_without_nu, first=0)
+        self._owner = np.append(inner_owner, self._variable_owner)[self._order]
 
     def bounds(self, nu_by_slot: list[np.ndarray]) -> np.ndarray:
         """The bound that these multipliers give for each slot, or minus infinity.
 
-        A negative multiplier, or a pivot of exactly zero, leaves the whole batch without a bound.
+        Each slot has an array of nu, in the order of the rows of its `Polytope`. A negative
+        multiplier, or a pivot of exactly zero, leaves the whole batch without a bound.
         """
-        nothing, nu = np.full(len(self._counts), -np.inf), np.concatenate(nu_by_slot)
-        if list(map(len, nu_by_slot)) != self._counts or not (nu >= 0).all():
-            return nothing
-        inner = len(self._order) - len(self._slope)
-        curvature = self._normals.T @ (self._normals * (nu / self._scale[self._row_owner])[:, None])
-        slope = self._slope - (nu * (self._low + self._high)) @ self._normals
-        constant = self._constant + np.bincount(
-            self._row_owner, nu * self._low * self._high, len(nothing)
-        )
-        matrix = self._matrix + self._ordered(sparse.coo_array(curvature), inner)
-        b = (self._b + np.pad(slope / self._scale[self._variable_owner] / 2, (inner, 0)))[
-            self._order
-        ]
-        if (factors := symmetric_factors(matrix)) is None:
-            return nothing
-        # With the residual r at the computed w, the stationary value is the value at w less r' M^-1 r.
-        w = -factors.solve(b)
-        residual = matrix @ w + b
-        sizes = abs(w) * (abs(matrix) @ abs(w) + 2 * abs(b))
-        error = 2 * abs(residual * factors.solve(residual)) + _GROWTH * np.finfo(float).eps * sizes
-        least = self._corner + np.bincount(self._owner, w * (residual + b) - error, len(nothing))
-        bounds = constant + least * self._scale
-        is_valid = has_inertia(factors, self._owner, self._equations) & np.isfinite(bounds)
-        return np.where(is_valid, bounds, nothing)
+        slot_count = len(self.row_counts)
+        no_bounds = np.full(slot_count, -np.inf)
+        nu = np.concatenate(nu_by_slot)
+        counts = [len(of_slot) for of_slot in nu_by_slot]
+        if counts != self.row_counts or not (nu >= 0).all():
+            return no_bounds
 
-    def _split(self, nu: np.ndarray) -> list[np.ndarray]:
-        """A value for each row of the polytopes, as an array for each slot."""
-        return np.split(nu, np.cumsum(self._counts)[:-1])
+        m, f = self._system(nu)
+        factors = symmetric_factors(m)
+        if factors is None:
+            return no_bounds
+        of_products = np.bincount(self._row_owner, nu * self.low * self.high, slot_count)
+        stationary = np.bincount(self._owner, _terms_of_stationary_value(m, f, factors), slot_count)
+        bounds = self._constant + of_products + (self._n_11 + stationary) * self._scale
+        is_minimum = has_inertia(factors, self._owner, self._kirchhoff_equations)
+        return np.where(is_minimum & np.isfinite(bounds), bounds, no_bounds)
 
-    def _ordered(self, block: sparse.coo_array, first: int) -> sparse.csc_array:
+    def _system(self, nu: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
+        """M and f for these multipliers, in the order of elimination."""
+        scaled_nu = nu / self._scale[self._row_owner]
+        curvature = self.normals.T @ (self.normals * scaled_nu[:, None])
+        m = self._m_without_nu + self._in_order(sparse.coo_array(curvature), self._inner_count)
+
+        slope = self.slope - (nu * (self.low + self.high)) @ self.normals
+        half_slope = slope / self._scale[self._variable_owner] / 2
+        f = self._f_of_network + np.pad(half_slope, (self._inner_count, 0))
+        return m, f[self._order]
+
+    def _in_order(self, block: sparse.coo_array, first: int) -> sparse.csc_array:
         """A `block` on the unknowns from `first` on, as a matrix in the order of elimination."""
-        places = self._place[first + block.row], self._place[first + block.col]
-        return sparse.csc_array((block.data, places), shape=(len(self._place),) * 2)
+        rows = self._place[first + block.row]
+        columns = self._place[first + block.col]
+        size = len(self._place)
+        return sparse.csc_array((block.data, (rows, columns)), shape=(size, size))
 
 
-def _elimination_order(across: sparse.coo_array, normals: sparse.csr_array) -> np.ndarray:
-    """The inner unknowns in their own order, with each variable after the last complex one that it touches.
+def _terms_of_stationary_value(m: sparse.csc_array, f: np.ndarray, factors: SuperLU) -> np.ndarray:
+    """For each unknown, its term of the stationary value of ``2 f' w + w' M w``, less its error.
 
-    `across` is inner unknowns by variables. A variable's pivot then holds the curvature that the nearby
-    network gives it, and the factors stay sparse. Variables that share a row of the polytope go together.
+    The computed w leaves a residual ``r = M w + f``. The value at w is ``w' (r + f)``, and the
+    stationary value is that less ``r' M^-1 r``. The error covers twice this correction, and the
+    rounding of the value itself.
     """
-    last, shared = (
-        group_maximum(across.col, across.row + 1.5, across.shape[1]),
-        (normals.T @ normals).tocoo(),
-    )
-    np.maximum.at(last, shared.row, last[shared.col])
-    return np.argsort(np.append(np.arange(across.shape[0]), last), kind="stable")
+    w = -factors.solve(f)
+    residual = m @ w + f
+    correction = abs(residual * factors.solve(residual))
+    size_of_terms = abs(w) * (abs(m) @ abs(w) + 2 * abs(f))
+    error = 2 * correction + _ROUNDING_GROWTH * np.finfo(float).eps * size_of_terms
+    return w * (residual + f) - error
+
+
+def _elimination_order(m_vd: sparse.coo_array, normals: sparse.csr_array) -> np.ndarray:
+    """An order of w: v as it comes, with each variable after the last unknown that it touches.
+
+    `m_vd` is the block of M that is inner unknowns by variables. In this order a variable's pivot
+    holds the curvature that the nearby network gives it, and the factors stay sparse. Variables
+    that share a row of the polytope go together.
+    """
+    inner_count, variable_count = m_vd.shape
+    # Inner unknown k has the rank k. One more passes the imaginary part that may follow it, and a
+    # half puts the variable between two ranks.
+    variable_rank = group_maximum(m_vd.col, m_vd.row + 1.5, variable_count)
+    share_a_row = (normals.T @ normals).tocoo()
+    np.maximum.at(variable_rank, share_a_row.row, variable_rank[share_a_row.col])
+    return np.argsort(np.append(np.arange(inner_count), variable_rank), kind="stable")

@@ -1,14 +1,15 @@
-"""Step 4: a quadratic in the devices' variables, below the Lagrangian on every AC solution of a slot.
+"""Step 4: a quadratic in a slot's variables that lies below the Lagrangian on every AC solution.
 
-About the reference point, the Lagrangian is its value, its gradient and a quadratic form in the change of the
-states x and of the port currents i. Split the latter as ``di = e + P p``, where p is what the devices push
-(see `cuts`), and P places the devices' ports among all. Add the cuts, which are never positive:
+About the reference point, the Lagrangian is its value, its gradient, and a quadratic form in the
+changes of the states x and of the port currents i. Split the latter as ``di = e + P p``. Here p is
+the current that the devices push (see `cuts`), and P places the devices' ports among all ports.
+Then add each port's cut, which is never positive:
 
     tau (|e - a du - b conj(du)|^2 - kappa^2 |du|^2)
 
-Minimising over all dx and e that obey Kirchhoff's law leaves a quadratic in p. The minimum is finite when the
-form is positive definite on those states. The signs of the pivots of one sparse factorisation decide that,
-and its Schur complement is the quadratic.
+Minimising over all dx and e that obey Kirchhoff's law leaves a quadratic in p. The minimum is
+finite when the form is positive definite on those dx and e. One sparse factorisation gives both:
+the signs of its pivots show that (see `inertia`), and its Schur complement is the quadratic.
 """
 
 from collections.abc import Iterator
@@ -16,35 +17,37 @@ from itertools import chain
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU
 
 from edsdp.engine.network.circuit import COLUMNS_AT_ONCE
 from edsdp.engine.network.matrices import as_real, batches, dense_block, factorise, real_diagonal
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.proof.cuts import VoltageRanges, cuts
+from edsdp.engine.proof.inertia import MARGIN, has_inertia, symmetric_factors
 from edsdp.engine.proof.polytope import Quadratic
 from edsdp.runtime import threaded
 
-MARGIN = 1e-3
-"""The share of each cut's curvature held back as a cushion, and so about the error allowed in a pivot."""
-_ONE_DIGIT = 0.1
-"""The estimated error of a pivot, as a share of it, beyond which not even its sign is trusted."""
-
-_SHIFT = 100.0
-"""Added to the border's diagonal, and taken off again, so that a singular Schur complement factorises."""
+_BORDER_SHIFT = 100.0
+"""Added to the border's diagonal and taken off again, so a singular Schur complement factorises."""
 _SHIFT_ROUNDING = 1e-14
-"""The share of the shift that taking it off may leave behind."""
-_FULL_PRICE, _LEAST_SHARE = 0.2, 0.02
-"""A port gets the full strength of cut from this share of the mean price on, and never less than the second
-share of it. One whose price is near zero hardly pulls the form down, and so needs little cut."""
+"""The share of that shift which taking it off may leave behind."""
+
+# These only tune the bound, since any tau >= 0 is valid.
+_FULL_STRENGTH_PRICE = 0.2
+"""A port whose price is this share of the mean price, or more, gets the full strength of cut. One
+whose price is near zero hardly pulls the form down, and so needs little."""
+_LEAST_STRENGTH_SHARE = 0.02
+"""The share of the full strength that a port gets even at a price of zero."""
+_LEAST_SCALE = 1e-7
+"""A floor on a slot's scale, for prices that vanish. It grows with the limits' multipliers."""
+_LOSS_PRICE_SHARE = 1e-2
+"""The share of a slot's price on losses that is added to that floor."""
 
 
 class Underestimator:
-    """Quadratics below a Lagrangian, which hold for port voltages within `ranges`.
+    """Quadratics below a Lagrangian, which hold for port voltages within given ranges.
 
-    A slot's *strength* sets tau at each of its ports: ``tau = strength * share * scale / kappa``. The share
-    is near 1 at an ordinary port. Any tau >= 0 is valid, so the constants in share and scale only tune the
-    bound.
+    A slot's *strength* sets tau at each of its ports: ``tau = strength * share * scale / kappa``.
+    The share is near 1 at an ordinary port.
 
     Attributes:
         scale: What each slot's matrix is divided by: its mean price or, if that vanishes, a floor.
@@ -53,145 +56,162 @@ class Underestimator:
 
     def __init__(self, lagrangian: Lagrangian, ranges: VoltageRanges) -> None:
         """Compute all that does not depend on the strengths."""
+        problem = lagrangian.problem
         self.lagrangian = lagrangian
-        problem, flow, circuit = (
-            lagrangian.problem,
-            lagrangian.point.flow,
-            lagrangian.problem.circuit,
-        )
-        self._circuit, self._ports = circuit, problem.device_ports
+        self._circuit = problem.circuit
+        self._device_ports = problem.device_ports
         self._cuts = cuts(problem, lagrangian.point, ranges)
-        self._load_b, self._load_c = lagrangian.load_curvature(
+        self._load_direct, self._load_conjugate = lagrangian.load_curvature(
             ranges.low, ranges.high, ranges.reach
         )
-        self._residual, self._hermitian = lagrangian.residual(), lagrangian.hermitian
-        self.constants = -(lagrangian.kirchhoff.conj() * flow.mismatch).real.sum(axis=1)
-
-        prices = abs(lagrangian.prices)
-        on_limits = problem.limits.by_slot(lagrangian.multipliers.limits, problem.slot_count)
-        mean_price = prices.sum(axis=1) / max(1, (~circuit.is_tap).sum())
-        self.scale = np.maximum(mean_price, 1e-7 * (1 + on_limits) + 1e-2 * problem.loss_price)
-        # A tap port has no price. It counts by how far its current shifts voltages, against their limits too.
-        at_taps = (1 + on_limits / self.scale)[:, None] * circuit.tap_impedance
-        elsewhere = np.minimum(1, prices / self.scale[:, None] / _FULL_PRICE + _LEAST_SHARE)
-        self._strength_share = np.where(circuit.is_tap, at_taps, elsewhere)
+        self._residual = lagrangian.residual()
+        self._hermitian = lagrangian.hermitian
+        mismatch = lagrangian.point.flow.mismatch
+        self.constants = -(lagrangian.kirchhoff.conj() * mismatch).real.sum(axis=1)
+        self.scale, self._strength_share = _scales_and_strength_shares(lagrangian)
 
     def quadratics(
         self, slots: np.ndarray, strengths: np.ndarray
     ) -> Iterator[tuple[int, Quadratic]]:
-        """Each of `slots` whose form is positive definite at its strength, with a quadratic below L - L*.
+        """Each of `slots` whose form is positive definite, with a quadratic below ``L - L*``.
 
-        The Schur complement is a form in (p, 1), and p is linear in the change d of the slot's variables.
+        `strengths` has an entry for every slot of the problem. The quadratic is in the change d of
+        the slot's variables.
         """
-        problem, voltage = self.lagrangian.problem, self.lagrangian.point.flow.voltage
-        groups = batches(slots, self._circuit.size)
-        for slot, form in chain(
-            *threaded(lambda ts: list(self._eliminate(ts, strengths[ts])), groups)
-        ):
-            variables = problem.variables_by_slot[slot]
-            supplied = dense_block(problem.supply, slot * voltage.shape[1] + self._ports, variables)
-            from_d = np.pad(
-                (supplied / voltage[slot, self._ports, None]).conj(), (0, 1)
-            )  # (d, 1) to (p, 1)
-            from_d[-1, -1] = 1
-            if not np.iscomplexobj(form):  # the real form takes real and imaginary parts in turn
-                from_d = np.ascontiguousarray(from_d.T).view(float).T
-            reduced = (from_d.conj().T @ form @ from_d).real
-            slope = self.lagrangian.gradient[variables] + 2 * reduced[-1, :-1]
-            yield slot, Quadratic(reduced[-1, -1] + self.constants[slot], slope, reduced[:-1, :-1])
 
-    def _eliminate(
+        def eliminate(batch: np.ndarray) -> list[tuple[int, np.ndarray]]:
+            """The forms of slots that are factorised together."""
+            return list(self._eliminate_network(batch, strengths[batch]))
+
+        for slot, form in chain(*threaded(eliminate, batches(slots, self._circuit.size))):
+            yield slot, self._in_variables(slot, form)
+
+    def _in_variables(self, slot: int, form: np.ndarray) -> Quadratic:
+        """A slot's `form` in (p, 1) as a quadratic in d, with the Lagrangian's gradient added.
+
+        With ``(p, 1) = T (d, 1)``, the form becomes ``Re(T^H form T)``.
+        """
+        problem = self.lagrangian.problem
+        variables = problem.variables_by_slot[slot]
+        supply_rows = slot * self._circuit.port_count + self._device_ports
+        supplied = dense_block(problem.supply, supply_rows, variables)
+        voltage = self.lagrangian.point.flow.voltage[slot, self._device_ports, None]
+        transform = np.pad((supplied / voltage).conj(), (0, 1))
+        transform[-1, -1] = 1
+        if not np.iscomplexobj(form):  # the real form takes real and imaginary parts in turn
+            transform = np.ascontiguousarray(transform.T).view(float).T
+
+        in_d = (transform.conj().T @ form @ transform).real
+        constant = in_d[-1, -1] + self.constants[slot]
+        slope = self.lagrangian.gradient[variables] + 2 * in_d[-1, :-1]
+        return Quadratic(constant, slope, in_d[:-1, :-1])
+
+    def _eliminate_network(
         self, slots: np.ndarray, strengths: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Minimise over the network: each slot whose minimum is shown finite, with that as a form in (p, 1).
+        """Each slot whose minimum over dx and e is shown finite, with that as a form in (p, 1).
 
-        Assemble the bordered KKT matrix, check the inertia of its inner part, and take the Schur complement.
-        A pivot of exactly zero ends the factorisation, and then none of these slots has a form at this
-        strength.
+        The inertia of the inner part of the `bordered` matrix shows it finite, and the form is the
+        Schur complement. A pivot of exactly zero ends the factorisation, and then none of these
+        slots has a form at this strength.
         """
         matrix, owner = self.bordered(slots, strengths)
-        parts, copies = (
-            1 if np.iscomplexobj(matrix) else 2,
-            len(slots),
-        )  # real numbers for a complex one
-        shift = sparse.diags_array(_SHIFT * (np.arange(matrix.shape[0]) >= len(owner)))
-        if (factors := symmetric_factors(matrix + shift)) is None:
+        inner_count = len(owner)
+        is_border = np.arange(matrix.shape[0]) >= inner_count
+        shift = sparse.diags_array(np.where(is_border, _BORDER_SHIFT, 0.0))
+        factors = symmetric_factors(matrix + shift)
+        if factors is None:
             return
-        is_definite = has_inertia(factors, owner, parts * self._circuit.size)
-        # The border was eliminated last, so the product of the trailing factors is the Schur complement.
-        border = factors.perm_c[len(owner) :]
+        rows_per_number = 1 if np.iscomplexobj(matrix) else 2
+        is_definite = has_inertia(factors, owner, rows_per_number * self._circuit.size)
+
+        # The border was eliminated last, so the trailing factors multiply to the Schur complement.
+        border = factors.perm_c[inner_count:]
         schur = sparse.csr_array(factors.L[:, border][border] @ factors.U[:, border][border])
-        width = parts * len(self._ports)
+        p_count = rows_per_number * len(self._device_ports)
+        first_one = len(slots) * p_count
         for k in np.flatnonzero(is_definite):
-            own = np.append(
-                k * width + np.arange(width), copies * width + k * parts + np.arange(parts)
-            )
-            form = dense_block(schur, own, own) - _SHIFT * np.eye(len(own))
-            # Its asymmetry is a sample of its rounding. Row sums cover an error of that size (Gershgorin).
-            error = abs(form - form.conj().T).sum(axis=1) + _SHIFT * _SHIFT_ROUNDING
+            rows_of_p = k * p_count + np.arange(p_count)
+            rows_of_one = first_one + k * rows_per_number + np.arange(rows_per_number)
+            rows = np.append(rows_of_p, rows_of_one)
+            form = dense_block(schur, rows, rows) - _BORDER_SHIFT * np.eye(len(rows))
+            # The form's asymmetry is a sample of its rounding. By Gershgorin's theorem, taking the
+            # row sums off the diagonal covers an error of that size.
+            error = abs(form - form.conj().T).sum(axis=1) + _BORDER_SHIFT * _SHIFT_ROUNDING
             if np.isfinite(error).all():
-                yield (
-                    int(slots[k]),
-                    ((form + form.conj().T) / 2 - np.diag(error)) * self.scale[slots[k]],
-                )
+                safe_form = (form + form.conj().T) / 2 - np.diag(error)
+                yield int(slots[k]), safe_form * self.scale[slots[k]]
 
     def bordered(
         self, slots: np.ndarray, strengths: np.ndarray
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """The bordered KKT matrix of some `slots`, and for each inner unknown the place of its slot in them.
+        """The Hermitian, bordered KKT matrix of some `slots`, each with one of the `strengths`.
 
-            [ F + C^H tau C   K^H   F P       g     ]    inner: (dx, e)
-            [ K               0     K P       m     ]    inner: the multipliers of Kirchhoff's law K
-            [ .               .     P^H F P   P^H g ]    border: p at the devices' ports, slot after slot
-            [ .               .     .         0     ]    border: a constant 1 for each slot
+            [ F + C^H tau C   K^H   F P       g     ]   inner: (dx, e)
+            [ K               0     K P       m     ]   inner: the multipliers of Kirchhoff's law
+            [ .               .     P^H F P   P^H g ]   border: p at the devices' ports, by slot
+            [ .               .     .         0     ]   border: a constant 1 for each slot
 
-        F is the Lagrangian's H with the terms in ``|du|^2`` of its loads and cuts, and ``C = e - a du``. The
-        tau on C has the `MARGIN` taken off. g is half the Lagrangian's residual, and m the power flow's
-        mismatch. F, tau and g are over the slot's scale. The inner unknowns are changed by `_rotation`. Terms
-        in conj(du) make no Hermitian form, so if there are any, the matrix comes in real form, of twice the
-        size.
+            F   `form`: the Lagrangian's H, with the terms in |du|^2 of its loads and of the cuts
+            C   `cut`: the map from (dx, e) to ``e - a du``. Its tau has the `MARGIN` taken off
+            K   `kirchhoff`: the derivative of Kirchhoff's current law by (dx, di)
+            P   places p among (dx, di)
+            g   half the Lagrangian's residual
+            m   the power flow's mismatch
+
+        F, tau and g are over the slot's scale. The inner unknowns are then changed by `_rotation`.
+        Terms in conj(du) make no Hermitian form. If there are any, the matrix comes in real form,
+        which has twice the size.
+
+        Returns the matrix and, for each inner unknown, its *owner*: its slot's place in `slots`.
         """
-        size, count, scale = self._circuit.size, self._circuit.port_count, self.scale[slots, None]
-        unknowns = (slots[:, None] * (size + count) + np.arange(size + count)).ravel()
-        du = self.lagrangian.port_voltage[(slots[:, None] * count + np.arange(count)).ravel()][
-            :, unknowns
-        ]
-        e = sparse.eye_array(len(unknowns), format="csr")[
-            np.arange(len(unknowns)) % (size + count) >= size
-        ]
+        state_count = self._circuit.size
+        port_count = self._circuit.port_count
+        unknowns = _numbers_in_slots(slots, state_count + port_count)
+        # The maps from these unknowns to du and to e.
+        du = self.lagrangian.port_voltage[_numbers_in_slots(slots, port_count)][:, unknowns]
+        is_current = np.arange(len(unknowns)) % (state_count + port_count) >= state_count
+        e = sparse.eye_array(len(unknowns), format="csr")[is_current]
 
-        kappa = self._cuts.lipschitz[slots]
-        tau = strengths[:, None] * self._strength_share[slots] / kappa
-        on_du = (self._load_b[slots] / scale - tau * kappa**2).reshape(-1, 1)
-        form = self._hermitian[unknowns][:, unknowns] * np.repeat(1 / scale, size + count)[:, None]
-        form = sparse.csr_array(form + du.T @ (du * on_du))
-        cut, on_cut = (
-            e - du * self._cuts.direct[slots].reshape(-1, 1),
-            (tau * (1 - MARGIN)).reshape(-1, 1),
-        )
+        tau = strengths[:, None] * self._strength_share[slots] / self._cuts.lipschitz[slots]
+        form = self._form(slots, unknowns, du, tau)
+        cut = e - du * _as_column(self._cuts.direct[slots])
+        cut_weight = _as_column(tau * (1 - MARGIN))
         kirchhoff = self._circuit.kirchhoff(slots)
-        blocks = [[form + cut.conj().T @ (cut * on_cut), kirchhoff.conj().T], [kirchhoff, None]]
+        with_cuts = form + cut.conj().T @ (cut * cut_weight)
+        blocks = [[with_cuts, kirchhoff.conj().T], [kirchhoff, None]]
 
-        rotation, owner = _rotation(size, count, len(slots))
+        rotation, owner = _rotation(state_count, port_count, len(slots))
         inner = rotation.conj().T @ sparse.block_array(blocks, format="csr") @ rotation
         border, corner = self._border(slots, form, kirchhoff, du, e)
         border = rotation.conj().T @ border
         matrix = sparse.block_array([[inner, border], [border.conj().T, corner]], format="csr")
 
-        b, load_c = (
-            self._cuts.conjugate[slots].reshape(-1, 1),
-            (self._load_c[slots] / scale).reshape(-1, 1),
-        )
-        if not (b.any() or load_c.any()):
+        b = _as_column(self._cuts.conjugate[slots])
+        c = _as_column(self._load_conjugate[slots] / self.scale[slots, None])
+        if not (b.any() or c.any()):
             return matrix, owner
-        # Add the loads' Re(c conj(du)^2), and the rest of tau |C - b conj(du)|^2.
-        rotation.resize(
-            len(unknowns), matrix.shape[0]
-        )  # now from all of the matrix's unknowns to (dx, e)
-        du, cut = as_real(du @ rotation), as_real(cut @ rotation)
-        cross = cut.T @ real_diagonal(0 * on_cut, on_cut * b) @ du
-        square = du.T @ real_diagonal(on_cut * abs(b) ** 2, load_c) @ du
-        return sparse.csr_array(as_real(matrix) + square - cross - cross.T), np.repeat(owner, 2)
+        # Make the rotation the map from all of the matrix's unknowns to (dx, e).
+        rotation.resize(len(unknowns), matrix.shape[0])
+        real = _with_conjugate_terms(matrix, du @ rotation, cut @ rotation, cut_weight, b, c)
+        return real, np.repeat(owner, 2)
+
+    def _form(
+        self, slots: np.ndarray, unknowns: np.ndarray, du: sparse.csr_array, tau: np.ndarray
+    ) -> sparse.csr_array:
+        """F of the `bordered` matrix, on the `unknowns` of these `slots`:
+
+            F = H / scale + du' diag(load curvature / scale - tau kappa^2) du
+
+        `du` is the real map from the unknowns to du. `tau` is slots by ports, and over the scale.
+        """
+        scale = self.scale[slots, None]
+        unknowns_per_slot = self._circuit.size + self._circuit.port_count
+        inverse_scale = np.repeat(1 / scale, unknowns_per_slot)[:, None]
+        hermitian = self._hermitian[unknowns][:, unknowns] * inverse_scale
+        kappa = self._cuts.lipschitz[slots]
+        du_weight = _as_column(self._load_direct[slots] / scale - tau * kappa**2)
+        return sparse.csr_array(hermitian + du.T @ (du * du_weight))
 
     def _border(
         self,
@@ -201,122 +221,171 @@ class Underestimator:
         du: sparse.csr_array,
         e: sparse.csr_array,
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The last two columns of the `bordered` matrix: their inner rows, and their corner.
+        """The last two block columns of the `bordered` matrix, before the rotation, in two parts:
 
-        `du` and `e` are the real maps from the unknowns to those. A tap port has the law ``i = rho u`` (see
-        `with_ideal_ratio`). There p is the change of rho, so P holds the port's u*, which is `Flow.sensed`,
-        and F P gains the law's term ``-Re(conj(n) p du)``.
+            inner rows   [ F P       g     ]        corner   [ P^H F P   P^H g ]
+                         [ K P       m     ]                 [ g^H P     0     ]
+
+        `du` and `e` are the real maps from the unknowns to those.
+
+        A tap port has the law ``i = rho u`` (see `with_ideal_ratio`). There p is the change of rho,
+        so P holds the port's u*, which is `Flow.sensed`. And F P gains the law's term
+        ``-Re(conj(n) p du)``, where n is the law's multiplier.
         """
-        flow, scale = self.lagrangian.point.flow, self.scale[slots, None]
-        at_devices = (
-            np.arange(len(slots))[:, None] * self._circuit.port_count + self._ports
-        ).ravel()
-        placed = (
-            e[at_devices].T
-            * np.where(self._circuit.is_tap, flow.sensed[slots], 1).ravel()[at_devices]
-        )
-        tap_law = (
-            du[at_devices].T * (-self.lagrangian.on_taps[slots] / scale / 2).ravel()[at_devices]
-        )
-        gradient = _column_by_slot(self._residual[slots] / scale / 2)
-        top = sparse.hstack([form @ placed + tap_law, gradient], format="csr")
-        below = sparse.hstack([kirchhoff @ placed, _column_by_slot(flow.mismatch[slots])])
-        last = sparse.hstack([gradient.conj().T @ placed, sparse.csr_array((len(slots),) * 2)])
-        return sparse.vstack([top, below]), sparse.vstack([placed.conj().T @ top, last])
+        flow = self.lagrangian.point.flow
+        scale = self.scale[slots, None]
+        first_ports = np.arange(len(slots))[:, None] * self._circuit.port_count
+        at_devices = (first_ports + self._device_ports).ravel()
+
+        current_per_p = np.where(self._circuit.is_tap, flow.sensed[slots], 1)
+        placement = e[at_devices].T * current_per_p.ravel()[at_devices]
+        tap_weight = -self.lagrangian.on_taps[slots] / scale / 2
+        tap_law = du[at_devices].T * tap_weight.ravel()[at_devices]
+        g = _column_by_slot(self._residual[slots] / scale / 2)
+        m = _column_by_slot(flow.mismatch[slots])
+        zero = sparse.csr_array((len(slots), len(slots)))
+
+        rows_of_unknowns = sparse.hstack([form @ placement + tap_law, g], format="csr")
+        rows_of_multipliers = sparse.hstack([kirchhoff @ placement, m])
+        rows_of_p = placement.conj().T @ rows_of_unknowns
+        rows_of_ones = sparse.hstack([g.conj().T @ placement, zero])
+        inner_rows = sparse.vstack([rows_of_unknowns, rows_of_multipliers])
+        corner = sparse.vstack([rows_of_p, rows_of_ones])
+        return inner_rows, corner
 
     def pushed(self, slots: np.ndarray, variables: np.ndarray) -> sparse.csr_array:
-        """The map from `variables` to ``p = conj(ds / u*)`` at the devices' ports, for `slots` in turn.
+        """The map from the change of `variables` to ``p = conj(ds / u*)``.
 
-        At a tap port, `Flow.voltage` is 1 and ds is the change of rho.
+        It has a row for each of the devices' ports, in each of `slots` in turn. At a tap port,
+        `Flow.voltage` is 1 and ds is the change of rho.
         """
-        problem, voltage = self.lagrangian.problem, self.lagrangian.point.flow.voltage
-        rows = (slots[:, None] * voltage.shape[1] + self._ports).ravel()
-        return sparse.csr_array(
-            problem.supply[rows][:, variables] / voltage.ravel()[rows, None]
-        ).conj()
+        rows = (slots[:, None] * self._circuit.port_count + self._device_ports).ravel()
+        supply = self.lagrangian.problem.supply[rows][:, variables]
+        voltage = self.lagrangian.point.flow.voltage.ravel()[rows, None]
+        return sparse.csr_array(supply / voltage).conj()
 
     def spread(self, strength: float) -> tuple[np.ndarray, np.ndarray]:
-        """R and s with ``|du - R @ (d, 1)| <= s sqrt(L - quadratic)`` at each port, in a problem of one slot.
+        """R and s for which ``|du - R @ (d, 1)| <= s sqrt(L - quadratic)`` at each port.
 
-        Where there is a quadratic, the Lagrangian L exceeds it by a definite form in the state's distance
-        from the minimiser. R is that minimiser, and s^2 the diagonal of the form's inverse.
+        Where there is a quadratic, the Lagrangian L exceeds it by a positive definite form in the
+        distance of (dx, e) from their minimiser. R, ports by variables and one, gives the du of
+        that minimiser. s^2 is the diagonal of the form's inverse, as seen from the ports.
+
+        The problem must have one slot, and the `bordered` matrix must not be in real form.
         """
-        first, size, count = np.arange(1), self._circuit.size, self._circuit.port_count
-        matrix, owner = self.bordered(first, np.full(1, strength))
-        inner = len(owner)
-        factors = factorise(matrix[:inner, :inner], 0)
-        du = self.lagrangian.port_voltage @ _rotation(size, count, 1)[0][: size + count]
-        pushed = self.pushed(first, np.arange(len(self.lagrangian.problem.low)))
-        border = matrix[:inner, inner:] @ sparse.block_diag([pushed, [[1]]])
-        parts = (du[k : k + COLUMNS_AT_ONCE] for k in range(0, count, COLUMNS_AT_ONCE))
-        inverse = [(part @ factors.solve(part.conj().T.toarray())).diagonal() for part in parts]
-        spread = np.sqrt(abs(np.concatenate(inverse)) / self.scale) * (1 + MARGIN)
-        return -(du @ factors.solve(border.toarray())), spread
+        only_slot = np.arange(1)
+        state_count = self._circuit.size
+        port_count = self._circuit.port_count
+        matrix, owner = self.bordered(only_slot, np.full(1, strength))
+        inner_count = len(owner)
+        factors = factorise(matrix[:inner_count, :inner_count], pivot_threshold=0)
+        rotation, _ = _rotation(state_count, port_count, 1)
+        du = self.lagrangian.port_voltage @ rotation[: state_count + port_count]
+
+        inverse_diagonal = []
+        for first in range(0, port_count, COLUMNS_AT_ONCE):
+            rows = du[first : first + COLUMNS_AT_ONCE]
+            inverse_diagonal.append((rows @ factors.solve(rows.conj().T.toarray())).diagonal())
+        spread = np.sqrt(abs(np.concatenate(inverse_diagonal)) / self.scale) * (1 + MARGIN)
+
+        variables = np.arange(len(self.lagrangian.problem.low))
+        d_to_border = sparse.block_diag([self.pushed(only_slot, variables), [[1]]])
+        border = matrix[:inner_count, inner_count:] @ d_to_border
+        response = -(du @ factors.solve(border.toarray()))
+        return response, spread
 
 
-def symmetric_factors(matrix: sparse.sparray) -> SuperLU | None:
-    """``L D L^H`` of a Hermitian matrix, as L and ``U = D L^H``. None if a diagonal pivot is zero.
+def _scales_and_strength_shares(lagrangian: Lagrangian) -> tuple[np.ndarray, np.ndarray]:
+    """The scale of each slot and, slots by ports, the share of its strength that each port gets."""
+    problem = lagrangian.problem
+    circuit = problem.circuit
+    prices = abs(lagrangian.prices)
+    priced_port_count = max(1, (~circuit.is_tap).sum())
+    mean_price = prices.sum(axis=1) / priced_port_count
+    sum_of_mu = problem.limits.by_slot(lagrangian.multipliers.limits, problem.slot_count)
+    floor = _LEAST_SCALE * (1 + sum_of_mu) + _LOSS_PRICE_SHARE * problem.loss_price
+    scale = np.maximum(mean_price, floor)
 
-    Unknowns are eliminated in their own order. SuperLU only swaps those that do not depend on each other,
-    which changes no pivot, and `perm_c` has the place of each.
+    by_price = np.minimum(1, prices / scale[:, None] / _FULL_STRENGTH_PRICE + _LEAST_STRENGTH_SHARE)
+    # A tap port has no price. It counts by how far its current shifts the voltages, which matters
+    # the more where limits bind.
+    by_impedance = (1 + sum_of_mu / scale)[:, None] * circuit.tap_impedance
+    return scale, np.where(circuit.is_tap, by_impedance, by_price)
+
+
+def _with_conjugate_terms(
+    matrix: sparse.csr_array,
+    du: sparse.csr_array,
+    cut: sparse.csr_array,
+    tau: np.ndarray,
+    b: np.ndarray,
+    c: np.ndarray,
+) -> sparse.csr_array:
+    """The real form of a bordered `matrix`, with the terms in conj(du) added.
+
+    The matrix holds ``tau |C|^2`` at each port, where the cut has ``tau |C - b conj(du)|^2``. With
+    the loads' term in c, what it lacks is
+
+        tau |b|^2 |du|^2 + Re(c conj(du)^2)  -  2 Re(conj(C) tau b conj(du)).
+
+    `du` and `cut` map the matrix's unknowns to du and C. `tau`, `b` and `c` are columns, with a row
+    for each slot and port.
     """
-    try:
-        factors = factorise(matrix, pivot_threshold=0)
-    except RuntimeError:
-        return None
-    return factors if (factors.perm_r == factors.perm_c).all() else None
+    du = as_real(du)
+    cut = as_real(cut)
+    square = du.T @ real_diagonal(tau * abs(b) ** 2, c) @ du
+    cross = cut.T @ real_diagonal(np.zeros_like(tau), tau * b) @ du
+    return sparse.csr_array(as_real(matrix) + square - cross - cross.T)
 
 
-def has_inertia(factors: SuperLU, owner: np.ndarray, negative_count: int) -> np.ndarray:
-    """For each slot, whether it has just `negative_count` negative pivots, and rounding leaves none in doubt.
+def _rotation(
+    state_count: int, port_count: int, slot_count: int
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """A unitary change of the inner unknowns that fills their diagonal, and each new one's slot.
 
-    `owner` has the slot of each of the first unknowns. By Sylvester's law of inertia, a KKT matrix has one
-    negative pivot for each constraint just when its form is positive definite on their null space.
+    The old unknowns are (dx, e) of each slot in turn, and then all multipliers of Kirchhoff's law.
+    The new ones are all the port currents e, and then a pair (s, t) for each state:
 
-    A pivot is a sum of terms |L|^2 times earlier pivots. The machine's precision times their sizes estimates
-    its rounding, which must be within the `MARGIN`. A Hermitian matrix has real pivots, so there the
-    imaginary parts show what rounding really did, and take the estimate's place. They can be small by luck,
-    so the estimate must still leave one digit.
+        dx = (s + t) / sqrt(2),      its multiplier = exp(-j pi / 4) (s - t) / sqrt(2).
+
+    With ``Y = G + jB`` at that state, the pair's diagonal entries gain plus and minus
+    ``(G - B) / sqrt(2)``. That is far from zero for a resistance and an inductance alike, so the
+    factorisation can do without pivoting. The matrix maps the new unknowns to the old.
     """
-    pivots, lower = factors.U.diagonal(), factors.L
-    squares = sparse.csc_array((abs(lower.data) ** 2, lower.indices, lower.indptr), lower.shape)
-    estimate = np.finfo(float).eps * (squares @ abs(pivots))
-    is_sure = estimate < MARGIN * abs(pivots)
-    if np.iscomplexobj(pivots):
-        is_sure = (abs(pivots.imag) < MARGIN * abs(pivots.real)) & (
-            estimate < _ONE_DIGIT * abs(pivots)
-        )
-    own = factors.perm_c[: len(owner)]
-    return (np.bincount(owner, pivots.real[own] < 0) == negative_count) & (
-        np.bincount(owner, ~is_sure[own]) == 0
-    )
+    unknowns_per_slot = state_count + port_count
+    slots = np.arange(slot_count)
+    first = slots[:, None] * unknowns_per_slot
+    states = (first + np.arange(state_count)).ravel()
+    currents = (first + state_count + np.arange(port_count)).ravel()
+    multipliers = slot_count * unknowns_per_slot + np.arange(len(states))
+
+    new_currents = np.arange(len(currents))
+    s = len(currents) + 2 * np.arange(len(states))
+    t = s + 1
+    straight = np.sqrt(0.5)
+    turned = (1 - 1j) / 2
+    rows = np.concatenate([currents, states, states, multipliers, multipliers])
+    columns = np.concatenate([new_currents, s, t, s, t])
+    of_pairs = np.repeat([straight, straight, turned, -turned], len(states))
+    values = np.append(np.ones(len(currents)), of_pairs)
+
+    owner = np.append(np.repeat(slots, port_count), np.repeat(slots, 2 * state_count))
+    return sparse.csr_array((values, (rows, columns))), owner
+
+
+def _numbers_in_slots(slots: np.ndarray, count: int) -> np.ndarray:
+    """Where each slot in turn has `count` items, the numbers of those of some `slots`."""
+    return (slots[:, None] * count + np.arange(count)).ravel()
+
+
+def _as_column(values: np.ndarray) -> np.ndarray:
+    """Values by slot and port as one column. Times a sparse matrix, it scales each row."""
+    return values.reshape(-1, 1)
 
 
 def _column_by_slot(values: np.ndarray) -> sparse.csr_array:
-    """One column for each row of `values`, on the unknowns of that slot."""
-    columns = np.repeat(np.arange(len(values)), values.shape[1])
-    return sparse.csr_array(
-        (values.ravel(), columns, np.arange(values.size + 1)), (values.size, len(values))
-    )
-
-
-def _rotation(size: int, count: int, copies: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """A unitary change of the inner unknowns that fills their diagonal, and the slot of each new one.
-
-    Each of `copies` slots has `size` states and `count` port currents. The currents come first. Each state
-    and its multiplier become their sum and difference, with the multiplier turned by 45 degrees. With
-    ``Y = G + jB`` at that state, its two diagonal entries gain plus and minus ``(G - B) / sqrt(2)``. That is
-    far from zero for a resistance or an inductance alike, so the factorisation can do without pivoting.
-    """
-    first = np.arange(copies)[:, None] * (size + count)
-    currents, states = (first + size + np.arange(count)).ravel(), (first + np.arange(size)).ravel()
-    multipliers = copies * (size + count) + np.arange(len(states))
-    sums = len(currents) + 2 * np.arange(len(states))
-    half, turned = np.sqrt(0.5), (1 - 1j) / 2
-    rows = np.concatenate([currents, states, states, multipliers, multipliers])
-    columns = np.concatenate([np.arange(len(currents)), sums, sums + 1, sums, sums + 1])
-    values = np.append(
-        np.ones(len(currents)), np.repeat([half, half, turned, -turned], len(states))
-    )
-    owner = np.append(np.repeat(np.arange(copies), count), np.repeat(np.arange(copies), 2 * size))
-    return sparse.csr_array((values, (rows, columns))), owner
+    """A column for each slot, which holds that slot's row of `values` in the slot's own rows."""
+    slot_count, count = values.shape
+    columns = np.repeat(np.arange(slot_count), count)
+    row_starts = np.arange(values.size + 1)
+    return sparse.csr_array((values.ravel(), columns, row_starts), (values.size, slot_count))
