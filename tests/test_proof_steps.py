@@ -46,14 +46,15 @@ ONE_LINE = [
         {"p_max_kw": 0, "q_min_kvar": -20, "q_max_kvar": 20},
     ),
 ]
-"""A line, its load and its generator. With one term, and all in phase, nothing is lost in a triangle."""
+"""A line, its load and its generator. One term, all in phase, makes triangle inequalities tight."""
 SEEDS = range(RANDOM + len(ONE_LINE))
 
 
 def one_line(ohms, load, generator):
     feeder = read_script(
         "new circuit.one basekv=4.16 bus1=source mvasc3=1e9 mvasc1=1e9\n"
-        f"new line.one phases=1 bus1=source.1 bus2=end.1 {ohms} {ohms.replace('1=', '0=')} c1=0 c0=0\n"
+        "new line.one phases=1 bus1=source.1 bus2=end.1 "
+        f"{ohms} {ohms.replace('1=', '0=')} c1=0 c0=0\n"
         f"new load.one phases=1 bus1=end.1 kv=2.4 {load}\n"
         "set voltagebases=[4.16]\ncalcvoltagebases"
     )
@@ -76,9 +77,8 @@ def lagrangian_of(seed, saved_format=2):
         scenario = scenario.replace({"feeder": under_rules(scenario.feeder, RULES[saved_format])})
     problem = ProblemBuilder(scenario, operate(scenario)).problem()
     point = problem.at(random.uniform(problem.low, problem.high) / 2)
-    limits = random.exponential(0.3, len(problem.limits)) * (
-        random.random(len(problem.limits)) < 0.2
-    )
+    limits = random.exponential(0.3, len(problem.limits))
+    limits[random.random(len(problem.limits)) >= 0.2] = 0
     return Lagrangian(problem, point, Multipliers(1, limits, np.zeros(len(problem.devices.rows))))
 
 
@@ -101,7 +101,8 @@ def in_box(problem, *variables):
 
 def flows(lagrangian, random):
     """Power flows at a corner of the bounds, and at points from far off to close by."""
-    problem, origin = lagrangian.problem, lagrangian.point
+    problem = lagrangian.problem
+    origin = lagrangian.point
     ends = [corner(problem, random), *(random.uniform(problem.low, problem.high) for _ in range(3))]
     for share, end in zip((1, 1, 0.3, 0.01), ends, strict=True):
         with suppress(PowerFlowError):
@@ -109,16 +110,15 @@ def flows(lagrangian, random):
 
 
 def moves(lagrangian, random, has_reach):
-    """Ranges for each port, which may leave out the reference, and voltages within them, many on an edge."""
+    """Ranges, which may leave out the reference, and port voltages in them, many on an edge."""
     u = lagrangian.point.flow.voltage
     size = 10 ** random.uniform(-2.5, -0.05, u.shape) if has_reach else 0.9
     low = 1 + size * random.uniform(-0.99, 0.2, u.shape)
     high = low + (1 + size - low) * random.uniform(0, 0.99, u.shape)
     radii = low + (high - low) * random.uniform(-0.3, 1.3, (200, *u.shape)).clip(0, 1)
     widest = np.arccos((1 + radii**2 - size**2) / (2 * radii)) if has_reach else np.pi
-    shares = random.choice([-1, 1], radii.shape) * (10 ** random.uniform(-3, 1, radii.shape)).clip(
-        max=1
-    )
+    signs = random.choice([-1, 1], radii.shape)
+    shares = signs * (10 ** random.uniform(-3, 1, radii.shape)).clip(max=1)
     ranges = VoltageRanges(low * abs(u), high * abs(u), size * abs(u) if has_reach else np.inf)
     return ranges, u * radii * np.exp(1j * widest * shares)
 
@@ -132,23 +132,22 @@ def ports_with(circuit, is_chosen):
 def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
     ratios = {"constant power": [], "exponential": [], "device": []}
     for seed, is_narrow in product(SEEDS, (False, True)):
-        lagrangian, random = (
-            lagrangian_of(seed, saved_format),
-            np.random.default_rng([seed, is_narrow]),
-        )
-        problem, flow = lagrangian.problem, lagrangian.point.flow
+        lagrangian = lagrangian_of(seed, saved_format)
+        random = np.random.default_rng([seed, is_narrow])
+        problem = lagrangian.problem
+        flow = lagrangian.point.flow
         if is_narrow:  # as after branching, when the reference may lie outside the bounds
             problem = in_box(
                 problem, *random.uniform(problem.low, problem.high, (2, len(problem.low)))
             )
         ranges, u = moves(lagrangian, random, has_reach)
-        cut, du = cuts(problem, lagrangian.point, ranges), u - flow.voltage
+        cut = cuts(problem, lagrangian.point, ranges)
+        du = u - flow.voltage
         supplied = np.array([problem.supplied(corner(problem, random)) for _ in u])
         current = ((supplied - [problem.circuit.drawn(each)[0] for each in abs(u)]) / u).conj()
         error = current - flow.current - ((supplied - flow.supplied) / flow.voltage).conj()
-        ratio = (
-            abs(error - cut.direct * du - cut.conjugate * du.conj()) / abs(du) / cut.lipschitz
-        ).max(axis=0)
+        beyond_linear = abs(error - cut.direct * du - cut.conjugate * du.conj())
+        ratio = (beyond_linear / abs(du) / cut.lipschitz).max(axis=0)
         assert ratio.max() < 1 + 1e-8, seed
         counts = ranges.reach < NEAR * abs(flow.voltage) if has_reach else True
         is_device = np.isin(np.arange(problem.circuit.port_count), problem.device_ports)
@@ -156,9 +155,8 @@ def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
         kinds = ~is_device & ~is_exponential, ~is_device & is_exponential, is_device
         for found, is_kind in zip(ratios.values(), kinds, strict=True):
             found.extend(ratio[np.broadcast_to(is_kind & counts, ratio.shape)])
-    assert {kind: max(found) for kind, found in ratios.items()} == pytest.approx(
-        dict.fromkeys(ratios, 1), abs=0.05
-    )
+    largest = {kind: max(found) for kind, found in ratios.items()}
+    assert largest == pytest.approx(dict.fromkeys(ratios, 1), abs=0.05)
 
 
 @pytest.mark.parametrize("has_reach", [False, True])
@@ -169,18 +167,19 @@ def test_a_loads_priced_power_lies_above_its_tangent_and_curvature(has_reach):
         multipliers = replace(
             first.multipliers, objective=sign, limits=sign * first.multipliers.limits
         )
-        lagrangian, here = (
-            Lagrangian(first.problem, first.point, multipliers),
-            first.point.flow.voltage,
-        )
+        lagrangian = Lagrangian(first.problem, first.point, multipliers)
+        here = first.point.flow.voltage
         ranges, samples = moves(lagrangian, np.random.default_rng([seed, sign + 1]), has_reach)
         b, c = lagrangian.load_curvature(ranges.low, ranges.high, ranges.reach)
-        circuit, prices, du = lagrangian.problem.circuit, lagrangian.prices.conj(), samples - here
+        circuit = lagrangian.problem.circuit
+        prices = lagrangian.prices.conj()
+        du = samples - here
 
         def priced(voltages, circuit=circuit, prices=prices):
             return (prices * [circuit.drawn(each)[0] for each in abs(voltages)]).real
 
-        # Fourth-order differences, in steps of one length, keep rounding far below the shortest move's terms.
+        # Fourth-order differences, in steps of one length, keep rounding far below the shortest
+        # move's terms.
         ends = [priced(here + k * 1e-3 * du / abs(du)) for k in (-2, -1, 1, 2)]
         tangent = np.tensordot([1, -8, 8, -1], ends, 1) / 12e-3 * abs(du)
         above = (
@@ -200,8 +199,9 @@ def test_a_loads_priced_power_lies_above_its_tangent_and_curvature(has_reach):
 
 
 def rise(lagrangian, point):
-    """What each slot's objective and priced limits gain from the reference to the power flow `point`."""
-    problem, limits = lagrangian.problem, lagrangian.problem.limits
+    """What each slot's objective and priced limits gain from the reference to the `point`."""
+    problem = lagrangian.problem
+    limits = lagrangian.problem.limits
 
     def value(at):
         priced = lagrangian.multipliers.limits * at.value(limits)
@@ -215,24 +215,22 @@ def value_of(quadratic, d):
 
 
 def overshoots(seed, has_reach):
-    """How far each quadratic is above the Lagrangian at a power flow that just fits its ranges and bounds.
+    """How far each quadratic is above the Lagrangian at a flow that just fits ranges and bounds.
 
     Each comes with the size of the Lagrangian's own departure from its tangent.
     """
-    lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
-    problem, origin, count = (
-        lagrangian.problem,
-        lagrangian.point,
-        lagrangian.problem.circuit.slot_count,
-    )
+    lagrangian = lagrangian_of(seed)
+    random = np.random.default_rng(seed)
+    problem = lagrangian.problem
+    origin = lagrangian.point
+    count = lagrangian.problem.circuit.slot_count
     for point in flows(lagrangian, random):
-        step, magnitude = point.variables - origin.variables, abs(point.flow.voltage)
+        step = point.variables - origin.variables
+        magnitude = abs(point.flow.voltage)
         reach = abs(point.flow.voltage - origin.flow.voltage) if has_reach else np.inf
         boxed = Lagrangian(in_box(problem, point.variables), origin, lagrangian.multipliers)
-        lower, risen = (
-            Underestimator(boxed, VoltageRanges(magnitude, magnitude, reach)),
-            rise(lagrangian, point),
-        )
+        lower = Underestimator(boxed, VoltageRanges(magnitude, magnitude, reach))
+        risen = rise(lagrangian, point)
         assert np.iscomplexobj(lower.bordered(np.arange(count), np.ones(count))[0]) != has_reach
         for strength in (0.05, 1, 4, 10 ** random.uniform(-14, 14)):
             for t, quadratic in lower.quadratics(np.arange(count), np.full(count, strength)):
@@ -253,9 +251,11 @@ def test_the_underestimator_lies_below_the_lagrangian(has_reach):
 def test_the_voltages_lie_within_their_spread_of_the_underestimators_minimiser():
     ratios = []
     for seed in SEEDS:
-        lagrangian, random = first_slot_of(seed), np.random.default_rng(seed)
+        lagrangian = first_slot_of(seed)
+        random = np.random.default_rng(seed)
         for point, strength in product(flows(lagrangian, random), (0.1, 1.2)):
-            magnitude, d = abs(point.flow.voltage), point.variables - lagrangian.point.variables
+            magnitude = abs(point.flow.voltage)
+            d = point.variables - lagrangian.point.variables
             lower = Underestimator(lagrangian, VoltageRanges(magnitude, magnitude))
             for _, quadratic in lower.quadratics(np.arange(1), np.full(1, strength)):
                 response, spread = lower.spread(strength)
@@ -272,22 +272,21 @@ def test_the_voltages_lie_within_their_spread_of_the_underestimators_minimiser()
 def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(has_reach):
     shares = []
     for seed in SEEDS:
-        lagrangian, random = lagrangian_of(seed), np.random.default_rng(seed)
-        problem, origin = lagrangian.problem, lagrangian.point
+        lagrangian = lagrangian_of(seed)
+        random = np.random.default_rng(seed)
+        problem = lagrangian.problem
+        origin = lagrangian.point
         for point in flows(lagrangian, random):
-            magnitude, moved = (
-                abs(point.flow.voltage),
-                abs(point.flow.voltage - origin.flow.voltage),
-            )
+            magnitude = abs(point.flow.voltage)
+            moved = abs(point.flow.voltage - origin.flow.voltage)
             given = VoltageRanges(
                 0.9 * magnitude, 1.5 * magnitude, 2 * moved if has_reach else np.inf
             )
             for bounded in (problem, in_box(problem, point.variables)):
                 ranges = tightened(bounded, origin, given)
                 assert (given.low <= ranges.low).all() and (ranges.low <= magnitude + 1e-15).all()
-                assert (given.high >= ranges.high).all() and (
-                    ranges.high >= magnitude - 1e-15
-                ).all()
+                assert (given.high >= ranges.high).all()
+                assert (ranges.high >= magnitude - 1e-15).all()
                 assert (moved <= ranges.reach).all() and (ranges.reach <= given.reach).all()
                 shares.append((moved / (ranges.reach + 1e-15)).max())
     assert len(shares) > 6 * len(SEEDS) and max(shares) > 0.95
@@ -295,10 +294,14 @@ def test_tightened_ranges_keep_every_power_flow_that_was_within_the_first(has_re
 
 def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
     """The cutoff is the value of a sample, so that narrowed ends come right up to some of them."""
-    spreads, kept, nearest = 0, [], []
+    spreads = 0
+    kept = []
+    nearest = []
     for seed in SEEDS:
-        lagrangian, random = first_slot_of(seed), np.random.default_rng(seed)
-        problem, points = lagrangian.problem.with_limits(()), []
+        lagrangian = first_slot_of(seed)
+        random = np.random.default_rng(seed)
+        problem = lagrangian.problem.with_limits(())
+        points = []
         for shares in random.uniform(-0.3, 1.3, (40, len(problem.low))).clip(0, 1):
             with suppress(PowerFlowError):
                 points.append(problem.at(problem.low + shares * (problem.high - problem.low)))
@@ -311,8 +314,10 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
         ][:5]
         if not (points and len(problem.low)):
             continue
-        best, cutoff = points[0], problem.objective(points[-1])[0]
-        multipliers, no_limits = problem.no_multipliers(1), np.empty((0, len(problem.low)))
+        best = points[0]
+        cutoff = problem.objective(points[-1])[0]
+        multipliers = problem.no_multipliers(1)
+        no_limits = np.empty((0, len(problem.low)))
         for strength in {spread_strength(problem, best, multipliers, (0.7, 1.3)), 1.2}:
             slot = RootSlot(problem, best, multipliers, (0.7, 1.3), strength)
             leaf = narrowed(
@@ -320,35 +325,33 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
             )
             assert leaf.bound <= problem.objective(best)[0]
             assert slot.bound(leaf.region, slot.polytope) == pytest.approx(leaf.bound, abs=1e-9)
-            ranges, polytope = slot.ranges(leaf.polytope, points[-1], cutoff), leaf.polytope
+            ranges = slot.ranges(leaf.polytope, points[-1], cutoff)
+            polytope = leaf.polytope
             spreads += slot._spread is not None
+            root = slot.polytope
+            has_moved = np.stack([polytope.low > root.low, polytope.high < root.high])
+            is_narrower = polytope.width < 0.99 * root.width
             for point in points:
-                along, u = polytope.normals @ point.variables, point.flow.voltage
+                along = polytope.normals @ point.variables
+                u = point.flow.voltage
                 room = np.stack([along - polytope.low, polytope.high - along])
                 assert room.min() > -1e-12, seed
                 assert (abs(u - points[-1].flow.voltage) <= ranges.reach).all(), seed
-                assert ((ranges.low <= abs(u) + 1e-15) & (abs(u) - 1e-15 <= ranges.high)).all(), (
-                    seed
-                )
-                nearest.extend(
-                    room[
-                        np.stack(
-                            [polytope.low > slot.polytope.low, polytope.high < slot.polytope.high]
-                        )
-                        & (polytope.width < 0.99 * slot.polytope.width)
-                    ]
-                )
+                assert (ranges.low <= abs(u) + 1e-15).all(), seed
+                assert (abs(u) - 1e-15 <= ranges.high).all(), seed
+                nearest.extend(room[has_moved & is_narrower])
             kept.append((polytope.width / slot.polytope.width).min())
     assert spreads > 10 and (np.array(kept) < 0.7).sum() > 10 and min(nearest) < 0.01
 
 
 @pytest.mark.parametrize("reach", [np.inf, 0.2], ids=["hermitian form", "real form"])
 def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
-    """The form, read back from the matrix that is factorised, on a basis of the flows that obey Kirchhoff."""
+    """The form is read back from the factorised matrix, on a basis of Kirchhoff's null space."""
     verdicts = []
     for seed in SEEDS:
         lagrangian = lagrangian_of(seed)
-        circuit, first = lagrangian.problem.circuit, np.arange(1)
+        circuit = lagrangian.problem.circuit
+        first = np.arange(1)
         lower = Underestimator(
             lagrangian, VoltageRanges(*lagrangian.problem.port_range((0.7, 1.3)), reach)
         )
@@ -359,12 +362,10 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
         basis = basis if is_hermitian else as_real(sparse.csr_array(basis)).toarray()
         for strength in np.geomspace(1e-4, 1e3, 8):
             accepted = bool(list(lower.quadratics(first, np.full(1, strength))))
-            system = lower.bordered(first, np.full(1, strength))[0].toarray()[
-                : len(basis), : len(basis)
-            ]
-            verdicts.append(
-                (bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0), accepted)
-            )
+            matrix, _ = lower.bordered(first, np.full(1, strength))
+            system = matrix.toarray()[: len(basis), : len(basis)]
+            is_definite = bool(np.linalg.eigvalsh(basis.conj().T @ system @ basis)[0] > 0)
+            verdicts.append((is_definite, accepted))
     assert (False, True) not in verdicts
     assert min(verdicts.count((True, True)), verdicts.count((False, False))) > 20
     assert verdicts.count((True, False)) < len(verdicts) / 20
@@ -372,7 +373,8 @@ def test_the_signs_of_the_pivots_agree_with_dense_eigenvalues(reach):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_quadratic_over_a_polytope_is_never_below_its_bound(seed):
-    random, size = np.random.default_rng(seed), seed % 3 + 1
+    random = np.random.default_rng(seed)
+    size = seed % 3 + 1
     half = random.normal(size=(size, size))
     quadratic = Quadratic(random.normal(), random.normal(size=size), half + half.T)
     normals = np.vstack([np.eye(size), random.normal(size=(1, size))])
@@ -403,11 +405,12 @@ def random_quadratic(random, size, is_convex):
 
 
 def least_by_search(objective, polytope, others, random):
-    """The least value at random points that meet the constraints, and after local solves from the best."""
+    """The least value at random feasible points, and after local solves from the best of them."""
     size = len(objective.slope)
 
     def margins(d):
-        along, rest = d @ polytope.normals.T, [-value_of(other, d)[..., None] for other in others]
+        along = d @ polytope.normals.T
+        rest = [-value_of(other, d)[..., None] for other in others]
         return np.concatenate([along - polytope.low, polytope.high - along, *rest], axis=-1)
 
     shares = random.uniform(-0.2, 1.2, (20_000, size)).clip(0, 1)
@@ -421,11 +424,11 @@ def least_by_search(objective, polytope, others, random):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_shors_multipliers_give_a_bound_which_is_the_least_value_where_the_relaxation_is_exact(
-    seed,
-):
-    """It is exact for convex programs, and by the S-lemma on one interval. Units are anything but 1."""
-    random, size, is_convex = np.random.default_rng(seed), seed % 3 + 1, seed % 2 == 0
+def test_shors_multipliers_give_a_bound_which_is_tight_where_the_relaxation_is_exact(seed):
+    """It is exact for convex programs, and by the S-lemma on one interval. No unit is 1."""
+    random = np.random.default_rng(seed)
+    size = seed % 3 + 1
+    is_convex = seed % 2 == 0
     is_interval = size == 1 and seed < 12
     normals = np.vstack([np.eye(size), random.normal(size=(0 if is_interval else 1, size))])
     polytope = Polytope(
@@ -441,10 +444,8 @@ def test_shors_multipliers_give_a_bound_which_is_the_least_value_where_the_relax
         [least_by_search(objective, polytope, others, random) for objective in objectives]
     )
 
-    units, others = (
-        10 ** random.uniform(-4, 4, 3),
-        [10 ** random.uniform(-4, 4) * other for other in others],
-    )
+    units = 10 ** random.uniform(-4, 4, 3)
+    others = [10 ** random.uniform(-4, 4) * other for other in others]
     objectives = [unit * objective for unit, objective in zip(units, objectives, strict=True)]
     found = shor_multipliers(objectives, polytope, others, np.full(3, np.inf), 1e-7 * units)
     assert (found >= 0).all()
@@ -476,11 +477,14 @@ def test_a_cost_that_mixes_slots_is_refused_since_its_bound_would_be_false():
 @pytest.mark.parametrize("seed", range(12))
 def test_lemma_1_powers_and_squared_voltages_are_traces(seed):
     """Each is Tr(Phi X) with a Hermitian Phi, at any state, whether or not it meets the loads."""
-    scenario, random = random_scenario(seed, plain=True), np.random.default_rng(seed)
+    scenario = random_scenario(seed, plain=True)
+    random = np.random.default_rng(seed)
     scenario = scenario.replace({"switched_capacitors": []})
     quantities = NetworkQuantities(scenario, operate(scenario))
-    problem, oracle = ProblemBuilder(scenario, operate(scenario)).problem(), Oracle(scenario)
-    circuit, grid = problem.circuit, oracle.grid
+    problem = ProblemBuilder(scenario, operate(scenario)).problem()
+    oracle = Oracle(scenario)
+    circuit = problem.circuit
+    grid = oracle.grid
     node = circuit.network.nodes[circuit.ends[0, 0]]
     load = next(k for k, port in enumerate(oracle.ports) if port[0] == node)
     amps = 100 * (random.normal() + 1j * random.normal())

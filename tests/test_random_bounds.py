@@ -31,27 +31,30 @@ from tests.random_cases import oddly_scaled, on_the_edge, random_scenario
 
 CASES = int(os.environ.get("EDSDP_RANDOM_CASES", 32))
 ROUNDING = 1e-7
-"""Of the cost's size: what the oracle may gain from its own rounding and its tolerance on the limits."""
+"""Of the cost's size: what the oracle may gain from its rounding and its tolerance on limits."""
 KINDS = ("ordinary", "hard", "on the edge", "badly scaled")
 
 briefly = patch("edsdp.engine.search.branching._MOST_WORK", (1, 1))
-"""Branching stops after a few regions, since a case that cannot close takes long. All else runs in full."""
+"""Branching stops after a few regions, since a case that cannot close takes long. All else runs
+in full."""
 solve = briefly(edsdp.solve)
 
 
 def recomputed(result):
     """The study of a result, and its certificate with each bound computed anew."""
-    study, saved = ProblemBuilder(result.scenario, operate(result.scenario)), result.certificate
+    study = ProblemBuilder(result.scenario, operate(result.scenario))
+    saved = result.certificate
     study = as_saved(study, saved) if saved else study
     return study, Certificate.recomputed(saved, study) if saved else Certificate()
 
 
 class Trial:
-    """One scenario, what the package says of it, and the cheapest feasible point that the oracle finds.
+    """A scenario, what the package says of it, and the cheapest feasible point the oracle finds.
 
-    The seeds go through the `KINDS` in turn. The oracle searches a badly scaled case in its ordinary form
-    too, where its own solver is at ease. Its rivals keep to the assumed range of voltage. They count even
-    against a bound that is claimed only near the dispatch, since the oracle finds only normal power flows.
+    The seeds go through the `KINDS` in turn. The oracle searches a badly scaled case in its
+    ordinary form too, where its own solver is at ease. Its rivals keep to the assumed range of
+    voltage. They count even against a bound that is claimed only near the dispatch, since the
+    oracle finds only normal power flows.
     """
 
     def __init__(self, seed, method="auto", with_cuts=False):
@@ -59,11 +62,15 @@ class Trial:
         if self.kind == "badly scaled":
             ordinary, scenario, money = oddly_scaled(seed)
         elif self.kind == "on the edge":
-            scenario, money = on_the_edge(seed), 1
+            scenario = on_the_edge(seed)
+            money = 1
         else:
-            scenario, money = random_scenario(seed, self.kind == "plain", self.kind == "hard"), 1
-        self.result, self.oracle = solve(scenario, method, cuts=with_cuts), Oracle(scenario)
-        self.study, self.certificate, self.money = *recomputed(self.result), money
+            scenario = random_scenario(seed, self.kind == "plain", self.kind == "hard")
+            money = 1
+        self.result = solve(scenario, method, cuts=with_cuts)
+        self.oracle = Oracle(scenario)
+        self.study, self.certificate = recomputed(self.result)
+        self.money = money
         self.has_trees = any(case.trees for case in self.certificate.cases)
         self.dispatch = None if self.result.cost is None else self.oracle.read(self.result)
         self.rival = self.oracle.search(np.random.default_rng(seed), 2, self.dispatch)
@@ -77,7 +84,8 @@ class Trial:
         )
 
     def check(self):
-        result, oracle = self.result, self.oracle
+        result = self.result
+        oracle = self.oracle
         if result.status == "infeasible":
             assert self.rival == np.inf, "a case that was called infeasible has a feasible point"
         if self.dispatch is None:
@@ -128,9 +136,8 @@ def test_the_trials_are_searching():
     dispatched = [case for case in cases if case.dispatch]
     matched = [abs(case.rival - case.result.cost) < 1e-5 * case.size for case in dispatched]
     assert np.mean(matched) > 0.9
-    assert (
-        statuses.count("optimal") > CASES / 3
-    )  # one kind in four is built not to close in a few regions
+    # One kind in four is built not to close in a few regions.
+    assert statuses.count("optimal") > CASES / 3
     assert statuses.count("infeasible") > CASES / 20
     assert statuses.count("unknown") < CASES / 20
     assert sum(case.has_trees for case in cases) > CASES / 8
@@ -155,10 +162,12 @@ def test_the_oracle_agrees_with_opendss(seed):
 def poor_bounds(case, random):
     """Bounds on the dispatch's own configuration, from random points with unsuitable multipliers.
 
-    The first is over a small box round the dispatch, where no slack in the search can hide a false cut.
+    The first is over a small box round the dispatch, where no slack in the search can hide a false
+    cut.
     """
     saved = case.certificate.dispatch
-    problem, best = case.study.problem(saved.configurations), saved.multipliers
+    problem = case.study.problem(saved.configurations)
+    best = saved.multipliers
 
     def shaken(values):
         return values * random.uniform(0, 2, len(values)) + random.normal(0, 0.01, len(values))
@@ -198,27 +207,26 @@ def test_poor_points_and_multipliers_give_valid_bounds(seed):
 
 
 def branching_overshoots(seed):
-    """How far the bounds of trees are above the value of the dispatch in their slots, over the case's size.
+    """How far the bounds of trees are above the dispatch's value in their slots, over case size.
 
-    A solve sets its cutoff just below its own dispatch, which is nearly always the best. Nothing is then left
-    to lose, and no narrowing could make the bound false. So these trees start from a random point and aim
-    well above the dispatch, or at a proof that there is none.
+    A solve sets its cutoff just below its own dispatch, which is nearly always the best. Nothing is
+    then left to lose, and no narrowing could make the bound false. So these trees start from a
+    random point and aim well above the dispatch, or at a proof that there is none.
     """
-    case, random = trial(seed), np.random.default_rng(seed)
+    case = trial(seed)
+    random = np.random.default_rng(seed)
     if case.dispatch is None or case.kind == "badly scaled":
         return
     saved = case.certificate.dispatch
     problem = case.study.problem(saved.configurations).decoupled(saved.multipliers.devices)
     values = problem.objective(problem.at(saved.variables)) * problem.unit
     t = random.integers(len(values))
-    own, best = (
-        problem.in_slot(t),
-        saved.multipliers.in_slot(case.study.problem(saved.configurations), t),
-    )
-    for multipliers, aim in [
-        (best, values[t] + case.size * 10 ** random.uniform(-4, -1)),
-        (replace(best, objective=0), np.inf),
-    ][: 1 + best.limits.any()]:
+    own = problem.in_slot(t)
+    best = saved.multipliers.in_slot(case.study.problem(saved.configurations), t)
+    aims = [(best, values[t] + case.size * 10 ** random.uniform(-4, -1))]
+    if best.limits.any():
+        aims.append((replace(best, objective=0), np.inf))
+    for multipliers, aim in aims:
         try:
             point = own.at(random.uniform(own.low, own.high))
         except PowerFlowError:
@@ -263,7 +271,7 @@ def test_a_narrowing_that_takes_too_much_is_caught(monkeypatch):
 
 
 def sharp_overshoot():
-    """From the worst point, at a negative price on one resistive line, the cuts leave little to spare."""
+    """From the worst point, at a negative price on a resistive line, the cuts are nearly tight."""
     feeder = edsdp.build_feeder(
         4.16,
         lines=[{"from_bus": "source", "to_bus": "end", "ohms": 1.0, "phases": "a"}],
@@ -306,7 +314,8 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
         return
     point, states = case.dispatch
     magnitudes = abs(case.oracle.voltages(case.oracle.flow(point[None], states)[0][0]))
-    scenario, bands = case.result.scenario, {}
+    scenario = case.result.scenario
+    bands = {}
     for bus in scenario.feeder.buses:
         own = magnitudes[:, [node[0] == bus and node[1] < 4 for node in case.oracle.grid.nodes]]
         bands[bus] = (own.min(axis=1) - 1e-7, own.max(axis=1) + 1e-7)
@@ -324,7 +333,7 @@ def test_limits_that_leave_barely_one_dispatch_are_not_called_infeasible(seed):
 
 @pytest.mark.parametrize("seed", [283, 675, 743, 763, 933])
 def test_a_solution_beyond_voltage_collapse_is_not_a_dispatch(seed):
-    """In these cases the cheapest solution of the AC equations is one that the oracle's flow cannot reach."""
+    """Here the cheapest solution of the AC equations is one that the oracle's flow cannot reach."""
     case = trial(seed)
     case.check()
     assert case.result.status == "feasible" and edsdp.verify(case.result)
