@@ -15,7 +15,6 @@ import pandas as pd
 import pytest
 
 import edsdp
-from edsdp import cli
 from edsdp.cli import main, terminal
 from edsdp.cli.arguments import make_parser
 from edsdp.results.data import COLUMNS
@@ -55,7 +54,8 @@ def test_help_imports_nothing_heavy():
 
 def test_solve_prints_and_saves_what_the_api_finds(run):
     printed = run(
-        "solve small.yaml --set loads.scale=0.8 --set generators.na.p_max_kw=40 --method SDP --out out"
+        "solve small.yaml --set loads.scale=0.8 --set generators.na.p_max_kw=40 "
+        "--method SDP --out out"
     )
     scenario = edsdp.load_scenario("small.yaml", {"loads.scale": 0.8, "generators.NA.p_max_kw": 40})
     cost = edsdp.solve(scenario).cost
@@ -195,11 +195,11 @@ def test_a_fault_of_ours_has_a_traceback_only_on_request(run, monkeypatch):
 
 def test_progress_shows_only_on_a_long_run(monkeypatch, capsys):
     monkeypatch.setattr(terminal, "_QUIET_SECONDS", 600)
-    with cli.progress_line("short") as progress:
+    with terminal.progress_line("short") as progress:
         progress("still short")
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr(terminal, "_QUIET_SECONDS", 0)
-    with cli.progress_line("long"):
+    with terminal.progress_line("long"):
         for _ in range(3000):
             time.sleep(0.01)
             if any(printed := capsys.readouterr()):
@@ -247,10 +247,8 @@ def test_the_result_is_saved_when_nobody_reads_the_summary(tmp_path):
 def test_the_reference_names_every_command_option_table_and_column():
     commands = (ROOT / "book/reference/commands.md").read_text("utf-8")
     for name, parser in make_parser()._subparsers._group_actions[0].choices.items():
-        options = {option for action in parser._actions for option in action.option_strings} - {
-            "-h",
-            "--help",
-        }
+        options = {option for action in parser._actions for option in action.option_strings}
+        options -= {"-h", "--help"}
         assert [word for word in (f"edsdp {name}", *options) if word not in commands] == []
     results = (ROOT / "book/reference/results.md").read_text("utf-8")
     for table, columns in COLUMNS.items():
@@ -269,7 +267,8 @@ def check(*command, **options):
 @posix
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command_solves_the_study_outside_the_checkout(tmp_path, source):
-    """The new environment borrows this one's libraries, but not its edsdp, so nothing is downloaded."""
+    """The new environment borrows this one's libraries, but not its edsdp, so nothing is
+    downloaded."""
     project, environment = tmp_path / "project", tmp_path / "environment"
     for name in ("edsdp", "data"):
         shutil.copytree(ROOT / name, project / name, ignore=shutil.ignore_patterns("__pycache__"))
