@@ -15,8 +15,8 @@ import psutil
 import pytest
 
 import edsdp
-from edsdp.sweeps import workers
-from edsdp.sweeps.plan import expand
+from edsdp.sweeps import pools
+from edsdp.sweeps.values import expand
 from tests.small_case import contents, start, write_case
 
 # A scale of -1 is refused, and at 8 no dispatch holds the voltage up.
@@ -25,7 +25,8 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
 def lowest_voltage(kill_seed=None, once=None):
-    """A function for extra columns that can kill its worker: always, or only until the file `once` exists."""
+    """A function for extra columns that can kill its worker: always, or only until the file `once`
+    exists."""
 
     def columns(result):
         scenario = result.scenario
@@ -181,7 +182,8 @@ def test_a_death_leaves_the_runs_of_other_workers_alone(case, tmp_path):
             time.sleep(0.02)
 
     def columns(result):
-        """Run 0 dies while run 1 is under way, which lasts until run 2 has taken the place of run 0."""
+        """Run 0 dies while run 1 is under way, which lasts until run 2 has taken the place of run
+        0."""
         seed = result.scenario.loads.noise.seed
         is_retry = (tmp_path / str(seed)).exists()
         (tmp_path / str(seed)).touch()
@@ -252,7 +254,7 @@ def test_a_dask_cluster_gives_the_same_table_with_no_files_and_a_killed_worker(
 
 def test_a_scheduler_that_does_not_answer(case, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(pools, "_CONNECT_SECONDS", 0.2)
     with (
         socket.socket() as deaf,
         pytest.raises(edsdp.InputError, match="No Dask scheduler answers"),
@@ -311,7 +313,7 @@ def test_an_interrupted_script_resumes_without_repeating_or_losing_a_run(case, s
 
 @posix
 def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(case, monkeypatch):
-    submit, interrupted = workers.LocalProcesses.submit, []
+    submit, interrupted = pools.LocalProcesses.submit, []
 
     def submit_and_interrupt(self, task):
         future = submit(self, task)
@@ -321,7 +323,7 @@ def test_ctrl_c_does_not_reach_a_worker_that_is_still_starting(case, monkeypatch
                 interrupted.append(child)
         return future
 
-    monkeypatch.setattr(workers.LocalProcesses, "submit", submit_and_interrupt)
+    monkeypatch.setattr(pools.LocalProcesses, "submit", submit_and_interrupt)
     table = edsdp.sweep(case, {"loads.scale": [1]}, jobs=2)
     assert list(table.status) == ["optimal"] and len(interrupted) == 1
 
