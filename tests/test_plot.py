@@ -1,4 +1,4 @@
-"""Figures of a small result whose tables are written out here, so that what they must show is known."""
+"""Figures of a small result whose tables are written out here, so that each value is known."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,8 @@ from matplotlib.text import Text
 
 from edsdp import plot
 from edsdp.errors import InputError
-from edsdp.plot.network import branches, tree_layout
+from edsdp.plot.graph import spanning_tree
+from edsdp.plot.layout import tree_layout
 from edsdp.readers.opendss import read_feeder, read_script
 from edsdp.results.data import COLUMNS
 from edsdp.results.result import Result
@@ -117,11 +118,8 @@ def test_each_figure_keeps_the_table_that_it_shows(result):
     assert plot.loads(result.scenario).data.load_b_kw.tolist() == pytest.approx([80, 40, 160])
     assert plot.voltages(result).data.vm_pu_min_b.tolist() == [0.98, 0.96, 0.98]
     assert plot.voltages(result, "MID").data.vm_pu_MID_b.tolist() == [0.99, 0.98, 0.99]
-    assert plot.nodal_prices(result, ["far"], reactive=True).data.iloc[:, -1].tolist() == [
-        -1,
-        -2,
-        -3,
-    ]
+    reactive_prices = plot.nodal_prices(result, ["far"], reactive=True)
+    assert reactive_prices.data.iloc[:, -1].tolist() == [-1, -2, -3]
 
 
 def test_taps_are_drawn_for_each_regulator(result):
@@ -144,9 +142,8 @@ def test_voltage_against_distance_shows_the_worst_slot(result):
 
 def test_names_stay_text_in_the_figure_and_in_its_table(result, tmp_path):
     figure = plot.supply(result)
-    pdf, png, csv = plot.save(
-        figure, tmp_path / "new" / "v1.2"
-    )  # As maths, the name would not parse.
+    # As maths, the name would not parse.
+    pdf, png, csv = plot.save(figure, tmp_path / "new" / "v1.2")
     assert (pdf.read_bytes()[:4], png.read_bytes()[1:4], csv.name) == (b"%PDF", b"PNG", "v1.2.csv")
     assert plot.plain(ODD) in [text.get_text() for text in figure.legends[0].texts]
     assert pd.read_csv(csv)[f"{ODD}_kw"].tolist() == [20, 40, 60]
@@ -220,20 +217,21 @@ def test_a_tree_layout_puts_no_two_buses_in_one_place(seed):
     feeder = read_script(
         "\n".join(["new circuit.tree bus1=b0", *lines, "new line.loop bus1=b78 bus2=b0"])
     )
-    tree, loops = branches(feeder)
+    tree, loops = spanning_tree(feeder)
     places = tree_layout(feeder, tree)
     assert (len(set(places.values())), len(tree)) == (80, 79)
     assert len(loops) == (parents[77] != 0)
-    assert all(places[branch.end][0] == places[branch.start][0] + 1 for branch in tree)
+    assert all(places[link.end][0] == places[link.start][0] + 1 for link in tree)
 
 
 def test_a_centre_tapped_secondary_belongs_to_the_phase_that_feeds_it():
     pole = """
-    new transformer.pole phases=1 windings=3 buses=[mid.3 low.1.0 low.0.2] kvs=[2.4 0.12 0.12] kvas=[25 25 25]
+    new transformer.pole phases=1 windings=3 buses=[mid.3 low.1.0 low.0.2]
+    ~ kvs=[2.4 0.12 0.12] kvas=[25 25 25]
     new line.drop phases=2 bus1=low.1.2 bus2=house.1.2 length=20 units=m
     """
-    tree, _ = branches(read_script(SCRIPT + pole))
-    assert {branch.end: branch.secondary_of for branch in tree} == {
+    tree, _ = spanning_tree(read_script(SCRIPT + pole))
+    assert {link.end: link.secondary_of for link in tree} == {
         "mid": None,
         "far": None,
         "low": "c",

@@ -1,7 +1,20 @@
-"""Figures of any result, in one style. Each function returns a Matplotlib figure and opens no window."""
+"""Figures of any result, in one style. Each function returns a Matplotlib figure, and opens no
+window.
+
+The figures:
+
+- `horizon` has those with clock time across, such as supply, voltages and prices.
+- `diagram` draws the feeder, and `distance` the voltage along it.
+
+What they are made from:
+
+- `canvas` has the shared style, and the parts of any figure: curves, legend, saving.
+- `clock` marks the time axis, and `panels` stacks panels above it.
+- `tables` takes the rows to draw from a result.
+- `graph` reduces a feeder to a graph of buses, and `layout` gives each bus a position.
+"""
 
 from edsdp.plot.canvas import (
-    clock_axis,
     figure,
     legend,
     limit_style,
@@ -14,6 +27,9 @@ from edsdp.plot.canvas import (
     steps,
     style,
 )
+from edsdp.plot.clock import clock_axis
+from edsdp.plot.diagram import feeder
+from edsdp.plot.distance import voltage_against_distance
 from edsdp.plot.horizon import (
     elastic_demand,
     line_currents,
@@ -25,7 +41,6 @@ from edsdp.plot.horizon import (
     taps,
     voltages,
 )
-from edsdp.plot.network import feeder, voltage_against_distance
 
 __all__ = [
     "clock_axis",
