@@ -1,1 +1,4 @@
-"""Measurements against the project's targets. Run ``make bench``, or ``python -m benchmarks --help``."""
+"""Measurements against the project's targets.
+
+Run ``make bench``, or ``python -m benchmarks --help``.
+"""

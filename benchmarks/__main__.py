@@ -25,7 +25,8 @@ _PACKAGES = ("numpy", "scipy", "pandas", "cvxpy", "clarabel", "qdldl", "dss-pyth
 
 def _setting(size: Size) -> Row:
     """When, on what and with what a run is made."""
-    processor, commit = platform.processor() or platform.machine(), None
+    processor = platform.processor() or platform.machine()
+    commit = None
     with suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())[0]
     with suppress(OSError):
@@ -81,7 +82,9 @@ def main() -> int:
         if not (isinstance(results, dict) and results and results.keys() <= PARTS.keys()):
             parser.error(f"{out} is not a file of benchmark results. Give --out another name.")
 
-    setting, missed, failed = _setting(size), 0, []
+    setting = _setting(size)
+    missed = 0
+    failed = []
     for name in options.parts or PARTS:
         print(name, flush=True)
         start = time.perf_counter()
@@ -109,9 +112,10 @@ def main() -> int:
             ordered = {part: results[part] for part in PARTS if part in results}
             draft.write_text(json.dumps(ordered, indent=1) + "\n", encoding="utf-8")
             draft.replace(out)
-    print(
-        f"Targets missed: {missed}.", *([f"Not measured: {', '.join(failed)}."] if failed else [])
-    )
+    summary = f"Targets missed: {missed}."
+    if failed:
+        summary += f" Not measured: {', '.join(failed)}."
+    print(summary)
     return 1 if failed else 0
 
 

@@ -1,4 +1,4 @@
-"""The scenario of a stranger's first try: a script as it comes, a day of prices, and two batteries."""
+"""A stranger's first try: a script as it comes, a day of prices, and two batteries."""
 
 from __future__ import annotations
 
@@ -36,7 +36,10 @@ SHARE = 0.1
 
 
 def scenario(path: str) -> edsdp.Scenario:
-    """The batteries sit half way and at the end of the list of buses with most phases on the main level."""
+    """The buses of the two batteries.
+
+    They sit half way and at the end of the list of buses with most phases on the main level.
+    """
     feeder = edsdp.read_feeder(path)
     phases = {
         name: "".join("abc"[n - 1] for n in bus.numbers if n <= 3)

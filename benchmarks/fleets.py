@@ -1,4 +1,4 @@
-"""The IEEE 123 feeder with solar on its roofs, rewritten for another number of devices or of days."""
+"""The IEEE 123 feeder with solar on its roofs, for another number of devices or of days."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ _KINDS = ("solar", "storage", "elastic_loads")
 def rewritten(source: Path, folder: Path, devices: int | None = None, days: int = 1) -> Path:
     """A scenario in `folder` that repeats the day of `source`, with its mix of devices.
 
-    Fewer devices are the first of each kind. More are copies, each round of them moved on by one place, and
-    all are scaled down so that the fleet keeps its size.
+    Fewer devices are the first of each kind. More are copies, each round of them moved on by one
+    place, and all are scaled down so that the fleet keeps its size.
     """
     keys = YAML(typ="safe").load(source)
     total = sum(len(keys[kind]) for kind in _KINDS)
@@ -39,7 +39,8 @@ def rewritten(source: Path, folder: Path, devices: int | None = None, days: int 
 
 def _copy(own: list[dict[str, Any]], number: int, scale: float) -> dict[str, Any]:
     turn, k = divmod(number, len(own))
-    device, place = own[k], own[(k + turn) % len(own)]
+    device = own[k]
+    place = own[(k + turn) % len(own)]
     sized = {key: round(device[key] * scale, 4) for key in _RATINGS if key in device}
     moved = {key: place[key] for key in ("bus", "phase", "phases") if key in place}
     return device | sized | moved | {"name": f"{device['name']}_{turn}"}

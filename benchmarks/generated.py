@@ -18,12 +18,13 @@ _REACH = 20
 
 
 def feeder(buses: int) -> Feeder:
-    """Three-phase buses below a source, with an unequal constant-power load on each phase of each."""
+    """Three-phase buses below a source, each with unequal constant-power loads on its phases."""
     random = np.random.default_rng(0)
     parents = {bus: int(random.integers(max(0, bus - _REACH), bus)) for bus in range(1, buses + 1)}
     kw = np.vstack([np.zeros(3), random.uniform(0.2, 1.8, (buses, 3))])
     kw *= 3 * KW_A_PHASE / kw.sum()
-    carried, drop = kw.mean(axis=1), np.zeros(buses + 1)
+    carried = kw.mean(axis=1)
+    drop = np.zeros(buses + 1)
     for bus, parent in reversed(parents.items()):
         carried[parent] += carried[bus]
     per_kw = ((_OHMS[0, 0] - _OHMS[0, 1]) * (1 - 1j * KVAR_PER_KW)).real / (1e3 * KV**2 / 3)
@@ -46,7 +47,7 @@ def feeder(buses: int) -> Feeder:
 
 
 def scenario(buses: int, days: int) -> Scenario:
-    """The study's prices and load shape on each day. Load noise makes every slot differ from the others."""
+    """The study's prices and load shape on each day. Load noise makes every slot different."""
     study = edsdp.load_scenario("ieee13-study")
     places = [f"b{round(share * buses)}" for share in np.linspace(0.1, 1, 10)]
     unit = {"phases": "abc", "p_max_kw": 60, "pf_min": 0.9}

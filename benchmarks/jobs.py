@@ -22,7 +22,10 @@ def _peak_mb() -> float:
 
 
 def _timed(read: Callable[[], Scenario], method: str) -> Row:
-    """Read and solve once. A tiny solve comes first, so that imports count in neither time nor growth."""
+    """Read and solve once.
+
+    A tiny solve comes first, so that imports count in neither time nor growth.
+    """
     tiny = {
         "feeder": generated.feeder(2),
         "prices": [40.0],
@@ -31,7 +34,8 @@ def _timed(read: Callable[[], Scenario], method: str) -> Row:
         ],
     }
     edsdp.solve(Scenario.model_validate(tiny), method)
-    before, start = _peak_mb(), time.perf_counter()
+    before = _peak_mb()
+    start = time.perf_counter()
     scenario = read()
     middle = time.perf_counter()
     result = edsdp.solve(scenario, method)
@@ -80,7 +84,8 @@ def paper_case(path: str, slots: int | None = None) -> Row:
     """A scenario file by the paper's (P3), and the point that it recovers checked by (P2)."""
     from edsdp import paper  # It loads cvxpy, which must not count in the memory of other jobs.
 
-    scenario, start = _read(path, slots), time.perf_counter()
+    scenario = _read(path, slots)
+    start = time.perf_counter()
     system = paper.System(scenario)
     solution = paper.p3(system)
     seconds = time.perf_counter() - start
@@ -105,7 +110,10 @@ def script(path: str) -> Row:
 
 
 def prices(nodes: int) -> Row:
-    """Read one node's day from a year of hourly prices at several nodes. A first reading does the imports."""
+    """Read one node's day from a year of hourly prices at several nodes.
+
+    A first reading does the imports.
+    """
     hours = [f"{datetime(2025, 1, 1) + timedelta(hours=k):%Y-%m-%dT%H:%M}Z" for k in range(8760)]
     rows = [
         f"{hour},N{node},{20 + k % 24}.5" for k, hour in enumerate(hours) for node in range(nodes)

@@ -28,7 +28,10 @@ class BenchmarkError(Exception):
 
 @dataclass(frozen=True)
 class Measure:
-    """A figure and its target. `form` prints either, as in ``"{:.0f} MB"``. A missing figure misses."""
+    """A figure and its target. A figure that is missing does not meet it.
+
+    `form` prints either, as in ``"{:.0f} MB"``.
+    """
 
     name: str
     value: float | None
@@ -56,7 +59,7 @@ def megabytes(maxrss: int) -> float:
 def run(
     *arguments: object, python: str = sys.executable, address_kb: int | None = None
 ) -> tuple[Row, str]:
-    """Run Python with these arguments. Return its wall time and peak memory, and what it printed."""
+    """Run Python with these arguments. Return its wall time and peak memory, and its output."""
     command = [python, *map(str, arguments)]
     if address_kb and sys.platform == "linux":
         command = ["sh", "-c", f'ulimit -v {address_kb} && exec "$@"', "sh", *command]

@@ -1,4 +1,7 @@
-"""The parts of the benchmark. Each returns its measures and its runs; its docstring is its method."""
+"""The parts of the benchmark.
+
+Each returns its measures and its runs. Its docstring is its method, and goes into the results.
+"""
 
 from __future__ import annotations
 
@@ -51,12 +54,13 @@ SHIPPED = (
     "triplex_3ph/triplex_3ph.dss",
     "triplex_pv/triplex_pv.dss",
 )
-ROOFS = {  # The master script that OpenDSS runs, or None for Ipopt, and the target and the aim against it.
+ROOFS = {
     "roofs_ieee123_quarters": (None, 0.25, 0.1),
     "roofs_european_lv": ("IEEETestCases/LVTestCase/Master.dss", 40, 15),
     "roofs_epri_ckt5": ("EPRITestCircuits/ckt5/Master_ckt5.dss", 100, 30),
     "roofs_ieee8500": ("IEEETestCases/8500-Node/Master-unbal.dss", 150, 40),
 }
+"""The master script that OpenDSS runs, or None for Ipopt, and the target and the aim against it."""
 REGULATED = {
     "roofs_ieee123_operator": (1e-5, None),
     "regulated123": (1e-5, None),
@@ -67,7 +71,12 @@ REGULATED = {
 NEGATIVE = {"roofs_ieee123_negative": 0.005, "roofs_european_lv_negative": 0.1}
 """The target for each gap."""
 _ADDRESS_KB = 4_000_000
-_SMALL, _TIMES, _MB, _COUNT = "{:.1e}", "{:,.2f}", "{:,.0f} MB", "{:,.0f}"
+
+# How a measure is printed.
+_SMALL = "{:.1e}"
+_TIMES = "{:,.2f}"
+_MB = "{:,.0f} MB"
+_COUNT = "{:,.0f}"
 
 
 @dataclass(frozen=True)
@@ -78,7 +87,8 @@ class Size:
     cases: str = "*"
     """The reference scenarios whose gap is measured, as a pattern."""
     buses: int = 1000
-    """Of the smaller generated feeder. With fewer, the cost of the devices hides that of the nodes."""
+    """The buses of the smaller generated feeder. With fewer, the cost of the devices hides that of
+    the nodes."""
     days: int = 1000
     scripts: str = "*"
     """The public scripts that are tried, as a pattern."""
@@ -134,22 +144,21 @@ def _difference(pairs: list[tuple[float | None, float | None]]) -> float | None:
 
 
 def _ratio(top: Row, bottom: Row, key: str) -> float | None:
-    """The ratio of two runs' figures. None if a run of ours ended with no dispatch, or with no bound."""
+    """The ratio of two runs' figures. None if a run of ours has no dispatch, or no bound."""
     proved = all(row.get("gap", 0) is not None for row in (top, bottom))
     return top[key] / bottom[key] if proved and bottom[key] > 0 else None
 
 
 def _command(path: str | Path, verify: bool = False) -> Row:
-    """The whole of `edsdp solve` with a result folder, and perhaps `edsdp verify` of that folder."""
+    """The whole of `edsdp solve` with a result folder, and perhaps `edsdp verify` of it."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder) / "result"
         row, _ = run("-m", "edsdp", "solve", path, "--out", out, address_kb=_ADDRESS_KB)
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
         written = sum(file.stat().st_size for file in out.rglob("*")) / 1e6
         if verify:
-            row["verify_seconds"] = run("-m", "edsdp", "verify", out, address_kb=_ADDRESS_KB)[0][
-                "process_seconds"
-            ]
+            verified, _ = run("-m", "edsdp", "verify", out, address_kb=_ADDRESS_KB)
+            row["verify_seconds"] = verified["process_seconds"]
     row |= {"seconds": row["process_seconds"], "written_mb": written, "stages": summary["times"]}
     return row | {key: summary[key] for key in ("status", "cost", "gap")}
 
@@ -161,15 +170,28 @@ def _ipopt(path: str | Path) -> Row:
     return row | {"seconds": float(seconds), "cost": float(cost)}
 
 
+def _gap_target_and_aim(case: str) -> tuple[float, float | None]:
+    """The target for the gap of a reference scenario, and the harder aim if there is one."""
+    if case in EXACT:
+        return 1e-6, None
+    if case == "ieee8500":
+        return 1e-2, 1e-4
+    return 1e-3, 1e-5
+
+
 def gaps(size: Size) -> Outcome:
-    """Each reference scenario is solved once by `auto`, with default options. Its expected cost comes from
-    an independent solver. The study's three runs are also solved by `sdp`. The proof that a scenario is
-    infeasible is checked again by `verify`."""
-    measures, runs, costs, agreements = [], {}, [], []
+    """Each reference scenario is solved once by `auto`, with default options. Its expected cost
+    comes from an independent solver. The study's three runs are also solved by `sdp`. The proof
+    that a scenario is infeasible is checked again by `verify`."""
+    measures = []
+    runs = {}
+    costs = []
+    agreements = []
     for entry in _table(shared("cases/expected.csv")):
         if not Path(entry["scenario"]).match(size.cases):
             continue
-        name, path = Path(entry["scenario"]).stem, shared(f"cases/{entry['scenario']}")
+        name = Path(entry["scenario"]).stem
+        path = shared(f"cases/{entry['scenario']}")
         row = runs[name] = job("case", path=path)
         if not entry["cost"]:
             measures.append(
@@ -178,9 +200,7 @@ def gaps(size: Size) -> Outcome:
             continue
         row["expected_cost"] = float(entry["cost"])
         costs.append((row["cost"], row["expected_cost"]))
-        target, aim = (
-            (1e-6, None) if name in EXACT else (1e-2, 1e-4) if name == "ieee8500" else (1e-3, 1e-5)
-        )
+        target, aim = _gap_target_and_aim(name)
         measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, _SMALL, aim))
         if name in EXACT:
             row["sdp_cost"] = job("case", path=path, method="sdp")["cost"]
@@ -198,8 +218,9 @@ def gaps(size: Size) -> Outcome:
 
 
 def methods(size: Size) -> Outcome:
-    """The study's day without noise, by each method, with Clarabel. The time is that of `edsdp.solve`, so
-    model building, recovery, the power flow and the bound all count. `dense` is run once."""
+    """The study's day without noise, by each method, with Clarabel. The time is that of
+    `edsdp.solve`, so model building, recovery, the power flow and the bound all count. `dense` is
+    run once."""
     options = {"path": shared("cases/study13/base.yaml"), "slots": size.study_slots}
     runs = {
         method: median_run(job("case", method=method, **options) for _ in range(repeats))
@@ -224,9 +245,9 @@ def methods(size: Size) -> Outcome:
 
 
 def paper(size: Size) -> Outcome:
-    """The study's three runs without noise, each solved once by `edsdp.paper.p3` with SCS, and with no local
-    solve. Its value is compared with that of the relaxation of `sdp`, and with the cost by `auto`. The
-    voltages and powers that it recovers are put into (P2)."""
+    """The study's three runs without noise, each solved once by `edsdp.paper.p3` with SCS, and with
+    no local solve. Its value is compared with that of the relaxation of `sdp`, and with the cost by
+    `auto`. The voltages and powers that it recovers are put into (P2)."""
     runs = {}
     for name in EXACT:
         options = {"path": shared(f"cases/study13/{name}.yaml"), "slots": size.study_slots}
@@ -253,9 +274,9 @@ def paper(size: Size) -> Outcome:
 
 
 def distopf(size: Size) -> Outcome:
-    """Each tool reads its own IEEE 123 case, builds its model, solves 24 hours and makes its tables. The two
-    take turns. distopf solves `ieee123_30der_bat` through Pyomo with HiGHS, for the least energy from the
-    substation."""
+    """Each tool reads its own IEEE 123 case, builds its model, solves 24 hours and makes its
+    tables. The two take turns. distopf solves `ieee123_30der_bat` through Pyomo with HiGHS, for the
+    least energy from the substation."""
     python = _peer_python()
     path = shared("cases/ieee123.yaml")
     turns = [
@@ -274,11 +295,12 @@ def distopf(size: Size) -> Outcome:
 
 
 def opendss(size: Size) -> Outcome:
-    """Our time is the whole of `edsdp solve ieee8500.yaml --out DIR`, from the start of Python to the last
-    file. That of OpenDSS leaves out the start of Python. It compiles the same feeder, lets the controls
-    settle, holds them, and solves the same 24 load levels at its default tolerance. It dispatches nothing
-    and writes nothing. The two take turns."""
-    path, day = shared("cases/ieee8500.yaml"), shared("cases/day.csv")
+    """Our time is the whole of `edsdp solve ieee8500.yaml --out DIR`, from the start of Python to
+    the last file. That of OpenDSS leaves out the start of Python. It compiles the same feeder, lets
+    the controls settle, holds them, and solves the same 24 load levels at its default tolerance. It
+    dispatches nothing and writes nothing. The two take turns."""
+    path = shared("cases/ieee8500.yaml")
+    day = shared("cases/day.csv")
     master = shared("feeders/IEEETestCases/8500-Node/Master-unbal.dss")
 
     turns = [
@@ -300,17 +322,21 @@ def opendss(size: Size) -> Outcome:
 
 
 def devices(size: Size) -> Outcome:
-    """Our time is the whole of `edsdp solve SCENARIO --out DIR`, with the proof, under `ulimit -v 4000000`.
-    Ipopt solves the same day in currents and voltages, through CasADi with exact second derivatives. Its time
-    is that of the solve alone, once, and it proves nothing. OpenDSS compiles the feeder and solves the day's
-    24 load levels with no devices, and takes turns with us. The week repeats the day."""
+    """Our time is the whole of `edsdp solve SCENARIO --out DIR`, with the proof, under `ulimit -v
+    4000000`. Ipopt solves the same day in currents and voltages, through CasADi with exact second
+    derivatives. Its time is that of the solve alone, once, and it proves nothing. OpenDSS compiles
+    the feeder and solves the day's 24 load levels with no devices, and takes turns with us. The
+    week repeats the day."""
     expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
-    measures, runs = [], {}
+    measures = []
+    runs = {}
     for name, (master, target, aim) in ROOFS.items():
         if not Path(name).match(size.roofs):
             continue
-        path, hours = shared(f"studies/{name}.yaml"), shared("studies/hours.csv")
-        ours, theirs = [], []
+        path = shared(f"studies/{name}.yaml")
+        hours = shared("studies/hours.csv")
+        ours = []
+        theirs = []
         for turn in range(size.repeats):
             ours.append(_command(path, verify=not turn))
             if master:
@@ -349,10 +375,8 @@ def devices(size: Size) -> Outcome:
         measures.append(
             Measure(f"A week over a day: {what}", _ratio(week, day, key), "at most", 10, _TIMES, 7)
         )
-    peak, open_runs = (
-        max(row["peak_mb"] for row in runs.values()),
-        sum(row["status"] != "optimal" for row in runs.values()),
-    )
+    peak = max(row["peak_mb"] for row in runs.values())
+    open_runs = sum(row["status"] != "optimal" for row in runs.values())
     return [
         *measures,
         Measure("Many devices: peak memory", peak, "at most", 2000, _MB),
@@ -361,14 +385,15 @@ def devices(size: Size) -> Outcome:
 
 
 def fleet(size: Size) -> Outcome:
-    """The day of `roofs_ieee123`, which has 100 devices, is rewritten for other numbers of them. Fewer are
-    the first of each kind. More are smaller copies at the same places, so that the fleet keeps its size.
-    Times are taken as above, once each."""
+    """The day of `roofs_ieee123`, which has 100 devices, is rewritten for other numbers of them.
+    Fewer are the first of each kind. More are smaller copies at the same places, so that the fleet
+    keeps its size. Times are taken as above, once each."""
     runs = {}
     for count in size.fleets:
         with tempfile.TemporaryDirectory() as folder:
             path = fleets.rewritten(Path(shared("studies/roofs_ieee123.yaml")), Path(folder), count)
-            ours, theirs = _command(path), _ipopt(path)
+            ours = _command(path)
+            theirs = _ipopt(path)
         runs[f"{count:,} devices"] = ours | {
             "devices": count,
             "peer_seconds": theirs["seconds"],
@@ -381,10 +406,11 @@ def fleet(size: Size) -> Outcome:
 
 
 def negative(size: Size) -> Outcome:
-    """Two of the days with many devices, with negative prices at noon. Times are taken as above, once each.
-    The expected costs are the best that independent solvers found."""
+    """Two of the days with many devices, with negative prices at noon. Times are taken as above,
+    once each. The expected costs are the best that independent solvers found."""
     expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
-    measures, runs = [], {}
+    measures = []
+    runs = {}
     for name, target in NEGATIVE.items():
         if Path(name.removesuffix("_negative")).match(size.roofs):
             row = runs[name] = _command(shared(f"studies/{name}.yaml"), verify=True)
@@ -398,11 +424,18 @@ def negative(size: Size) -> Outcome:
 
 
 def regulators(size: Size) -> Outcome:
-    """Days on which regulators follow a large solar plant, taps are chosen, or an operator's costs count.
-    Times are taken as above, once each. The expected costs are the best that independent searches found."""
+    """Days on which regulators follow a large solar plant, taps are chosen, or an operator's costs
+    count. Times are taken as above, once each. The expected costs are the best that independent
+    searches found."""
     expected = {row["scenario"]: row["cost"] for row in _table(shared("studies/expected.csv"))}
-    measures, runs, excess = [], {}, 0.0
-    for name, (target, aim) in list(REGULATED.items())[: None if size == FULL else 1]:
+    measures = []
+    runs = {}
+    excess = 0.0
+    names = list(REGULATED)
+    if size != FULL:
+        names = names[:1]
+    for name in names:
+        target, aim = REGULATED[name]
         row = runs[name] = _command(shared(f"studies/{name}.yaml"), verify=True)
         measures.append(Measure(f"Gap on {name}", row["gap"], "at most", target, _SMALL, aim))
         if known := expected[f"{name}.yaml"]:
@@ -417,11 +450,12 @@ def regulators(size: Size) -> Outcome:
 
 
 def growth(size: Size) -> Outcome:
-    """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its total
-    load and voltage drop are the same at every size. Ten times the slots are ten days with different noise,
-    solved as one horizon. So that fixed costs cannot hide the growth, the time is that of `edsdp.solve`
-    alone, and the memory is what the run adds to the peak after the imports. The two large runs are
-    made once. A price file is read too, with a year of hours for 10 nodes and then for 100."""
+    """A generated radial feeder has a load on every node, ten generators and ten elastic loads. Its
+    total load and voltage drop are the same at every size. Ten times the slots are ten days with
+    different noise, solved as one horizon. So that fixed costs cannot hide the growth, the time is
+    that of `edsdp.solve` alone, and the memory is what the run adds to the peak after the imports.
+    The two large runs are made once. A price file is read too, with a year of hours for 10 nodes
+    and then for 100."""
     shapes = {  # The factor on the buses, the days and the repeats.
         "base": (1, 1, size.repeats),
         "ten times the slots": (1, 10, 1),
@@ -452,13 +486,13 @@ def growth(size: Size) -> Outcome:
 
 def _noisy_days(days: int, jobs: int) -> tuple[Row, list[Row]]:
     with tempfile.TemporaryDirectory() as folder:
-        out, seeds = Path(folder) / "sweep", f"loads.noise.seed=0..{days - 1}"
+        out = Path(folder) / "sweep"
+        seeds = f"loads.noise.seed=0..{days - 1}"
         row, _ = run(
             "-m", "edsdp", "sweep", "ieee13-study", "--vary", seeds, "--jobs", jobs, "--out", out
         )
-        return {"seconds": row["process_seconds"], "days": days, "jobs": jobs}, _table(
-            out / "runs.csv"
-        )
+        timing = {"seconds": row["process_seconds"], "days": days, "jobs": jobs}
+        return timing, _table(out / "runs.csv")
 
 
 def _kind_of_cause(cause: str) -> str:
@@ -467,8 +501,9 @@ def _kind_of_cause(cause: str) -> str:
 
 
 def days(size: Size) -> Outcome:
-    """`edsdp sweep ieee13-study` solves one day for each seed of the load noise, from 0 up, by `auto` on two
-    processes, and then again on one. Each time is that of the whole command, with its start-up."""
+    """`edsdp sweep ieee13-study` solves one day for each seed of the load noise, from 0 up, by
+    `auto` on two processes, and then again on one. Each time is that of the whole command, with its
+    start-up."""
     two, rows = _noisy_days(size.days, 2)
     proved = sorted(float(row["gap"]) for row in rows if row["gap"])
     causes = Counter(
@@ -513,9 +548,9 @@ def days(size: Size) -> Outcome:
 
 def scripts(size: Size) -> Outcome:
     """Each public master script is dispatched as it comes, for a day of hourly prices, with
-    `from_script: all`, `limits.no_worse` and two added batteries, each of a tenth of the load. The IEEE
-    9500-node, SMART-DS and triplex feeders are those that distopf ships. Two run at a time, and the times
-    include reading."""
+    `from_script: all`, `limits.no_worse` and two added batteries, each of a tenth of the load. The
+    IEEE 9500-node, SMART-DS and triplex feeders are those that distopf ships. Two run at a time,
+    and the times include reading."""
     chosen = [name for name in (*MASTERS, *SHIPPED) if Path(name).match(size.scripts)]
     paths = {name: shared(f"feeders/{name}") for name in chosen if name in MASTERS}
     if set(chosen) & set(SHIPPED):
@@ -524,9 +559,11 @@ def scripts(size: Size) -> Outcome:
         paths |= {name: str(folder / name) for name in chosen if name in SHIPPED}
     with ThreadPoolExecutor(2) as pool:
         rows = pool.map(lambda path: job("script", path=path), paths.values())
-        runs = {
-            name.split("/", name in MASTERS)[-1]: row for name, row in zip(paths, rows, strict=True)
-        }
+        runs = {}
+        for name, row in zip(paths, rows, strict=True):
+            # The name of a public feeder's collection is left out.
+            label = name.partition("/")[2] if name in MASTERS else name
+            runs[label] = row
     without = sum(row["cost"] is None for row in runs.values())
     unproved = sum(row["status"] != "optimal" for row in runs.values())
     return [

@@ -10,7 +10,7 @@ from dss import DSS
 
 
 def day(master: str, factors: list[float]) -> None:
-    """Compile, let the controls settle at nominal load, hold them, and solve at each load factor."""
+    """Compile, let the controls settle at nominal load, hold them, and solve at each factor."""
     DSS.Text.Commands([f'redirect "{master}"', "set maxiterations=100 maxcontroliter=100", "solve"])
     DSS.Text.Command = "set controlmode=off"
     solution = DSS.ActiveCircuit.Solution

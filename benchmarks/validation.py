@@ -1,7 +1,8 @@
-"""Compare the power flow with OpenDSS and the IEEE's solutions on the public circuits, and our optima with
-published ones, for the book.
+"""Compare the power flow with OpenDSS and the IEEE's solutions on the public circuits, and our
+optima with published ones, for the book.
 
-Run ``python benchmarks/validation.py``. The circuits are read from EDSDP_SHARED (default ../shared).
+Run ``python benchmarks/validation.py``. The circuits are read from EDSDP_SHARED (default
+../shared).
 """
 
 import os
@@ -34,7 +35,7 @@ PUBLISHED_OPTIMA = [
 
 
 def published_optimum(case: Path, gap_tolerance: float = 1e-6) -> tuple[edsdp.Result, float]:
-    """Our result for a case, and the optimum that FormulationLab.jl published, at the scenario's prices."""
+    """Our result for a case, and FormulationLab.jl's published optimum at the same prices."""
     (expected,) = YAML(typ="safe").load(case / "expected.yaml")
     scenario = edsdp.load_scenario(case / "scenario.yaml")
     return edsdp.solve(scenario, gap_tolerance=gap_tolerance), expected["cost"]
@@ -93,11 +94,12 @@ def main() -> None:
     for name, script in PUBLIC_CIRCUITS.items():
         result = edsdp.power_flow(edsdp.read_feeder(folder / script))
         engine = snapshot_engine(f'redirect "{folder / script}"')
+        error = voltage_error(result.voltages, node_voltages(engine))
         rows.append(
             {
                 "circuit": name,
                 "nodes": len(result.voltages),
-                "largest voltage error (pu)": f"{voltage_error(result.voltages, node_voltages(engine)):.0e}",
+                "largest voltage error (pu)": f"{error:.0e}",
                 "losses (kW)": f"{result.details['loss_kw']:.3f}",
                 "OpenDSS losses (kW)": f"{engine.ActiveCircuit.Losses[0] / 1e3:.3f}",
             }

@@ -1,4 +1,4 @@
-"""The book's builder and its browser check, on small books made here, and the book's own notebooks."""
+"""The book's builder and its browser check, on small books made here and on the real one."""
 
 import inspect
 import os
@@ -115,8 +115,10 @@ def test_the_browser_check_finds_each_fault(tmp_path):
         '<p id="here">It costs $3, or $4. <a href="good.html#here">x</a>'
     )
     (tmp_path / "bad.html").write_text(
-        r"""<span class="math">\(x\)</span> <p>$y_1$</p> <img src="none.png"> <a href="none.html">x</a>
-        <a href="good.html#there">x</a> <img src="http://127.0.0.1:{port}/a.png"> <p style="width: 900px">x
+        r"""<span class="math">\(x\)</span> <p>$y_1$</p> <img src="none.png">
+        <a href="none.html">x</a>
+        <a href="good.html#there">x</a> <img src="http://127.0.0.1:{port}/a.png">
+        <p style="width: 900px">x
         <div class="output stderr">a warning</div>"""
     )
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -146,9 +148,10 @@ def test_every_page_is_in_the_table_of_contents():
 def test_the_released_pages_keep_their_addresses():
     released = {
         "study": "model inputs feeder loads supply elastic power-factor claims",
-        "beyond": "voltage-profile thermal capacitors regulators nodal-prices hosting infeasibility errata "
-        "own-feeder validation proof exactness storage-solar benchmarks",
-        "reference": "commands scenario series feeders results sweeps api extending architecture versions",
+        "beyond": "voltage-profile thermal capacitors regulators nodal-prices hosting "
+        "infeasibility errata own-feeder validation proof exactness storage-solar benchmarks",
+        "reference": "commands scenario series feeders results sweeps api extending "
+        "architecture versions",
     }
     addresses = {f"{folder}/{name}" for folder, names in released.items() for name in names.split()}
     assert addresses <= set(build_book.find_pages(ROOT))

@@ -1,4 +1,7 @@
-"""What the notebooks share, and the scripts that build and check the book. None is in the package."""
+"""What the notebooks share, and the scripts that build and check the book.
+
+None of this is in the package.
+"""
 
 from pathlib import Path
 

@@ -40,7 +40,10 @@ class BuildError(Exception):
 
 
 def find_parts(project: Path) -> list[list[str]]:
-    """The pages of each part, by names such as ``study/supply``. The front page joins the first part."""
+    """The pages of each part, by names such as ``study/supply``.
+
+    The front page joins the first part.
+    """
     contents = YAML(typ="safe").load(project / "_toc.yml")
     parts = [[page["file"] for page in part["chapters"]] for part in contents["parts"]]
     parts[0].insert(0, contents["root"])
@@ -75,7 +78,7 @@ def defaults(page: Path) -> dict[str, Any]:
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """Read NAME=VALUE. A value is a Python literal or plain text, and a file's path is made absolute."""
+    """Read NAME=VALUE. A value is a Python literal or plain text. A path is made absolute."""
     name, _, value = text.partition("=")
     if name.endswith("_file") and value:
         return name, str(Path(value).expanduser().resolve())
@@ -100,7 +103,7 @@ def check_known(kind: str, names: list[str], known: list[str]) -> None:
 
 
 def copy_sources(project: Path, stage: Path) -> None:
-    """Copy book/ to `stage` as the root of the site, so that index.html is the first page itself."""
+    """Copy book/ to `stage` as the root of the site, so that index.html is the first page."""
     shutil.rmtree(stage, ignore_errors=True)
     left_out = shutil.ignore_patterns(".*", "_build", "figures", "tools", "results")
     shutil.copytree(project / "book", stage, ignore=left_out)
@@ -150,7 +153,7 @@ def started_kernel() -> Iterator[KernelManager]:
 
 
 def start_afresh(kernel: KernelManager, folder: Path) -> None:
-    """Move a kernel to `folder`, and clear the names that the last page left. Its modules stay loaded."""
+    """Move a kernel to `folder`, and clear the last page's names. Its modules stay loaded."""
     client = kernel.blocking_client()
     client.start_channels()
     try:
@@ -183,7 +186,8 @@ def run_notebook(page: Path, parameters: dict[str, Any], kernel: KernelManager) 
 def run_in_turn(runs: Runs, stop: Path) -> dict[str, float]:
     """Run notebooks in turn, until the file `stop` appears, and return the seconds that each took.
 
-    They share a kernel, so that libraries are imported once and each of the study's runs is solved once.
+    They share a kernel, so that libraries are imported once and each of the study's runs is solved
+    once.
     """
     logging.getLogger("papermill").setLevel(logging.ERROR)
     seconds = {}
@@ -203,7 +207,7 @@ def run_in_turn(runs: Runs, stop: Path) -> dict[str, float]:
 
 
 def share_out(parts: list[Runs], jobs: int) -> list[Runs]:
-    """The notebooks of each kernel. The reproduction is half of the work, so it has one to itself."""
+    """The notebooks of each kernel. The reproduction, as half of the work, has one to itself."""
     shares = [parts[0], *({} for _ in range(jobs - 1))]
     for share, part in zip(cycle(shares[1:] or shares), parts[1:]):
         share.update(part)
@@ -211,14 +215,18 @@ def share_out(parts: list[Runs], jobs: int) -> list[Runs]:
 
 
 def run_parts(parts: list[Runs], jobs: int, stop: Path) -> dict[str, float]:
-    """Run the parts of the book in `jobs` kernels. A failure makes the file `stop`, to end the others."""
+    """Run the parts of the book in `jobs` kernels.
+
+    A failure makes the file `stop`, to end the others.
+    """
     for variable, folder in (("PATH", Path(sys.executable).parent), ("PYTHONPATH", ROOT)):
         os.environ[variable] = os.pathsep.join(
             filter(None, [str(folder), os.environ.get(variable)])
         )
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # On a new machine this builds the font cache, of which the first notebook would otherwise speak.
+    # On a new machine this builds the font cache, of which the first notebook would otherwise
+    # speak.
     import matplotlib.font_manager  # noqa: F401
 
     seconds = {}
@@ -236,7 +244,8 @@ def run_parts(parts: list[Runs], jobs: int, stop: Path) -> dict[str, float]:
 
 def render(stage: Path) -> Path:
     """Turn the staged pages into HTML, with any warning an error, and return its folder."""
-    # Sphinx keeps nearly all that it makes, and would spend a quarter of its time looking for garbage.
+    # Sphinx keeps nearly all that it makes, and would spend a quarter of its time looking for
+    # garbage.
     program = "import gc; gc.disable(); from jupyter_book.cli.main import main; main()"
     command = [sys.executable, "-c", program, "build", str(stage)]
     done = subprocess.run(
@@ -250,7 +259,11 @@ def render(stage: Path) -> Path:
 
 
 def claim(out: Path) -> None:
-    """Builds replace folders inside `out`, so it must be empty, or under _build, or hold an earlier build."""
+    """Refuse a folder that may hold the user's own files.
+
+    Builds replace folders inside `out`, so it must be empty, or under _build, or hold an earlier
+    build.
+    """
     ours = out.is_relative_to(ROOT / "_build") or (out / MARKER).exists()
     if not ours and any((out / name).exists() for name in ("stage", "html", "figures")):
         raise BuildError(f"{out} holds folders that a build would replace. Choose another --out.")
@@ -261,7 +274,8 @@ def claim(out: Path) -> None:
 def build(project: Path, out: Path, only: list[str], settings: dict[str, Any], jobs: int) -> Path:
     """Build the book of `project` into ``out/html``, with its figures in ``out/figures``.
 
-    Each of `settings` goes to every notebook that declares it. A failed build leaves the last one in place.
+    Each of `settings` goes to every notebook that declares it. A failed build leaves the last one
+    in place.
     """
     pages = find_pages(project)
     check_known("page", only, list(pages))

@@ -44,7 +44,10 @@ def write_record(
     changed: Mapping[str, Any],
     seconds: Mapping[str, float],
 ) -> None:
-    """Add the record to a page. `used` has each notebook's parameters, and `changed` those the user set."""
+    """Add the record to a page.
+
+    `used` has each notebook's parameters, and `changed` those the user set.
+    """
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     required = [re.split(r"[^\w.-]", line)[0] for line in project["dependencies"]]
     versions = [

@@ -1,4 +1,5 @@
-"""Open every page of a built book, and a result's report, in Chromium, and say what a reader finds broken."""
+"""Open every page of a built book, and a result's report, in Chromium, and say what a reader finds
+broken."""
 
 from __future__ import annotations
 
@@ -16,21 +17,25 @@ from playwright.sync_api import TimeoutError as BrowserTimeout
 
 import edsdp
 
-DESKTOP, PHONE = 1280, 390
+# The widths of the window, in pixels.
+DESKTOP = 1280
+PHONE = 390
 
 # MathJax shows a syntax error as merror, and an undefined macro as red text.
 _FAULTS = r"""() => {
     const all = selector => [...document.querySelectorAll(selector)];
     const prose = (document.querySelector("article") ?? document.body).cloneNode(true);
     prose.querySelectorAll("pre, code, script, .math, .sig").forEach(element => element.remove());
-    const tex = prose.textContent.match(/\$\$.{0,30}|\$\S[^$\n]*[_^{][^$\n]*\S\$|\\[a-zA-Z]{2,}\{.{0,30}/g);
+    const looksLikeTex = /\$\$.{0,30}|\$\S[^$\n]*[_^{][^$\n]*\S\$|\\[a-zA-Z]{2,}\{.{0,30}/g;
+    const tex = prose.textContent.match(looksLikeTex);
     return [
         ...all(".math").filter(e => !e.querySelector("mjx-container")).map(e => e.textContent),
         ...all('merror, mtext[mathcolor="red"]').map(e => e.textContent),
         ...(tex ?? []),
     ].map(text => `unrendered maths: ${text.trim()}`).concat(
         all("img").filter(e => !e.naturalWidth).map(e => `broken image: ${e.getAttribute("src")}`),
-        all(".output.stderr, .output.traceback").map(e => `error output: ${e.textContent.slice(0, 200)}`),
+        all(".output.stderr, .output.traceback")
+            .map(e => `error output: ${e.textContent.slice(0, 200)}`),
     );
 }"""
 
@@ -49,7 +54,7 @@ def _resize(page: Page, width: int) -> None:
 
 
 def _check_controls(page: Page, folder: Path) -> list[str]:
-    """The search must find the first page by a word of its title, and the menu must open on a phone."""
+    """The search must find the first page by a word of its title. A phone's menu must open."""
     problems = []
     page.goto((folder / "index.html").as_uri())
     word = max(page.locator("article h1").first.inner_text().strip("#\n").split(), key=len)
@@ -69,7 +74,7 @@ def _check_controls(page: Page, folder: Path) -> list[str]:
 
 
 def check(folder: Path, chromium: str) -> list[str]:
-    """The problems of the pages in `folder`. A request to the network is stopped, and is a problem."""
+    """The problems of the pages in `folder`. A request to the network is one, and is stopped."""
     files = [
         file
         for file in sorted(folder.rglob("*.html"))
@@ -97,7 +102,8 @@ def check(folder: Path, chromium: str) -> list[str]:
             _resize(page, DESKTOP)
             page.goto(file.as_uri())
             page.evaluate(
-                "async () => { await window.MathJax?.startup?.promise; await document.fonts.ready; }"
+                "async () => "
+                "{ await window.MathJax?.startup?.promise; await document.fonts.ready; }"
             )
             found += page.evaluate(_FAULTS)
             anchors[file] = set(
@@ -118,7 +124,8 @@ def check(folder: Path, chromium: str) -> list[str]:
 
     for file, targets in links.items():
         for link in map(urlsplit, sorted(targets)):
-            target, anchor = Path(url2pathname(link.path)), unquote(link.fragment)
+            target = Path(url2pathname(link.path))
+            anchor = unquote(link.fragment)
             whole = target.exists() and (not anchor or anchor in anchors.get(target, {anchor}))
             if link.scheme == "file" and not (whole and target.is_relative_to(folder)):
                 problems.append(f"{file.relative_to(folder)}: broken link: {link.geturl()}")
@@ -126,7 +133,7 @@ def check(folder: Path, chromium: str) -> list[str]:
 
 
 def check_report(chromium: str) -> list[str]:
-    """The problems of the study's report. It is alone in its folder, so it can lean on no other file."""
+    """The problems of the study's report, alone in its folder so that it leans on no file."""
     with tempfile.TemporaryDirectory() as folder:
         edsdp.solve(edsdp.load_scenario("ieee13-study")).report(folder)
         return check(Path(folder).resolve(), chromium)

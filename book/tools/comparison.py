@@ -13,20 +13,18 @@ from edsdp import Result, plot
 
 def _column(run: Result, proof: Result) -> dict[str, str]:
     """What the table says of a run. `proof` is the same run by the method `auto`."""
-    grid, own, hours = (
-        measures.power(run, "pcc"),
-        measures.power(run, "generator"),
-        run.scenario.slot_hours,
-    )
-    bound, value = proof.lower_bound, run.details.get("relaxation_value")
+    grid = measures.power(run, "pcc")
+    generated = measures.power(run, "generator")
+    hours = run.scenario.slot_hours
+    bound = proof.lower_bound
+    value = run.details.get("relaxation_value")
+    above_rank_one = "" if value is None else str(measures.above_rank_one(run).sum())
     return {
         "Cost (\\$)": f"{run.cost:,.2f}",
         "Proved lower bound (\\$)": "none" if bound is None else f"{bound:,.2f}",
         "The relaxation's value (\\$)": "" if value is None else f"{value:,.2f}",
-        "Its slots with a rank above one": ""
-        if value is None
-        else str(measures.above_rank_one(run).sum()),
-        "Energy from the generators (MWh)": f"{own.sum() * hours / 1e3:.1f}",
+        "Its slots with a rank above one": above_rank_one,
+        "Energy from the generators (MWh)": f"{generated.sum() * hours / 1e3:.1f}",
         "Energy from the grid, net (MWh)": f"{grid.sum() * hours / 1e3:.1f}",
         "Losses (kWh)": f"{run.slots.loss_kw.sum() * hours:,.0f}",
         "Peak from the grid (kW)": f"{grid.max():,.0f}",

@@ -1,4 +1,4 @@
-"""The study's days, with and without load noise, and the verdicts on the paper's claims over many of them."""
+"""The study's days, with and without load noise, and the verdicts on the paper's claims."""
 
 from __future__ import annotations
 
@@ -13,12 +13,13 @@ from edsdp.study import CLAIMS, HOLDS, LIMIT, NO_LIMIT, UNTESTED, VARIABLE
 
 RUNS = (LIMIT, NO_LIMIT, VARIABLE)
 ON_THE_RELAXATION = tuple(CLAIMS)[:2]
-"""The claims about rank and optimality. The others are about the cheapest dispatch, however it is found."""
+"""The claims about rank and optimality. The others are about the cheapest dispatch, however it is
+found."""
 
 
 @dataclass(frozen=True)
 class Day:
-    """A day of the study, by the parameters of the book. Each of its runs is solved once in a process."""
+    """A day of the study, by the book's parameters. Each run is solved once in a process."""
 
     pf_limit: float | None = 0.8
     generator_pf: float = 1.0
@@ -45,7 +46,7 @@ class Day:
 
     @property
     def proved(self) -> Day:
-        """The same day by the method `auto`, whose proof does not need the relaxation to be exact."""
+        """The same day by the method `auto`, whose proof needs no exact relaxation."""
         return replace(self, method="auto", solver=None)
 
     @property
@@ -83,7 +84,7 @@ def _solved(day: Day, name: str) -> Result:
 
 @dataclass(frozen=True)
 class Judged:
-    """A day's runs by `auto`, those by the relaxation, and a verdict and its evidence for each claim."""
+    """A day's runs by `auto` and by the relaxation, and each claim's verdict and evidence."""
 
     runs: dict[str, Result]
     relaxed: dict[str, Result]
@@ -91,14 +92,18 @@ class Judged:
 
 
 def judge(day: Day, relax: bool = True) -> Judged:
-    """Test each claim on a day that has a dispatch. Without `relax`, those on the relaxation go untested.
+    """Test each claim on a day that has a dispatch.
 
-    One run is enough to refute a claim about all three, so the relaxation stops once both its claims are
-    refuted. It starts with the run that refutes them most often.
+    Without `relax`, those on the relaxation go untested. One run is enough to refute a claim about
+    all three, so the relaxation stops once both its claims are refuted. It starts with the run that
+    refutes them most often.
     """
-    runs, relaxed = day.proved.runs(), {}
+    runs = day.proved.runs()
+    relaxed = {}
     claims = study.verdicts(runs).set_index("claim")
-    for name in (NO_LIMIT, LIMIT, VARIABLE) if relax and day.method != "auto" else ():
+    if not relax or day.method == "auto":
+        return Judged(runs, relaxed, claims)
+    for name in (NO_LIMIT, LIMIT, VARIABLE):
         relaxed[name] = day.run(name)
         for claim in ON_THE_RELAXATION:
             claims.loc[claim] = CLAIMS[claim](relaxed)
@@ -109,7 +114,10 @@ def judge(day: Day, relax: bool = True) -> Judged:
 
 @dataclass(frozen=True)
 class Survey:
-    """The claims on the noise-free day and on seeded days, and the seeds `refused` for want of a dispatch."""
+    """The claims on the noise-free day and on seeded days.
+
+    The seeds of days that have no dispatch are `refused`.
+    """
 
     calm: Judged
     noisy: dict[int, Judged]
@@ -129,7 +137,7 @@ class Survey:
 
     @property
     def counts(self) -> pd.DataFrame:
-        """For each claim, the noisy days on which it was ``tested``, and on which it ``held`` in full."""
+        """For each claim, the noisy days on which it was ``tested``, and ``held`` in full."""
         verdicts = self.verdicts
         return pd.DataFrame(
             {"held": verdicts.eq(HOLDS).sum(axis=1), "tested": verdicts.ne(UNTESTED).sum(axis=1)}
@@ -138,7 +146,8 @@ class Survey:
 
 def survey(day: Day, days: int, relaxed_days: int) -> Survey:
     """Judge the noise-free day and the seeds below `days`, and relax those below `relaxed_days`."""
-    noisy, refused = {}, {}
+    noisy = {}
+    refused = {}
     for seed in range(days if day.noise else 0):
         drawn = replace(day, seed=seed)
         if drawn.proved.has_dispatch:

@@ -22,18 +22,21 @@ RANK, OPTIMUM, DEAR, HOURS, PEAK, HELD_BACK, TIGHT, VEHICLES, NODE_9, MAJORITY, 
 
 _SECTIONS = {
     "[The relaxation](study/model.ipynb)": (RANK, OPTIMUM),
-    "[Figure 1: the feeder](study/feeder.ipynb)": "Its node numbers and load models are our reading.",
+    "[Figure 1: the feeder](study/feeder.ipynb)": (
+        "Its node numbers and load models are our reading."
+    ),
     "[Figure 2: loads and prices](study/loads.ipynb)": "The paper's data were not to be had.",
     "[Figure 3: power supplied](study/supply.ipynb)": (DEAR, HOURS, PEAK, HELD_BACK),
     "[Figure 4: elastic demand](study/elastic.ipynb)": (VEHICLES, NODE_9),
     "[Figure 5: power factor](study/power-factor.ipynb)": (TIGHT, MAJORITY, DROPS, NEAR_ONE),
 }
-"""The parts of the paper's study, each with its claims, or with a remark if it only shows inputs."""
+"""The parts of the paper's study, each with its claims, or a remark if it only shows inputs."""
 
 
 def standing(day: Day) -> str:
-    """What the relaxation gave for the day's run with the PF limit, and what is proved of its dispatch."""
-    run, proof = day.run(), day.proved.run()
+    """What the relaxation gave for the run with the PF limit, and what is proved of it."""
+    run = day.run()
+    proof = day.proved.run()
     words = [f"The day costs \\${run.cost:,.2f}, and an AC power flow confirms its dispatch."]
     if (value := run.details.get("relaxation_value")) is None:
         words.append(
@@ -63,8 +66,10 @@ def standing(day: Day) -> str:
 
 def answer(survey: Survey) -> str:
     """Whether the paper reproduced: three short paragraphs of Markdown."""
-    calm, counts = survey.calm.claims.verdict, survey.counts
-    tested, held = (calm != UNTESTED).sum(), (calm == HOLDS).sum()
+    calm = survey.calm.claims.verdict
+    counts = survey.counts
+    tested = (calm != UNTESTED).sum()
+    held = (calm == HOLDS).sum()
     always = ((counts.held == counts.tested) & (counts.tested > 0)).sum()
     is_inexact = any(day.claims.verdict[RANK] == FAILS for day in survey.days)
     if held == tested and counts.held.equals(counts.tested):
@@ -75,7 +80,8 @@ def answer(survey: Survey) -> str:
         headline = "With these inputs, only in part" if held else "Not with these inputs"
     first = [
         f"**{headline}.**",
-        f"Without load noise, {held} of {tested} claims hold in full, and {(calm == PARTLY).sum()} in part.",
+        f"Without load noise, {held} of {tested} claims hold in full, "
+        f"and {(calm == PARTLY).sum()} in part.",
     ]
     if survey.noisy:
         most = (counts.held > counts.tested / 2).sum()
@@ -91,7 +97,8 @@ def _relaxation_gave(survey: Survey) -> str:
     """How often the relaxation had rank one, and the most by which it fell short."""
     if not survey.calm.relaxed:
         return ""
-    rank, is_one = survey.counts.loc[RANK], survey.calm.claims.verdict[RANK] == HOLDS
+    rank = survey.counts.loc[RANK]
+    is_one = survey.calm.claims.verdict[RANK] == HOLDS
     calm = (
         "gave rank one in every slot of the noise-free day"
         if is_one
@@ -120,7 +127,8 @@ def _was_proved(survey: Survey) -> str:
     ]
     if refused := [run.status for run in survey.refused.values()]:
         words.append(
-            f"The noise leaves no dispatch on {len(refused)} of {len(refused) + len(survey.noisy)} days,"
+            f"The noise leaves no dispatch on {len(refused)} of "
+            f"{len(refused) + len(survey.noisy)} days,"
         )
         infeasible = refused.count("infeasible")
         words.append(
@@ -132,7 +140,7 @@ def _was_proved(survey: Survey) -> str:
 
 
 def _worst_gap(days: Iterable[Judged]) -> float:
-    """The largest share of the cost by which the relaxation fell short in any run that it solved."""
+    """The largest share of the cost by which the relaxation fell short in any of its runs."""
     return max(
         (run.details.get("relaxation_gap", 0) for day in days for run in day.relaxed.values()),
         default=0,
@@ -176,12 +184,14 @@ def _why_slack(days: list[Judged]) -> str:
     for run in (day.runs[LIMIT] for day in days):
         loose = ~measures.at_pf_limit(run).to_numpy() & measures.running(run)[:, None]
         at_rating = measures.at_rating(run).to_numpy()
-        slack, full = slack + loose.sum(), full + (loose & at_rating).sum()
+        slack += loose.sum()
+        full += (loose & at_rating).sum()
         sagging += (loose & ~at_rating & measures.at_voltage_floor(run)[:, None]).sum()
     if full + sagging <= slack / 2:
         return ""
     return (
-        f"Where it is slack, that phase's generators are at their rating ({full / slack:.0%} of cases)"
+        "Where it is slack, that phase's generators are at their rating "
+        f"({full / slack:.0%} of cases)"
         f" or a voltage is at its lower limit ({sagging / slack:.0%})."
     )
 
@@ -211,7 +221,8 @@ def _why_node_9(days: list[Judged]) -> str:
 def _why_near_one(days: list[Judged]) -> str:
     """The share is close to a half, and a slot with no flow counts against it."""
     factors = np.array([measures.substation_power_factor(day.runs[VARIABLE]) for day in days])
-    near, idle = (factors >= measures.NEAR_UNITY).mean(), np.isnan(factors).mean()
+    near = (factors >= measures.NEAR_UNITY).mean()
+    idle = np.isnan(factors).mean()
     if near + idle <= 0.5:
         return ""
     return (
@@ -228,11 +239,11 @@ _REASONS: dict[str, Callable[[list[Judged]], str]] = {
     NODE_9: _why_node_9,
     NEAR_ONE: _why_near_one,
 }
-"""Each takes the days on which its claim does not hold, and gives a cause only if they bear it out."""
+"""Each takes the days on which its claim fails, and gives a cause only if they bear it out."""
 
 
 def why_not(survey: Survey, claim: str) -> str:
-    """The cause of a claim's failures, or what was found on the first such day if no cause is known."""
+    """The cause of a claim's failures or, if none is known, what the first such day showed."""
     days = [day for day in survey.days if day.claims.verdict[claim] not in (HOLDS, UNTESTED)]
     if not days:
         return ""
@@ -248,7 +259,7 @@ def _share(survey: Survey, claim: str) -> str:
 
 
 def verdict_table(survey: Survey) -> str:
-    """Each figure and claim in Markdown, with its verdicts and why it does not hold where it does not."""
+    """Each figure and claim in Markdown, with its verdicts, and the reason if it fails."""
     rows = [
         ("the paper's figure or claim", "no noise", "holds on noisy days"),
         (":--", ":--", "--:"),
@@ -259,10 +270,10 @@ def verdict_table(survey: Survey) -> str:
             continue
         rows.append((f"**{section}**", "" if claims == ON_THE_RELAXATION else "redrawn", ""))
         for claim in claims:
-            reason, share = why_not(survey, claim), _share(survey, claim)
-            rows.append(
-                (claim + (reason and f"<br>*{reason}*"), survey.calm.claims.verdict[claim], share)
-            )
+            reason = why_not(survey, claim)
+            share = _share(survey, claim)
+            text = f"{claim}<br>*{reason}*" if reason else claim
+            rows.append((text, survey.calm.claims.verdict[claim], share))
     return "\n".join("| " + " | ".join(row) + " |" for row in rows)
 
 

@@ -21,8 +21,9 @@ _FLOOR = 1e-9
 
 
 def one_slot(scenario: Scenario, slot: int, price: float | None = None) -> Scenario:
-    """One slot of the study alone, without its elastic loads, and at another `price` if one is given."""
-    loads, t = scenario.loads, slot - 1
+    """One slot of the study alone, with no elastic loads, and at `price` if that is given."""
+    loads = scenario.loads
+    t = slot - 1
     by_bus = {bus: scenario.series(factors)[t] for bus, factors in loads.by_bus.items()}
     alone = {
         "scale": loads.scale,
@@ -34,7 +35,7 @@ def one_slot(scenario: Scenario, slot: int, price: float | None = None) -> Scena
 
 
 def by_method(scenario: Scenario, solver: str | None = None) -> pd.Series:
-    """The gap of the relaxation, without and with cuts, and of the certificate after each of its stages."""
+    """The gap of the relaxation, without and with cuts, and of each stage of the certificate."""
     gaps = {
         name: edsdp.solve(scenario, "sdp", solver, cuts=cuts).details.get("relaxation_gap")
         for name, cuts in (

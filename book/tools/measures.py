@@ -80,7 +80,8 @@ def at_voltage_floor(result: Result, bus: str | None = None) -> np.ndarray:
 
 def at_rating(result: Result) -> pd.DataFrame:
     """Whether the generators on each phase together give all that they can, in each slot."""
-    scenario, rows = result.scenario, result.dispatch.query("kind == 'generator'")
+    scenario = result.scenario
+    rows = result.dispatch.query("kind == 'generator'")
     output = rows.groupby(["slot", "phase"]).p_kw.sum().unstack()
     most = {
         phase: sum(

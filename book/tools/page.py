@@ -1,4 +1,4 @@
-"""Computed prose, tables and figures for a notebook. They read the same in Jupyter and in the book."""
+"""Computed prose, tables and figures for a notebook, the same in Jupyter and in the book."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ def literal(value: object) -> str:
 
 
 def say(*sentences: str) -> None:
-    """Show a paragraph of Markdown, so that prose can hold this run's figures. Empty sentences drop out."""
+    """Show a paragraph of Markdown, so that prose can hold this run's figures.
+
+    Empty sentences drop out.
+    """
     from IPython.display import Markdown, display
 
     if text := " ".join(inspect.cleandoc(sentence) for sentence in sentences if sentence):
@@ -35,7 +38,10 @@ def say(*sentences: str) -> None:
 
 
 def table(frame: pd.DataFrame, formats: str | Mapping[str, str] = ",.6g") -> None:
-    """Show a table. `formats` is a format such as ``".2f"`` for all its floats, or one for each column."""
+    """Show a table.
+
+    `formats` is a format such as ``".2f"`` for all its floats, or one for each column.
+    """
     frame = frame.reset_index() if any(frame.index.names) else frame
 
     def cell(column: str, value: object) -> str:
@@ -60,7 +66,8 @@ def command(notebook: str, values: Mapping[str, object]) -> str:
 
     Only parameters that differ from their defaults are given, and of a file only its name.
     """
-    path, defaults = f"book/{notebook}.ipynb", {}
+    path = f"book/{notebook}.ipynb"
+    defaults = {}
     for cell in json.loads((ROOT / path).read_text(encoding="utf-8"))["cells"]:
         if "parameters" in cell["metadata"].get("tags", ()):
             for line in ast.parse("".join(cell["source"])).body:
@@ -84,7 +91,8 @@ def show(
 ) -> None:
     """Save a figure as PDF, PNG and CSV in `folder`, and show it with links to them.
 
-    `alt` describes it for those who cannot see it. Below it go the `caption` and the command to `redraw` it.
+    `alt` describes it for those who cannot see it. Below it go the `caption` and the command to
+    `redraw` it.
     """
     from IPython.display import Image, display
 

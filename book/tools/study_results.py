@@ -17,12 +17,16 @@ FOLDER = ROOT / "book" / "results"
 TOLERANCES = {"cost": 0.02, "p_kw": 0.5, "q_kvar": 5.0, "vm_min_pu": 2e-4, "vm_max_pu": 2e-4}
 """How far each column may drift, in its own unit. Any other column must be equal.
 
-The cost's is about 1e-5 of a day's cost. The cost is nearly flat in reactive power, which is thus looser.
+The cost's is about 1e-5 of a day's cost. The cost is nearly flat in reactive power, which is thus
+looser.
 """
 
 
 def tabulate(runs: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
-    """The tables to compare. Like devices at a node are added up, since the optimum does not split them."""
+    """The tables to compare.
+
+    Like devices at a node are added up, since the optimum does not split them.
+    """
 
     def stack(tables: list[pd.DataFrame]) -> pd.DataFrame:
         return pd.concat(tables, keys=list(runs), names=["run"]).reset_index()
@@ -59,7 +63,8 @@ def drift(name: str, new: pd.DataFrame, old: pd.DataFrame) -> list[str]:
             same = new[column].astype(str).to_numpy() == old[column].astype(str).to_numpy()
         if not same.all():
             row = int(np.argmin(same))
-            was, now = old[column].iloc[row], new[column].iloc[row]
+            was = old[column].iloc[row]
+            now = new[column].iloc[row]
             problems.append(
                 f"{name}, line {row + 2}: {column} was {was}, is {now} ({(~same).sum()} differ)"
             )

@@ -24,7 +24,9 @@ class TwoBus:
 
     def scenario(self, price: float) -> Scenario:
         """One hour at this price."""
-        kv, r, x = self.volts / 1e3, self.ohms.real, self.ohms.imag
+        kv = self.volts / 1e3
+        r = self.ohms.real
+        x = self.ohms.imag
         script = f"""
             new circuit.two_bus phases=1 bus1=0.1 basekv={kv} pu=1 r1=0 x1=1e-6 r0=0 x0=1e-6
             new line.line phases=1 bus1=0.1 bus2=1.1 rmatrix=[{r}] xmatrix=[{x}] cmatrix=[0]
@@ -38,11 +40,13 @@ class TwoBus:
         )
 
     def curves(self, voltage_pu: np.ndarray) -> pd.DataFrame:
-        """At each voltage of the load, the loss r l with the l that the line implies and that the load draws.
+        """At each voltage of the load, the loss r l by the line's l and by the load's.
 
         The line gives w = w0 - 2 Re(conj(z) s) - |z|^2 l, and the load l = |s|^2 / w.
         """
-        s, z, w = 1e3 * complex(self.kw, self.kvar), self.ohms, (voltage_pu * self.volts) ** 2
+        s = 1e3 * complex(self.kw, self.kvar)
+        z = self.ohms
+        w = (voltage_pu * self.volts) ** 2
         line = (self.volts**2 - 2 * (z.conjugate() * s).real - w) / abs(z) ** 2
         losses = {
             "line_loss_kw": z.real * line / 1e3,
