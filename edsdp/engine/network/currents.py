@@ -11,108 +11,119 @@ from edsdp.engine.network.matrices import from_entries, scatter
 from edsdp.scenario import Scenario
 from edsdp.scenario.feeder import NEUTRAL, PHASES, Element, phase_name
 
+Version = tuple[Element, np.ndarray]
+"""An element with the shunt admittance that it has in some slots. See `Network.shunt`."""
+
 
 class Conductors:
-    """The closed conductors of some lines. Each has its own, then any neutrals that were reduced away.
+    """The closed conductors of some lines. Each line's are followed by its Kron-reduced neutrals.
 
-    `places` names their line and phase. `amps` maps the network's series currents, in per unit, to theirs.
-    As in the paper, the current ignores charging, and `ohms` is a conductor's self resistance (not a number
-    for a reduced neutral).
+    As in the paper, a conductor's current leaves out the line's charging.
     """
+
+    places: list[tuple[str, str]]
+    """The line and the phase of each."""
+    is_neutral: np.ndarray
+    amps: sparse.csr_array
+    """Maps the network's series currents, in per unit, to the amperes in each."""
+    ohms: np.ndarray
+    """The self resistance of each, which is not a number for a reduced neutral."""
 
     def __init__(self, scenario: Scenario, network: Network, lines: Sequence[str]) -> None:
         """`lines` are names without the prefix ``line.``."""
-        self.places: list[tuple[str, str]] = []
-        own, entries = list[int](), list[tuple[int, int, complex]]()
+        self.places = []
+        resistances = _self_resistances(network, lines)
+        ohms = []
+        entries: list[tuple[int, int, complex]] = []
         for line in lines:
-            element, series = (
-                network.elements[f"line.{line}"],
-                network.branches[f"line.{line}"].conductors,
-            )
-            first = len(own)
+            element = network.elements[f"line.{line}"]
+            series = network.branches[element.name].conductors
+            first_row = len(self.places)
             for k, conductor in enumerate(series):
                 if not network.is_open[conductor]:
-                    entries.append((len(own), conductor, 1))
+                    entries.append((len(self.places), conductor, 1))
                     self.places.append((line, _phase(element, k, len(series) + k)))
-                    own.append(conductor)
-            reduced = scenario.neutral_matrices.get(line, element.neutral_matrix)
-            reduced = () if reduced is None else reduced
-            for k, row in enumerate(reduced):
-                entries += [(len(own), *entry) for entry in zip(series, row, strict=True)]
-                is_only_one = len(reduced) == 1 and (line, "n") not in self.places[first:]
-                self.places.append((line, "n" if is_only_one else f"n{k + 1}"))
-                own.append(-1)
+                    ohms.append(resistances[conductor])
+
+            # Each row of this matrix gives a reduced neutral's current from the series currents.
+            to_neutrals = scenario.neutral_matrices.get(line, element.neutral_matrix)
+            if to_neutrals is None:
+                continue
+            is_only_neutral = len(to_neutrals) == 1 and (line, "n") not in self.places[first_row:]
+            for k, weights in enumerate(to_neutrals):
+                for conductor, weight in zip(series, weights, strict=True):
+                    entries.append((len(self.places), conductor, weight))
+                self.places.append((line, "n" if is_only_neutral else f"n{k + 1}"))
+                ohms.append(np.nan)
+
         self.is_neutral = np.array([phase not in PHASES for _, phase in self.places])
-        shape = (len(own), network.conductor_count)
+        shape = (len(self.places), network.conductor_count)
         self.amps = sparse.csr_array(from_entries(entries, shape) * network.base_amps)
-        self.ohms = np.append(_self_resistances(network, lines), np.nan)[own]
+        self.ohms = np.array(ohms, dtype=float)
 
 
 def _self_resistances(network: Network, lines: Sequence[str]) -> np.ndarray:
-    """In ohms, for each of the network's conductors that belongs to one of `lines`."""
-    branches, ohms = (
-        [network.branches[f"line.{line}"] for line in lines],
-        np.zeros(network.conductor_count),
-    )
+    """In ohms, for each of the network's conductors, or 0 if it belongs to none of `lines`."""
+    branches = [network.branches[f"line.{line}"] for line in lines]
+    ohms = np.zeros(network.conductor_count)
     for width in {len(branch.conductors) for branch in branches}:
         alike = [branch for branch in branches if len(branch.conductors) == width]
-        index = np.array([list(branch.conductors) for branch in alike])
-        opened = network.is_open[index][:, None] * np.eye(
-            width
-        )  # or the matrix would have no inverse
-        ohms[index] = (
-            np.linalg.inv([branch.admittance for branch in alike] + opened).diagonal(0, 1, 2).real
-        )
+        conductors = np.array([list(branch.conductors) for branch in alike])
+        admittances = np.array([branch.admittance for branch in alike])
+        # An open conductor gets a 1 on the diagonal, or the matrix would have no inverse.
+        padding = np.where(network.is_open[conductors][:, None], np.eye(width), 0)
+        impedances = np.linalg.inv(admittances + padding)
+        ohms[conductors] = impedances.diagonal(axis1=1, axis2=2).real
     return ohms
 
 
 def _phase(element: Element, end: int, other_end: int) -> str:
     """The name of a conductor's node at one `end` or, if that is earthed, at the other."""
-    return phase_name(element.nodes[end][1] or element.nodes[other_end][1] or NEUTRAL)
+    _, number = element.nodes[end]
+    _, other_number = element.nodes[other_end]
+    return phase_name(number or other_number or NEUTRAL)
 
 
 class Terminals:
     """Where ratings are judged: each closed conductor of a line, and each phase of a winding.
 
-    Terminal k is conductor ``conductor[k]`` of element ``owner[k]``. Its current in slot t, in per unit, is
-    row ``row[t, k]`` of `matrix` times the node voltages and series currents. A regulator has other rows
-    for each position of its tap.
+    Terminal k is conductor ``conductor[k]`` of element ``owner[k]``. Its current in slot t, in per
+    unit, is row ``row[t, k]`` of `matrix` times the node voltages and series currents. A regulator
+    has other rows for each position of its tap.
 
-    ``size[k]`` turns that current into the unit of the rating: amperes, or for a transformer the kVA of
-    its first winding if all its phases were so loaded at rated voltage.
+    ``size[k]`` turns that current into the unit of the rating. That is amperes or, for a
+    transformer, the kVA of its first winding if all its phases were so loaded at rated voltage.
     """
 
     def __init__(self, network: Network, elements: Sequence[Element]) -> None:
-        """Each of `elements` has one version, with its admittance, and one more for each change of that."""
+        """List the terminals of `elements`, and make the rows of their currents."""
         self.elements = elements
-        versions = [
-            (network.elements[element.name], network.shunts[element.name]) for element in elements
+        judged = [
+            (owner, conductor, factor)
+            for owner, element in enumerate(elements)
+            for conductor, factor in _judged_conductors(element, network)
         ]
-        position = {element.name: k for k, element in enumerate(elements)}
-        version_of = np.tile(np.arange(len(elements)), (len(network.controls), 1))
-        for controls, slots in network.slots_by_controls().items():
-            for name in sorted(controls.admittances.keys() & position.keys()):
-                version_of[slots, position[name]] = len(versions)
-                versions.append((elements[position[name]], controls.admittances[name]))
-        starts = np.cumsum([0] + [len(element.nodes) for element, _ in versions])
+        self.owner = np.array([owner for owner, _, _ in judged], dtype=int)
+        self.conductor = np.array([conductor for _, conductor, _ in judged], dtype=int)
 
-        judged = [(k, *pair) for k, each in enumerate(elements) for pair in _judged(each, network)]
-        self.owner, self.conductor = (
-            np.array([entry[k] for entry in judged], dtype=int) for k in range(2)
+        # Each conductor of each version has a row, but `matrix` keeps only those that are used.
+        versions, version_of = _versions(network, elements)
+        first_rows = np.cumsum([0] + [len(element.nodes) for element, _ in versions])
+        rows = first_rows[version_of[:, self.owner]] + self.conductor  # slots by terminals
+        used_rows, place_among_used = np.unique(rows, return_inverse=True)
+        self.row = place_among_used.reshape(rows.shape)
+
+        buses = network.feeder.buses
+        bus_amps = {name: network.base_va / bus.base_volts for name, bus in buses.items()}
+        row_amps = np.array(
+            [bus_amps.get(bus, 1) for element, _ in versions for bus, _ in element.nodes]
         )
-        rows = starts[version_of[:, self.owner]] + self.conductor
-        used, row = np.unique(rows, return_inverse=True)
-        self.row = row.reshape(rows.shape)
-        bases = {
-            name: network.base_va / bus.base_volts for name, bus in network.feeder.buses.items()
-        }
-        base_amps = np.array(
-            [bases.get(bus, 1) for element, _ in versions for bus, _ in element.nodes]
-        )
-        to_per_unit = sparse.diags_array(1 / base_amps[used], shape=(len(used),) * 2)
-        self.matrix = sparse.csr_array(to_per_unit @ _amperes(network, versions, starts)[used])
-        self.base_amps = base_amps[rows[0]]
-        self.size = self.base_amps * [entry[2] for entry in judged]
+        to_amperes = _amperes(network, versions, first_rows)[used_rows]
+        count = len(used_rows)
+        to_per_unit = sparse.diags_array(1 / row_amps[used_rows], shape=(count, count))
+        self.matrix = sparse.csr_array(to_per_unit @ to_amperes)
+        self.base_amps = row_amps[rows[0]]
+        self.size = self.base_amps * [factor for _, _, factor in judged]
 
     def loading(self, phasors: np.ndarray) -> np.ndarray:
         """Slots by terminals, in the unit of the rating."""
@@ -121,55 +132,78 @@ class Terminals:
 
     def phases(self, terminals: np.ndarray) -> list[str]:
         """The name of each terminal's node."""
+        owners = self.owner[terminals].tolist()
+        conductors = self.conductor[terminals].tolist()
         names = []
-        for owner, k in zip(
-            self.owner[terminals].tolist(), self.conductor[terminals].tolist(), strict=True
-        ):
+        for owner, conductor in zip(owners, conductors, strict=True):
             element = self.elements[owner]
-            other = (
-                k + 1 if element.windings else (k + len(element.nodes) // 2) % len(element.nodes)
-            )
-            names.append(_phase(element, k, other))
+            if element.windings:
+                other_end = conductor + 1
+            else:
+                count = len(element.nodes)
+                other_end = (conductor + count // 2) % count
+            names.append(_phase(element, conductor, other_end))
         return names
 
 
-def _amperes(
-    network: Network, versions: Sequence[tuple[Element, np.ndarray]], starts: np.ndarray
-) -> sparse.csr_array:
-    """The map from node voltages and series currents to the amperes into each conductor of each version.
+def _versions(network: Network, elements: Sequence[Element]) -> tuple[list[Version], np.ndarray]:
+    """The versions of `elements`, and the number of the one that applies, slots by elements.
 
-    That is its shunt admittance times its volts, plus the series current at a branch's first end, and less
-    that at its second. A version's rows begin at its entry of `starts`.
+    Each element has one version with its usual admittance, and one more for each change of that.
     """
-    nodes = np.array(
-        network.index(node for element, _ in versions for node in element.nodes), dtype=int
-    )
-    volts = sparse.diags_array(np.append(network.base_volts, 0), format="csr")[nodes][:, :-1]
-    places = [range(*ends) for ends in pairwise(starts.tolist())]
+    versions = [
+        (network.elements[element.name], network.shunts[element.name]) for element in elements
+    ]
+    position = {element.name: k for k, element in enumerate(elements)}
+    version_of = np.tile(np.arange(len(elements)), (len(network.controls), 1))
+    for controls, slots in network.slots_by_controls().items():
+        for name in sorted(controls.admittances.keys() & position.keys()):
+            version_of[slots, position[name]] = len(versions)
+            versions.append((elements[position[name]], controls.admittances[name]))
+    return versions, version_of
+
+
+def _amperes(
+    network: Network, versions: Sequence[Version], first_rows: np.ndarray
+) -> sparse.csr_array:
+    """Maps node voltages and series currents to the amperes into each conductor of each version.
+
+    That is its shunt admittance times its volts, plus the series current at a branch's first end,
+    and less that at its second. A version's rows begin at its entry of `first_rows`.
+    """
+    row_count = first_rows[-1]
+    row_ranges = [range(first, last) for first, last in pairwise(first_rows.tolist())]
+
+    nodes = network.index(node for element, _ in versions for node in element.nodes)
+    node_volts = sparse.diags_array(np.append(network.base_volts, 0), format="csr")
+    to_volts = node_volts[np.array(nodes, dtype=int)][:, :-1]
+    shunts = scatter([admittance for _, admittance in versions], row_ranges, row_count)
+
     entries = []
-    for place, (element, _) in zip(places, versions, strict=True):
-        if branch := network.branches.get(element.name):
-            signed = [
-                (k, sign * network.base_amps[k]) for sign in (1, -1) for k in branch.conductors
-            ]
-            entries += [(row, *entry) for row, entry in zip(place, signed, strict=True)]
-    shunt = scatter([admittance for _, admittance in versions], places, starts[-1]) @ volts
-    return sparse.hstack(
-        [shunt, from_entries(entries, (starts[-1], network.conductor_count))], format="csr"
-    )
+    for rows, (element, _) in zip(row_ranges, versions, strict=True):
+        if element.name in network.branches:
+            conductors = network.branches[element.name].conductors
+            ends = [(conductor, sign) for sign in (1, -1) for conductor in conductors]
+            for row, (conductor, sign) in zip(rows, ends, strict=True):
+                entries.append((row, conductor, sign * network.base_amps[conductor]))
+    from_series = from_entries(entries, (row_count, network.conductor_count))
+    return sparse.hstack([shunts @ to_volts, from_series], format="csr")
 
 
-def _judged(element: Element, network: Network) -> list[tuple[int, float]]:
-    """The conductors that count, each with its factor on amperes. With no charging, one end will do."""
+def _judged_conductors(element: Element, network: Network) -> list[tuple[int, float]]:
+    """The conductors that count, each with the factor from amperes to the unit of the rating."""
     count = len(element.nodes)
     if not element.windings:
-        return [
-            (k, 1.0) for k in range(count if network.shunts[element.name].any() else count // 2)
-        ]
-    phases, each = element.phases, count // len(element.windings)
-    factor = (phases / 3**0.5 if phases > 1 else 1) * element.windings[0].kva
+        # With no charging, both ends carry the same current, and one will do.
+        has_charging = network.shunts[element.name].any()
+        return [(conductor, 1.0) for conductor in range(count if has_charging else count // 2)]
+
+    # The kVA of a winding are its amperes times its kV, times the root of 3 if it has 3 phases.
+    phase_factor = element.phases / 3**0.5 if element.phases > 1 else 1
+    factor = phase_factor * element.windings[0].kva
+    conductors_per_winding = count // len(element.windings)
     return [
-        (k * each + phase, factor * winding.kv / winding.kva)
+        (k * conductors_per_winding + phase, factor * winding.kv / winding.kva)
         for k, winding in enumerate(element.windings)
-        for phase in range(phases)
+        for phase in range(element.phases)
     ]

@@ -30,107 +30,158 @@ class Affine:
 class KronReduction:
     """Removes states exactly. Their voltages and currents remain, as linear maps of the others.
 
-    With r removed and k kept, ``x_r = -Y_rr^-1 Y_rk x_k``. The states that are `kept` come in an order that
-    keeps the factors of Y sparse.
+    Split the states into kept (k) and removed (r), and count the source level as kept. No port
+    feeds a removed state, so Kirchhoff's law reads
+
+        [Y_kk  Y_kr] [x_k]   [B' i]
+        [Y_rk  Y_rr] [x_r] = [ 0  ]
+
+    Hence ``x = E x_k``, with the *expansion* ``E = [I; -Y_rr^-1 Y_rk]``. Any map M on the states
+    becomes M E, and the kept rows of Y become the Schur complement ``Y_kk - Y_kr Y_rr^-1 Y_rk``.
     """
 
+    kept: np.ndarray
+    """The network's states that remain, in an order that keeps the LU factors of Y sparse."""
+
     def __init__(self, network: Network, port_nodes: np.ndarray) -> None:
-        """States stay that have a port, or that a tap or a capacitor touches."""
-        self._network, common = network, network.common
-        needed = [
-            network.voltage[port_nodes].indices,
-            *(each.indices for each in network.changes.values()),
-        ]
-        self._removed = _passing(network, np.concatenate(needed))
-        self._factors: SuperLU | None = None
-        if len(self._removed) >= WORTH_REMOVING:
-            with suppress(RuntimeError):  # singular: the power flow will say so
-                self._factors = factorise(common[self._removed][:, self._removed], 1, "COLAMD")
-        if self._factors is None:
-            self._removed = self._removed[:0]
-        kept = np.setdiff1d(np.arange(network.size + 1), self._removed)
-        self._expand = self._expansion(kept)
-        order = elimination_order((common[kept[:-1]] @ self._expand)[:, :-1])
-        # Once the nodes inside a tapped transformer are gone, in their own order, it is an ordinary one.
-        is_inner = kept[:-1] >= network.bus_node_count
+        """The states stay that have a port, or that a tap or a capacitor touches.
+
+        So the removed rows and columns of Y, and with them E, are the same in every slot.
+        """
+        self._network = network
+        at_ports = network.voltage[port_nodes].indices
+        at_controls = [change.indices for change in network.changes.values()]
+        removable = _removable_states(network, needed=np.concatenate([at_ports, *at_controls]))
+
+        self._factors: SuperLU | None = None  # of Y_rr
+        if len(removable) >= WORTH_REMOVING:
+            y_rr = network.common[removable][:, removable]
+            with suppress(RuntimeError):  # It is singular, and the power flow will say so.
+                self._factors = factorise(y_rr, pivot_threshold=1, order="COLAMD")
+        self._removed = np.empty(0, dtype=int) if self._factors is None else removable
+
+        kept_and_level = np.setdiff1d(np.arange(network.size + 1), self._removed)
+        kept = kept_and_level[:-1]
+        self._expansion = self._make_expansion(kept_and_level)
+
+        schur_complement = (network.common[kept] @ self._expansion)[:, :-1]
+        order = elimination_order(schur_complement)
+        # The nodes inside a tapped transformer come first, in their own order. Once they are
+        # eliminated, it is an ordinary transformer.
+        is_inner = kept >= network.bus_node_count
         self._order = np.append(np.flatnonzero(is_inner), order[~is_inner[order]])
         self.kept = kept[self._order]
 
     def reduced(self, matrix: sparse.csr_array) -> Affine:
-        """A map from all of the network's states and the source level, as one from those that are kept."""
-        matrix = matrix @ self._expand
-        return Affine(matrix[:, self._order], matrix[:, [-1]].toarray().ravel())
+        """M E: a map M from all states and the source level, as one from the kept states."""
+        on_kept = matrix @ self._expansion
+        on_level = on_kept[:, [-1]].toarray().ravel()
+        return Affine(on_kept[:, self._order], on_level)
 
     def node_multipliers(self, multiplier: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The multiplier m of Kirchhoff's law at every node, from that of the kept equations, by slot.
+        """The multiplier of Kirchhoff's law at every node, from m_k, that of the kept equations.
 
-        A function with this `gradient` g by the phasors is stationary in the removed states as well, so
-        ``Y_rr^H m_r = g_r - Y_kr^H m_k``.
+        `gradient` is a function's gradient by the phasors. Let g_r be that by the removed states.
+        The function is stationary in those as well, so
+
+            Y_rr^H m_r = g_r - Y_kr^H m_k
+
+        The arguments and the result have a row for each slot.
         """
-        network, removed = self._network, self._removed
-        full = np.zeros((network.size, len(multiplier)), dtype=complex)
-        full[self.kept] = multiplier.T
+        network = self._network
+        removed = self._removed
+        by_state = np.zeros((network.size, len(multiplier)), dtype=complex)
+        by_state[self.kept] = multiplier.T
         if self._factors is not None:
-            phasors = sparse.vstack([network.voltage, network.current], format="csr")[:, removed]
-            direct = phasors.conj().T @ gradient[:, : phasors.shape[0]].T
-            full[removed] = self._factors.solve(
-                direct - network.common[:, removed].conj().T @ full, "H"
-            )
-        return (network.voltage[:, :-1] @ full).T
+            to_phasors = sparse.vstack([network.voltage, network.current], format="csr")[:, removed]
+            by_removed = to_phasors.conj().T @ gradient[:, : to_phasors.shape[0]].T
+            # m_r is still zero here, so only Y_kr counts.
+            from_kept = network.common[:, removed].conj().T @ by_state
+            by_state[removed] = self._factors.solve(by_removed - from_kept, trans="H")
+        return (network.voltage[:, :-1] @ by_state).T
 
-    def _expansion(self, kept: np.ndarray) -> sparse.csr_array:
-        """The map from the `kept` states, with the source level last, to all of them.
+    def _make_expansion(self, kept: np.ndarray) -> sparse.csr_array:
+        """E: the map from the `kept` states, with the source level last, to all of them."""
+        rows = kept
+        columns = np.arange(len(kept))
+        values = np.ones(len(kept))
+        if self._factors is not None:
+            more_rows, more_columns, more_values = self._removed_entries(self._factors, kept)
+            rows = np.append(rows, more_rows)
+            columns = np.append(columns, more_columns)
+            values = np.append(values, more_values)
+        shape = (self._network.size + 1, len(kept))
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
 
-        Each island of removed states borders on few kept ones, and islands do not interact. So one solve
-        gives a column of ``-Y_rr^-1 Y_rk`` for every island at once.
+    def _removed_entries(
+        self, factors: SuperLU, kept: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and values of E's block ``-Y_rr^-1 Y_rk``.
+
+        The removed states fall into islands, which do not interact. Each borders on few kept
+        states. So the columns of Y_rk can be packed: right-hand side j has, for every island at
+        once, the column of the j-th state on its border.
         """
-        rows, columns, values = [kept], [np.arange(len(kept))], [np.ones(len(kept))]
-        if self._factors is not None:
-            inside = self._network.common[self._removed]
-            count, island = connected_components(inside[:, self._removed] != 0, directed=False)
-            border = inside[:, kept].tocoo()
-            touching = island[border.row] * np.int64(len(kept)) + border.col
-            pairs, pair = np.unique(touching, return_inverse=True)
-            owner, column = np.divmod(pairs, len(kept))
-            rank = rank_in_group(owner)
-            right = np.zeros((len(self._removed), rank.max(initial=0) + 1), dtype=complex)
-            right[border.row, rank[pair]] = -border.data
-            column_of = np.full((count, right.shape[1]), -1)
-            column_of[owner, rank] = column
-            used = np.nonzero(column_of[island] >= 0)
-            rows.append(self._removed[used[0]])
-            columns.append(column_of[island][used])
-            values.append(self._factors.solve(right)[used])
-        places = (np.concatenate(rows), np.concatenate(columns))
-        return sparse.csr_array(
-            (np.concatenate(values), places), shape=(self._network.size + 1, len(kept))
-        )
+        removed_rows = self._network.common[self._removed]
+        y_rr = removed_rows[:, self._removed]
+        y_rk = removed_rows[:, kept].tocoo()
+        island_count, island = connected_components(y_rr != 0, directed=False)
+
+        # A border is a pair of an island and a kept state that it touches, coded as one integer.
+        codes = island[y_rk.row] * np.int64(len(kept)) + y_rk.col
+        borders, border_of_entry = np.unique(codes, return_inverse=True)
+        border_island, border_column = np.divmod(borders, len(kept))
+        packed_column = rank_in_group(border_island)
+        width = packed_column.max(initial=0) + 1
+
+        right = np.zeros((len(self._removed), width), dtype=complex)
+        right[y_rk.row, packed_column[border_of_entry]] = -y_rk.data
+        solution = factors.solve(right)
+
+        # The column of Y_rk for which each entry of the solution stands, or -1 for none.
+        column_by_island = np.full((island_count, width), -1)
+        column_by_island[border_island, packed_column] = border_column
+        columns = column_by_island[island]
+        rows, places = np.nonzero(columns >= 0)
+        return self._removed[rows], columns[rows, places], solution[rows, places]
 
 
-def _passing(network: Network, needed: np.ndarray) -> np.ndarray:
-    """The states that can go without fill, none of them `needed`.
+def _removable_states(network: Network, needed: np.ndarray) -> np.ndarray:
+    """The states that can go without making Y denser, none of them `needed`.
 
-    They are those of buses with at most two neighbours and no needed state, and then any at a feeder's end.
+    Buses with no needed state and at most two neighbours go one after another, and each leaves its
+    neighbours joined. A bus that is then at a feeder's end keeps only its needed states.
     """
-    _, bus = np.unique([name for name, _ in network.nodes], return_inverse=True)
-    entries = network.common[:, :-1].tocoo()
-    neighbours: list[set[int]] = [set() for _ in range(bus.max() + 1)]
-    for a, b in set(zip(bus[entries.row].tolist(), bus[entries.col].tolist(), strict=True)):
-        if a != b:
-            neighbours[a].add(b)
-            neighbours[b].add(a)
-    free = np.ones(len(neighbours), dtype=bool)
-    free[bus[needed[needed < network.size]]] = False
-    free[bus[0]] = False  # so that some state is left
-    gone, waiting = np.zeros(len(neighbours), dtype=bool), np.flatnonzero(free).tolist()
+    _, bus_of = np.unique([name for name, _ in network.nodes], return_inverse=True)
+    neighbours = _neighbouring_buses(network, bus_of)
+    first_bus = bus_of[0]  # It stays, so that some state is left.
+
+    may_go = np.ones(len(neighbours), dtype=bool)
+    may_go[bus_of[needed[needed < network.size]]] = False
+    may_go[first_bus] = False
+
+    is_gone = np.zeros(len(neighbours), dtype=bool)
+    waiting = np.flatnonzero(may_go).tolist()
     while waiting:
-        here = waiting.pop()
-        if free[here] and not gone[here] and len(neighbours[here]) <= 2:
-            gone[here] = True
-            for other in neighbours[here]:
-                neighbours[other] = (neighbours[other] | neighbours[here]) - {here, other}
+        bus = waiting.pop()
+        if may_go[bus] and not is_gone[bus] and len(neighbours[bus]) <= 2:
+            is_gone[bus] = True
+            for other in neighbours[bus]:
+                neighbours[other] = (neighbours[other] | neighbours[bus]) - {bus, other}
                 waiting.append(other)
-    at_end = np.array([len(others) == 1 for others in neighbours]) & (
-        np.arange(len(gone)) != bus[0]
-    )
-    return np.setdiff1d(np.flatnonzero((gone | at_end)[bus]), needed)
+
+    is_at_end = np.array([len(others) == 1 for others in neighbours])
+    is_at_end[first_bus] = False
+    return np.setdiff1d(np.flatnonzero((is_gone | is_at_end)[bus_of]), needed)
+
+
+def _neighbouring_buses(network: Network, bus_of: np.ndarray) -> list[set[int]]:
+    """For each bus, the others to which Y joins it. `bus_of` has the bus of each state."""
+    entries = network.common[:, :-1].tocoo()
+    joined = set(zip(bus_of[entries.row].tolist(), bus_of[entries.col].tolist(), strict=True))
+    neighbours: list[set[int]] = [set() for _ in range(bus_of.max() + 1)]
+    for first, second in joined:
+        if first != second:
+            neighbours[first].add(second)
+            neighbours[second].add(first)
+    return neighbours
