@@ -1,8 +1,4 @@
-"""The semidefinite relaxation (P3) of any problem: `dense` with one matrix a slot, `sdp` with one a branch.
-
-`lifting` writes products of phasors as entries of the matrices, and `program` states and solves the
-relaxation in cvxpy. This module names the solvers, and does not import cvxpy.
-"""
+"""The conic solvers, their settings and their answer. This module does not import cvxpy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,27 +10,41 @@ from edsdp.errors import InputError
 
 DEFAULT = "CLARABEL"
 
+_LEAST_SECONDS = 1e-3
+"""The shortest time limit that a solver is given, as one of zero can mean that there is none."""
+
 
 @dataclass(frozen=True)
 class Solver:
-    """A conic solver's `settings`, and the one that sets its `time_limit` in seconds."""
+    """How a conic solver is called."""
 
     settings: dict[str, Any]
     time_limit: Callable[[float], dict[str, Any]]
+    """Gives the setting that limits it to so many seconds."""
 
     def options(self, seconds: float | None) -> dict[str, Any]:
-        """All its options, for a run with so many `seconds` left."""
-        return self.settings | ({} if seconds is None else self.time_limit(max(seconds, 1e-3)))
+        """All its options, for a run with so many `seconds` left, or with no limit."""
+        options = dict(self.settings)
+        if seconds is not None:
+            options |= self.time_limit(max(seconds, _LEAST_SECONDS))
+        return options
 
 
 SOLVERS = {
-    # With its default regularisation Clarabel stalls on infeasible relaxations instead of saying so.
     "CLARABEL": Solver(
-        {"chordal_decomposition_enable": False, "static_regularization_constant": 1e-7},
-        lambda seconds: {"time_limit": seconds},
+        # With its default regularisation it stalls on an infeasible relaxation, and does not say
+        # that it is infeasible.
+        settings={"chordal_decomposition_enable": False, "static_regularization_constant": 1e-7},
+        time_limit=lambda seconds: {"time_limit": seconds},
     ),
-    "SCS": Solver({"eps": 1e-7, "max_iters": 20_000}, lambda seconds: {"time_limit_secs": seconds}),
-    "MOSEK": Solver({}, lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}}),
+    "SCS": Solver(
+        settings={"eps": 1e-7, "max_iters": 20_000},
+        time_limit=lambda seconds: {"time_limit_secs": seconds},
+    ),
+    "MOSEK": Solver(
+        settings={},
+        time_limit=lambda seconds: {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+    ),
 }
 
 
@@ -44,29 +54,39 @@ def available_solver(name: str | None) -> str:
     if chosen not in SOLVERS:
         raise InputError(f"There is no solver {name!r}. Choose among {', '.join(SOLVERS)}.")
     if chosen == "MOSEK":
-        cure = "or leave the solver out to use Clarabel, which needs no licence."
-        try:
-            import mosek
-        except ImportError:
-            raise InputError(
-                f"MOSEK is not installed. Run pip install mosek and get a licence, {cure}"
-            ) from None
-        try:
-            with mosek.Env() as environment:
-                environment.checkoutlicense(mosek.feature.pts)
-        except mosek.Error as error:
-            raise InputError(
-                f"MOSEK has no valid licence ({error}). Get one from mosek.com, {cure}"
-            ) from None
+        _check_mosek()
     return chosen
+
+
+def _check_mosek() -> None:
+    """Raise InputError unless MOSEK is installed and has a licence."""
+    cure = "or leave the solver out to use Clarabel, which needs no licence."
+    try:
+        import mosek
+    except ImportError:
+        raise InputError(
+            f"MOSEK is not installed. Run pip install mosek and get a licence, {cure}"
+        ) from None
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error as error:
+        raise InputError(
+            f"MOSEK has no valid licence ({error}). Get one from mosek.com, {cure}"
+        ) from None
 
 
 @dataclass(frozen=True)
 class Relaxed:
-    """What the solver said. The value is in the problem's units, and the arrays are there if it has one."""
+    """What the solver said. Unless it found an optimum, there is only the status."""
 
     status: str
+    """As cvxpy names it."""
     value: float | None = None
+    """The least objective, in the problem's units."""
     variables: np.ndarray | None = None
+    """The devices' variables."""
     voltages: np.ndarray | None = None
+    """Slots by nodes. They are physical only where the matrices have rank one."""
     eigenvalue_ratios: np.ndarray | None = None
+    """In each slot, the largest ratio of a matrix's second eigenvalue to its first."""
