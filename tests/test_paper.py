@@ -1,4 +1,4 @@
-"""The paper as code: against plain algebra, against the package's own methods, and against OpenDSS."""
+"""The paper as code, against plain algebra, the package's own methods, and OpenDSS."""
 
 import ast
 import re
@@ -11,7 +11,7 @@ import pytest
 from opendss_oracle import node_voltages, plain_engine
 
 import edsdp
-from edsdp import paper
+from edsdp import _paper_scope, paper
 from edsdp.readers.opendss import read_script
 
 DATA = Path(__file__).resolve().parent.parent / "data"
@@ -51,7 +51,7 @@ def small(changes=None, lines=""):
 
 
 def study(hours, changes=None):
-    """Some hours of the study's day without noise, with the elastic loads whose energy fits in them."""
+    """Some hours of the study's day without noise, with the elastic loads whose energy fits."""
     day = edsdp.load_scenario("ieee13-study")
     prices, homes, shop = (
         np.take(x, hours) for x in (day.prices, day.loads.profile, day.loads.by_bus["652"])
@@ -84,8 +84,9 @@ def point_of(system, result):
 
 
 def solved_alike(scenario):
-    """Check that (P3) has rank one, the cost that `auto` proves, and a point that satisfies (P2)."""
-    system, result = paper.System(scenario), edsdp.solve(scenario)
+    """Check that (P3) has rank one, the cost that `auto` proves, and a point that meets (P2)."""
+    system = paper.System(scenario)
+    result = edsdp.solve(scenario)
     solution = paper.p3(system)
     assert result.status == "optimal" and solution.is_rank_one
     assert solution.value == pytest.approx(result.cost, rel=1e-5)
@@ -94,8 +95,9 @@ def solved_alike(scenario):
     return solution, result
 
 
-def test_it_imports_only_the_scenario_and_the_errors():
-    tree = ast.parse(Path(paper.__file__).read_text(encoding="utf-8"))
+def imported_parts(module):
+    """The modules and folders at the top of the package that a module imports."""
+    tree = ast.parse(Path(module.__file__).read_text(encoding="utf-8"))
     names = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     names |= {
         alias.name
@@ -103,10 +105,17 @@ def test_it_imports_only_the_scenario_and_the_errors():
         if isinstance(node, ast.Import)
         for alias in node.names
     }
-    assert {".".join(name.split(".")[:2]) for name in names if name.startswith("edsdp")} == {
-        "edsdp.errors",
-        "edsdp.scenario",
-    }
+    return {".".join(name.split(".")[:2]) for name in names if name.startswith("edsdp")}
+
+
+def test_it_imports_only_the_scenario_and_the_errors():
+    assert imported_parts(paper) == {"edsdp._paper_scope", "edsdp.errors", "edsdp.scenario"}
+    assert imported_parts(_paper_scope) == {"edsdp.scenario"}
+
+
+def test_its_lines_fit_the_books_column():
+    lines = Path(paper.__file__).read_text(encoding="utf-8").splitlines()
+    assert [line for line in lines if len(line) > 88] == []
 
 
 def test_the_admittance_matrix_gives_the_currents_of_equation_1():
@@ -128,12 +137,16 @@ def test_the_admittance_matrix_gives_the_currents_of_equation_1():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_lemmas_1_and_2_hold_for_random_voltages(seed):
-    system, random = paper.System(study([12])), np.random.default_rng(seed)
-    Y, count = system.Y, len(system.nodes)
+    system = paper.System(study([12]))
+    random = np.random.default_rng(seed)
+    Y = system.Y
+    count = len(system.nodes)
     v = random.normal(size=(count, 2)) @ [1, 1j]
     B = random.normal(size=(count, count, 2)) @ [1, 1j]
-    D, x = np.diag(np.append(v[:3], np.ones(count - 3))), np.append(np.ones(3), v[3:])
-    X, S = np.outer(x, x.conj()), v * (Y @ v).conj()
+    D = np.diag(np.append(v[:3], np.ones(count - 3)))
+    x = np.append(np.ones(3), v[3:])
+    X = np.outer(x, x.conj())
+    S = v * (Y @ v).conj()
     for k in range(count):
         for phi, expected in [
             (paper.phi_p(Y, D, k), S[k].real),
@@ -206,21 +219,22 @@ def test_the_studys_runs_agree_with_sdp_auto_and_opendss(changes):
 
     system = paper.System(scenario)
     for t, v in enumerate(solution.v):
-        engine = plain_engine()
-        engine.Text.Command = f'redirect "{DATA / "ieee13-study/feeder.dss"}"'
-        for load in engine.ActiveCircuit.Loads:
+        opendss = plain_engine()
+        opendss.Text.Command = f'redirect "{DATA / "ieee13-study/feeder.dss"}"'
+        for load in opendss.ActiveCircuit.Loads:
             factor = scenario.loads.by_bus.get(load.Name[:3], scenario.loads.profile)[t]
             load.kW, load.kvar = load.kW * factor, load.kvar * factor
         for device in scenario.devices:
             for phase, kva in zip(
                 getattr(device, "phases", "a"), solution.kva[device.name][t], strict=True
             ):
-                engine.Text.Command = (
-                    f"new load.{device.name}{phase} bus1={device.bus}.{'abc'.index(phase) + 1} phases=1 "
+                node = "abc".index(phase) + 1
+                opendss.Text.Command = (
+                    f"new load.{device.name}{phase} bus1={device.bus}.{node} phases=1 "
                     f"kv=2.4 kw={-kva.real} kvar={-kva.imag} vminpu=0.5 vmaxpu=1.5"
                 )
-        engine.Text.Command = "solve tolerance=1e-10"
-        assert v == pytest.approx(phasors(system, node_voltages(engine)), abs=1e-6)
+        opendss.Text.Command = "solve tolerance=1e-10"
+        assert v == pytest.approx(phasors(system, node_voltages(opendss)), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -237,9 +251,8 @@ def test_each_thermal_limit_binds_as_in_auto(key, setting):
 @pytest.mark.parametrize(
     "changes",
     [
-        {
-            "elastic_loads": [VAN | {"p_max_kw": 30}]
-        },  # It shares a node with a generator and a capacitor.
+        # The van shares a node with a generator and a capacitor.
+        {"elastic_loads": [VAN | {"p_max_kw": 30}]},
         {
             "elastic_loads": [VAN | {"end": "00:00"}],
             "slot_minutes": 720,
@@ -267,9 +280,8 @@ def test_each_key_means_what_it_does_to_auto(changes):
     solved_alike(small(changes))
 
 
-@pytest.mark.filterwarnings(
-    "ignore:Initializing a Constant"
-)  # cvxpy, on a Hermitian matrix of one entry
+# cvxpy warns of a Hermitian matrix of one entry.
+@pytest.mark.filterwarnings("ignore:Initializing a Constant")
 def test_a_loop_no_load_and_a_lone_bus_are_no_trouble():
     solved_alike(small(lines="new line.tie bus1=source bus2=town r1=1 x1=1 r0=2 x0=2"))
     solved_alike(small({"loads.scale": 0}))
@@ -308,7 +320,8 @@ def test_a_regulator_stands_where_it_is_frozen():
     ],
 )
 def test_where_the_rank_is_higher_the_value_is_that_of_sdp_and_only_a_bound(changes, solver):
-    system, result = paper.System(small(changes)), edsdp.solve(small(changes), "sdp")
+    system = paper.System(small(changes))
+    result = edsdp.solve(small(changes), "sdp")
     solution = paper.p3(system, solver)
     assert not solution.is_rank_one and solution.eigenvalue_ratios.max() > 0.01
     assert solution.value == pytest.approx(result.details["relaxation_value"], rel=1e-5)
