@@ -10,20 +10,23 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
-Made = TypeVar("Made")
+Output = TypeVar("Output")
 
 _most_threads = ContextVar("threads", default=4)
-"""More threads would mostly wait for Python's lock, and each reserves address space of its own."""
+"""More threads would mostly wait for Python's global interpreter lock, and each reserves address
+space of its own."""
 
 
 class Timer:
-    """Knows the time limit, passes on progress, and adds up the seconds of each stage of one run."""
+    """Knows a run's time limit, passes on its progress, and adds up the seconds of each stage."""
 
     def __init__(
         self, limit: float | None = None, progress: Callable[[str], None] | None = None
     ) -> None:
         """`limit` is in seconds from now, and `progress` is called with each line that is said."""
-        self._start, self._limit, self._progress = time.perf_counter(), limit, progress
+        self._start = time.perf_counter()
+        self._limit = limit
+        self._progress = progress
         self._times: dict[str, float] = defaultdict(float)
         self.heading = ""
 
@@ -35,11 +38,10 @@ class Timer:
     @property
     def remaining(self) -> float | None:
         """The seconds that are left, or None if there is no limit."""
-        return (
-            None
-            if self._limit is None
-            else max(0, self._limit - (time.perf_counter() - self._start))
-        )
+        if self._limit is None:
+            return None
+        elapsed = time.perf_counter() - self._start
+        return max(0, self._limit - elapsed)
 
     @property
     def times(self) -> dict[str, float]:
@@ -62,13 +64,15 @@ class Timer:
 
 
 def cores() -> int:
-    """How many this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Keep `threaded` to one thread. That is for a sweep, whose runs keep the cores busy already."""
+    """Keep `threaded` to one thread, as for a sweep, whose runs keep the cores busy already."""
     token = _most_threads.set(1)
     try:
         yield
@@ -76,10 +80,11 @@ def one_thread() -> Iterator[None]:
         _most_threads.reset(token)
 
 
-def threaded(function: Callable[[Item], Made], items: Sequence[Item]) -> list[Made]:
-    """``function`` of each item, for work that spends its time outside Python's lock.
+def threaded(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """``function`` of each item, in threads, for work that releases the global interpreter lock.
 
-    It must not return a SuperLU, which only the thread that made it frees.
+    It must not return SciPy's sparse LU factors (a SuperLU). Their memory is freed only by the
+    thread that made them.
     """
     count = min(len(items), _most_threads.get(), cores())
     if count < 2:

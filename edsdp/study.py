@@ -1,4 +1,7 @@
-"""The paper's IEEE 13-node study: its scenario, its three runs, and a test of each claim of Section VI."""
+"""The paper's IEEE 13-node study: its scenario, its three runs, and a test of each claim.
+
+The claims are those of its Section VI. PF stands for power factor.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +23,25 @@ __all__ = ["scenario", "three_runs", "verdicts"]
 EXAMPLE = "ieee13-study"
 MINNEAPOLIS = "MINN.HUB"
 """The node of MISO's price files that stands for the paper's "Minneapolis area"."""
-LIMIT, NO_LIMIT, VARIABLE = "With the limit", "Without the limit", "Variable generator PF"
-HOLDS, PARTLY, FAILS, UNTESTED = "holds", "partly", "fails", "not tested"
+
+# The names of the three runs.
+LIMIT = "With the limit"
+NO_LIMIT = "Without the limit"
+VARIABLE = "Variable generator PF"
+
+# The verdicts on a claim.
+HOLDS = "holds"
+PARTLY = "partly"
+FAILS = "fails"
+UNPROVED = "not proved"
+UNTESTED = "not tested"
+
 RANK_ONE = 1e-5
 """A matrix counts as rank one when its second eigenvalue is below this share of its first."""
 SLIGHT = 0.01
 """Less than this share of a rating, or of an energy, counts as none."""
 TIGHT = 1e-3
-"""A power factor (PF) this close to its limit meets it tightly."""
+"""A PF this close to its limit meets it tightly."""
 NEAR_UNITY = 0.95
 """A PF of at least this is near one."""
 MARKED = 0.1
@@ -36,8 +50,11 @@ MARKED = 0.1
 Runs = Mapping[str, Result]
 Finding = tuple[str, str]
 """A verdict, and the figures behind it."""
-_UNLIMITED = UNTESTED, "This run has no PF limit."
-_IDLE = UNTESTED, "The generators never run."
+_UNLIMITED = (UNTESTED, "This run has no PF limit.")
+_IDLE = (UNTESTED, "The generators never run.")
+
+
+# The scenario and its runs.
 
 
 class NoDispatch(RuntimeError):
@@ -60,7 +77,7 @@ def scenario(
     price_date: str | None = None,
     sequence: str = "acb",
 ) -> edsdp.Scenario:
-    """The IEEE 13-node study. The load shapes follow the clock, whatever slots `price_file` has."""
+    """The IEEE 13-node study. Its load shapes follow the clock, whatever slots the prices have."""
     no_limit = str(pf_limit).lower() in ("none", "null")  # Papermill passes these on as text.
     changes: dict[str, Any] = {
         "limits.pcc_pf_min": None if no_limit else pf_limit,
@@ -70,15 +87,14 @@ def scenario(
         "source.sequence": sequence,
     }
     if price_file:
-        shapes = edsdp.load_scenario(EXAMPLE).loads
+        loads = edsdp.load_scenario(EXAMPLE).loads
         choice = {"file": price_file, "node": price_node, "date": price_date}
         changes["prices"] = {key: str(value) for key, value in choice.items() if value}
-        changes["loads.profile"] = {"daily": shapes.profile}
-        changes["loads.by_bus"] = {bus: {"daily": shape} for bus, shape in shapes.by_bus.items()}
+        changes["loads.profile"] = {"daily": loads.profile}
+        changes["loads.by_bus"] = {bus: {"daily": shape} for bus, shape in loads.by_bus.items()}
         if not price_node:
-            with suppress(
-                edsdp.InputError
-            ):  # The file has no such node, or a fault that is reported below.
+            # This fails if the file has no such node, or has a fault that is reported below.
+            with suppress(edsdp.InputError):
                 return edsdp.load_scenario(EXAMPLE, changes | {"prices.node": MINNEAPOLIS})
     elif price_node or price_date:
         raise edsdp.InputError(
@@ -88,14 +104,14 @@ def scenario(
 
 
 def dispatched(result: edsdp.Result, run: str = "") -> edsdp.Result:
-    """The result if it has a dispatch, or else :class:`NoDispatch` with the `run`, the cause and cures."""
-    if result.cost is None:
-        verdict = f"These parameters leave no dispatch (status {result.status})."
-        cures = [f"One cure: {easing.description}" for easing in result.easings]
-        raise NoDispatch(
-            "\n".join([f"{run}: {verdict}" if run else verdict, *result.notes, *cures])
-        )
-    return result
+    """The result, if it has a dispatch. Else :class:`NoDispatch` names the run, cause and cures."""
+    if result.cost is not None:
+        return result
+    headline = f"These parameters leave no dispatch (status {result.status})."
+    if run:
+        headline = f"{run}: {headline}"
+    cures = [f"One cure: {easing.description}" for easing in result.easings]
+    raise NoDispatch("\n".join([headline, *result.notes, *cures]))
 
 
 def solve(
@@ -120,11 +136,18 @@ def three_runs(
     method: str = "sdp",
     solver: str | None = None,
 ) -> dict[str, edsdp.Result]:
-    """The paper's runs: as given, with no PF limit, and with generators free from `variable_pf` to 1."""
+    """The paper's three runs, by name.
+
+    They are the scenario as given, with no PF limit, and with the generators' PF free from
+    `variable_pf` to 1.
+    """
     cases = three_cases(scenario, variable_pf)
     return {
         name: dispatched(edsdp.solve(case, method, solver), name) for name, case in cases.items()
     }
+
+
+# What the claims measure, and how it is put in words.
 
 
 def listed(items: Iterable[str]) -> str:
@@ -135,24 +158,28 @@ def listed(items: Iterable[str]) -> str:
 
 def hours(scenario: Scenario, slots: Iterable[bool]) -> str:
     """The slots for which `slots` is true, in words such as ``09:00 to 22:00``."""
-    spans = np.flatnonzero(np.diff([0, *slots, 0])).reshape(-1, 2)
+    starts = [label[-len("00:00") :] for label in scenario.slot_labels]
     end = clock_text(scenario.clock.begins[-1] + scenario.slot_minutes).replace("00:00", "24:00")
-    edges = [label[-5:] for label in scenario.slot_labels] + [end]
-    return listed([f"{edges[first]} to {edges[last]}" for first, last in spans] or ["no slot"])
+    edges = [*starts, end]
+    # A span opens at an edge where `slots` turns true, and closes where it turns false again.
+    spans = np.flatnonzero(np.diff([0, *slots, 0])).reshape(-1, 2)
+    if not len(spans):
+        return "no slot"
+    return listed(f"{edges[opens]} to {edges[closes]}" for opens, closes in spans)
 
 
 def power(result: Result, kind: str, bus: str | None = None) -> np.ndarray:
-    """Real power into the feeder from all devices of a kind, or those at one bus, in kW for each slot."""
-    rows = result.dispatch
-    rows = rows[(rows.kind == kind) & (bus is None or rows.bus == bus)]
-    return np.bincount(rows.slot - 1, rows.p_kw, len(result.slots))
+    """The kW into the feeder in each slot, from all devices of a kind or from those at one bus."""
+    rows = result.dispatch[result.dispatch.kind == kind]
+    if bus is not None:
+        rows = rows[rows.bus == bus]
+    return np.bincount(rows.slot - 1, weights=rows.p_kw, minlength=len(result.slots))
 
 
 def rating(scenario: Scenario) -> np.ndarray:
     """What all generators could give, in kW for each slot."""
-    return np.sum(
-        [scenario.series(unit.p_max_kw) * len(unit.phases) for unit in scenario.generators], axis=0
-    )
+    ratings = [scenario.series(unit.p_max_kw) * len(unit.phases) for unit in scenario.generators]
+    return np.sum(ratings, axis=0)
 
 
 def dear(scenario: Scenario) -> np.ndarray:
@@ -173,131 +200,174 @@ def at_pf_limit(result: Result) -> pd.DataFrame:
     return substation_power_factor(result).sub(floor, axis=0).abs() <= TIGHT
 
 
+# The claims.
+
+
 def _verdict(share: float, enough: float = 1.0) -> str:
     """A claim holds if it is true throughout, and partly if it is true more often than not."""
-    return HOLDS if share >= enough else PARTLY if share > 0.5 else FAILS
+    if share >= enough:
+        return HOLDS
+    return PARTLY if share > 0.5 else FAILS
 
 
 def _overlap(first: np.ndarray, second: np.ndarray) -> float:
     """Of the slots in either set, the share that is in both."""
-    return float((first == second)[first | second].mean()) if (first | second).any() else 1.0
+    in_either = first | second
+    if not in_either.any():
+        return 1.0
+    return float((first & second)[in_either].mean())
+
+
+def _has_pf_limit(runs: Runs) -> bool:
+    """Whether the run that should have a PF limit has one."""
+    return runs[LIMIT].scenario.limits.pcc_pf_min is not None
 
 
 def _rank_one(runs: Runs) -> Finding:
     """Whether the matrix of every slot of every run has rank one."""
-    ratios = np.concatenate(
-        [run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()]
-    )
+    by_run = [run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()]
+    ratios = np.concatenate(by_run)
     if np.isnan(ratios).any():
         return UNTESTED, "This method does not solve for the matrices."
-    low = ratios < RANK_ONE
-    found = f"{low.sum()} of {low.size} slots do. The worst eigenvalue ratio is {ratios.max():.1g}."
-    return HOLDS if low.all() else FAILS, found
+    is_rank_one = ratios < RANK_ONE
+    verdict = HOLDS if is_rank_one.all() else FAILS
+    figures = (
+        f"{is_rank_one.sum()} of {is_rank_one.size} slots do. "
+        f"The worst eigenvalue ratio is {ratios.max():.1g}."
+    )
+    return verdict, figures
 
 
 def _optimal(runs: Runs) -> Finding:
-    """Whether the relaxation proves every run optimal. An open gap leaves that unproved, not false."""
+    """Whether the relaxation proves every run optimal. An open gap is not a disproof."""
     if all(run.method == "auto" for run in runs.values()):
         return UNTESTED, "This method does not solve the plain relaxation."
     proved = [run.status == "optimal" for run in runs.values()]
+    verdict = HOLDS if all(proved) else UNPROVED
+    figures = f"Proved in {sum(proved)} of {len(runs)} runs."
     gaps = [run.gap for run in runs.values() if run.gap is not None]
-    largest = f" The largest gap is {100 * max(gaps):.2g}%." if len(gaps) == len(runs) else ""
-    return HOLDS if all(
-        proved
-    ) else "not proved", f"Proved in {sum(proved)} of {len(runs)} runs.{largest}"
+    if len(gaps) == len(runs):
+        figures += f" The largest gap is {100 * max(gaps):.2g}%."
+    return verdict, figures
 
 
 def _run_when_dear(runs: Runs) -> Finding:
     """Whether the generators run in just those slots in which they are cheaper than the grid."""
-    on, high = running(runs[LIMIT]), dear(runs[LIMIT].scenario)
-    found = f"They run in {(on & high).sum()} of {high.sum()} such slots, and in {(on & ~high).sum()} others."
-    return _verdict(_overlap(on, high)), found
+    is_running = running(runs[LIMIT])
+    is_dear = dear(runs[LIMIT].scenario)
+    figures = (
+        f"They run in {(is_running & is_dear).sum()} of {is_dear.sum()} such slots, "
+        f"and in {(is_running & ~is_dear).sum()} others."
+    )
+    return _verdict(_overlap(is_running, is_dear)), figures
 
 
 def _running_hours(runs: Runs) -> Finding:
     """Whether the generators run in just the hours that the paper gives."""
-    day, on = runs[LIMIT].scenario, running(runs[LIMIT])
-    return _verdict(
-        _overlap(on, day.window("08:00", "23:00") > 0.5)
-    ), f"Their hours are {hours(day, on)}."
+    day = runs[LIMIT].scenario
+    is_running = running(runs[LIMIT])
+    in_papers_hours = day.window("08:00", "23:00") > 0.5
+    figures = f"Their hours are {hours(day, is_running)}."
+    return _verdict(_overlap(is_running, in_papers_hours)), figures
 
 
 def _peak_shaved(runs: Runs) -> Finding:
     """Whether the peak drawn from the grid is below the peak of all that is supplied."""
-    grid = power(runs[LIMIT], "pcc")
-    total = (grid + power(runs[LIMIT], "generator")).max()
-    found = (
-        f"The grid's peak is {grid.max():,.0f} kW. That of demand and losses is {total:,.0f} kW."
+    from_grid = power(runs[LIMIT], "pcc")
+    grid_peak = from_grid.max()
+    total_peak = (from_grid + power(runs[LIMIT], "generator")).max()
+    verdict = HOLDS if grid_peak < (1 - SLIGHT) * total_peak else FAILS
+    figures = (
+        f"The grid's peak is {grid_peak:,.0f} kW. "
+        f"That of demand and losses is {total_peak:,.0f} kW."
     )
-    return HOLDS if grid.max() < (1 - SLIGHT) * total else FAILS, found
+    return verdict, figures
 
 
 def _held_back(runs: Runs) -> Finding:
-    """Whether the generators give less with the PF limit than without it, in each slot that they run."""
-    run, on = runs[LIMIT], running(runs[LIMIT])
-    if run.scenario.limits.pcc_pf_min is None or not on.any():
-        return _UNLIMITED if run.scenario.limits.pcc_pf_min is None else _IDLE
-    held, free = power(run, "generator")[on], power(runs[NO_LIMIT], "generator")[on]
-    most = rating(run.scenario)[on]
-    used, wanted = held.sum() / most.sum(), free.sum() / most.sum()
-    found = (
-        f"They give {used:.0%} of their rating while they run, and {wanted:.0%} without the limit."
+    """Whether the generators give less with the PF limit than without, whenever they run."""
+    if not _has_pf_limit(runs):
+        return _UNLIMITED
+    is_running = running(runs[LIMIT])
+    if not is_running.any():
+        return _IDLE
+    limited = power(runs[LIMIT], "generator")[is_running]
+    unlimited = power(runs[NO_LIMIT], "generator")[is_running]
+    rated = rating(runs[LIMIT].scenario)[is_running]
+    is_held_back = limited < unlimited - SLIGHT * rated
+    figures = (
+        f"They give {limited.sum() / rated.sum():.0%} of their rating while they run, "
+        f"and {unlimited.sum() / rated.sum():.0%} without the limit."
     )
-    return _verdict((held < free - SLIGHT * most).mean()), found
+    return _verdict(is_held_back.mean()), figures
 
 
 def _limit_tight(runs: Runs) -> Finding:
     """Whether each phase is at its PF limit in each slot that the generators run."""
-    run, on = runs[LIMIT], running(runs[LIMIT])
-    if run.scenario.limits.pcc_pf_min is None or not on.any():
-        return _UNLIMITED if run.scenario.limits.pcc_pf_min is None else _IDLE
-    tight = at_pf_limit(run)[on]
-    counts = listed(f"{count} on phase {phase}" for phase, count in tight.sum().items())
-    return _verdict(tight.to_numpy().mean()), f"Of {on.sum()} such slots, it is met in {counts}."
+    if not _has_pf_limit(runs):
+        return _UNLIMITED
+    is_running = running(runs[LIMIT])
+    if not is_running.any():
+        return _IDLE
+    is_tight = at_pf_limit(runs[LIMIT])[is_running]
+    counts = listed(f"{count} on phase {phase}" for phase, count in is_tight.sum().items())
+    figures = f"Of {is_running.sum()} such slots, it is met in {counts}."
+    return _verdict(is_tight.to_numpy().mean()), figures
 
 
 def _draws(name: str, start: str, end: str, runs: Runs) -> Finding:
-    """Whether the elastic loads at the bus of the one named take all their energy from `start` to `end`."""
+    """Whether the elastic loads at the named one's bus take all their energy in these hours."""
     day = runs[LIMIT].scenario
     bus = next(load.bus for load in day.elastic_loads if load.name == name)
     demand = -power(runs[LIMIT], "elastic_load", bus)
     share = float(demand @ day.window(start, end) / demand.sum())
     when = hours(day, demand > SLIGHT * demand.max())
-    return _verdict(
-        share, 1 - SLIGHT
-    ), f"{abs(share):.0%} of the energy does. The hours are {when}."
+    figures = f"{abs(share):.0%} of the energy does. The hours are {when}."
+    return _verdict(share, enough=1 - SLIGHT), figures
 
 
 def _majority(runs: Runs) -> Finding:
-    """Whether, with no PF limit, the generators supply more than half of the energy while they run."""
-    run, on = runs[NO_LIMIT], running(runs[NO_LIMIT])
-    if not on.any():
+    """Whether, with no PF limit, the generators supply over half of the energy while they run."""
+    run = runs[NO_LIMIT]
+    is_running = running(run)
+    if not is_running.any():
         return _IDLE
-    own, grid = power(run, "generator"), power(run, "pcc")
-    share, overall = own[on].sum() / (own + grid)[on].sum(), own.sum() / (own + grid).sum()
-    found = f"They supply {share:.0%} of the energy while they run, and {overall:.0%} in all."
-    return HOLDS if share > 0.5 else FAILS, found
+    generated = power(run, "generator")
+    supplied = generated + power(run, "pcc")
+    share = generated[is_running].sum() / supplied[is_running].sum()
+    overall = generated.sum() / supplied.sum()
+    verdict = HOLDS if share > 0.5 else FAILS
+    figures = f"They supply {share:.0%} of the energy while they run, and {overall:.0%} in all."
+    return verdict, figures
 
 
 def _pf_drops(runs: Runs) -> Finding:
     """Whether the least size of the PF is markedly lower without the limit."""
-    if runs[LIMIT].scenario.limits.pcc_pf_min is None:
+    if not _has_pf_limit(runs):
         return _UNLIMITED
-    limited, lowest = (
-        substation_power_factor(runs[name]).abs().min().min() for name in (LIMIT, NO_LIMIT)
-    )
-    found = f"Its least size is {lowest:.2f}, against {limited:.2f} with the limit."
-    return HOLDS if lowest < limited - MARKED else FAILS, found
+    limited = substation_power_factor(runs[LIMIT]).abs().min().min()
+    unlimited = substation_power_factor(runs[NO_LIMIT]).abs().min().min()
+    verdict = HOLDS if unlimited < limited - MARKED else FAILS
+    figures = f"Its least size is {unlimited:.2f}, against {limited:.2f} with the limit."
+    return verdict, figures
 
 
 def _near_unity(runs: Runs) -> Finding:
-    """Whether the PF is near one in most phase-slots, or partly: in most of those in which power flows."""
+    """Whether the PF is near one in most phase-slots, or partly: in most of those with a flow."""
     factors = substation_power_factor(runs[VARIABLE]).to_numpy()
-    near, idle = (factors >= NEAR_UNITY).sum(), np.isnan(factors).sum()
-    found = f"At least {NEAR_UNITY} in {near} of {factors.size} phase-slots; no flow in {idle}."
-    return HOLDS if near > factors.size / 2 else PARTLY if near > (
-        factors.size - idle
-    ) / 2 else FAILS, found
+    near_unity = (factors >= NEAR_UNITY).sum()
+    no_flow = np.isnan(factors).sum()
+    if near_unity > factors.size / 2:
+        verdict = HOLDS
+    elif near_unity > (factors.size - no_flow) / 2:
+        verdict = PARTLY
+    else:
+        verdict = FAILS
+    figures = (
+        f"At least {NEAR_UNITY} in {near_unity} of {factors.size} phase-slots; "
+        f"no flow in {no_flow}."
+    )
+    return verdict, figures
 
 
 CLAIMS: dict[str, Callable[[Runs], Finding]] = {
@@ -319,6 +389,6 @@ CLAIMS: dict[str, Callable[[Runs], Finding]] = {
 
 
 def verdicts(runs: Runs) -> pd.DataFrame:
-    """A row for each claim, with its ``verdict`` and what was ``found``, from :func:`three_runs`."""
+    """A row for each claim, with its ``verdict`` and what was ``found`` in :func:`three_runs`."""
     rows = [(claim, *test(runs)) for claim, test in CLAIMS.items()]
     return pd.DataFrame(rows, columns=["claim", "verdict", "found"])

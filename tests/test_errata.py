@@ -1,4 +1,4 @@
-"""Each of the paper's printed forms fails on a small case, on which the package does the right thing."""
+"""Each of the paper's printed forms fails on a small case that the package gets right."""
 
 import numpy as np
 import pytest
@@ -90,7 +90,9 @@ def test_charging_for_net_injection_misleads_an_elastic_load_if_the_cost_varies(
         injected = -(volts(result, "end") * amps(result, "mid_end").conj()).real.sum(axis=1) / 1e3
         return (substation_kva(result).real.sum(axis=1) @ [20, 25] + injected @ costs) / 1e3
 
-    early, late, free = run("00:00", "01:00"), run("01:00", "02:00"), run("00:00", "02:00")
+    early = run("00:00", "01:00")
+    late = run("01:00", "02:00")
+    free = run("00:00", "02:00")
     assert free.cost == pytest.approx(early.cost) and early.cost < late.cost
     assert (printed(late) < printed(early)) == misleads
     assert printed(early) < early.cost - 10, "fixed loads alone shift the value"
@@ -98,9 +100,8 @@ def test_charging_for_net_injection_misleads_an_elastic_load_if_the_cost_varies(
 
 def test_the_balance_at_a_generators_node_needs_its_capacitor(plain):
     injected = -(volts(plain, "end") * amps(plain, "mid_end").conj()).imag / 1e3
-    printed = (
-        plain.dispatch.query("device == 'unit'").q_kvar.to_numpy().reshape(2, 3) - LOADS["end"].imag
-    )
+    generated = plain.dispatch.query("device == 'unit'").q_kvar.to_numpy().reshape(2, 3)
+    printed = generated - LOADS["end"].imag
     assert injected - printed == pytest.approx(CAPACITOR_KVAR * per_unit(plain, "end") ** 2)
 
 
@@ -127,10 +128,12 @@ def test_proposition_1_leaves_the_angle_open(plain):
 
 def test_proposition_1_applies_the_source_voltage_twice(plain):
     v = np.hstack([volts(plain, bus)[0] for bus in BUSES])
-    d, y = np.diag(np.r_[v[:3], np.ones(6)]), np.linalg.inv(LINES["source_mid"])
+    d = np.diag(np.r_[v[:3], np.ones(6)])
+    y = np.linalg.inv(LINES["source_mid"])
     row = np.zeros((9, 9), dtype=complex)
     row[0, :6] = np.r_[y[0], -y[0]]
-    phi, x = d.conj() @ (row + row.conj().T) / 2 @ d, np.linalg.solve(d, v)
+    phi = d.conj() @ (row + row.conj().T) / 2 @ d
+    x = np.linalg.solve(d, v)
     supplied = plain.dispatch.query("device == 'pcc'").p_kw.iloc[0] * 1e3
     assert (x.conj() @ phi @ x).real == pytest.approx(supplied)
     assert (v.conj() @ phi @ v).real != pytest.approx(supplied, rel=0.5)
@@ -146,7 +149,8 @@ def test_a_padded_impedance_has_no_inverse():
         loads=[{"bus": "end", "phases": "ab", "kw": 200, "kvar": 50}],
     )
     result = edsdp.solve(edsdp.Scenario(feeder=lateral, prices=[20]), "dense")
-    source, end = volts(result, "source")[0], np.r_[volts(result, "end")[0], 0]
+    source = volts(result, "source")[0]
+    end = np.r_[volts(result, "end")[0], 0]
     drawn = end * (np.pad(np.linalg.inv(ohms), (0, 1)) @ (source - end)).conj() / 1e3
     assert drawn == pytest.approx([200 + 50j, 200 + 50j, 0])
 

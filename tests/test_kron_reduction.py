@@ -36,7 +36,8 @@ def test_results_are_the_same_with_and_without_the_reduction(seed, monkeypatch):
     most = unlimited.lines.query("line == 'source_n0'").current_a.max()
     scenario = scenario.replace({"limits.lines": {"source_n0": {"current_a": 0.8 * most}}})
 
-    results, sizes = [], []
+    results = []
+    sizes = []
     for threshold in (0, 10**9):
         monkeypatch.setattr(kron, "WORTH_REMOVING", threshold)
         sizes.append(ProblemBuilder(scenario, operate(scenario)).problem().circuit.size)

@@ -1,4 +1,4 @@
-"""The three methods against each other and against brute force, their options, and their failures."""
+"""The three methods against each other and against brute force, and their options and failures."""
 
 import sys
 
@@ -15,7 +15,8 @@ from tests import hand_case
 from tests.opendss_oracle import assert_replays
 from tests.small_case import FEEDER
 
-OHMS, KVA = 1.2 + 1.0j, 400 + 150j
+OHMS = 1.2 + 1.0j
+KVA = 400 + 150j
 
 
 def tiny(price, cost, most_kw, low_pu):
@@ -49,7 +50,8 @@ def brute_force(price, cost, most_kw, low_pu):
     ids=["losses decide", "the voltage limit binds", "a negative price"],
 )
 def test_a_tiny_case_agrees_with_brute_force(method, case):
-    result, least = edsdp.solve(tiny(*case), method), brute_force(*case)
+    result = edsdp.solve(tiny(*case), method)
+    least = brute_force(*case)
     assert result.cost == pytest.approx(least, rel=1e-5)
     assert result.lower_bound <= least + 1e-6
 
@@ -75,7 +77,7 @@ def test_cuts_tighten_the_relaxation_at_a_negative_price():
 
 
 def test_cuts_prove_infeasibility_where_the_plain_relaxation_invents_a_current():
-    """A generator that must run lifts the voltage too far. The plain relaxation burns the excess."""
+    """A must-run generator lifts the voltage too far. The plain relaxation burns the excess."""
     scenario = tiny(30, 10, 900, 0.95).replace({"generators.unit.p_min_kw": 850})
     plain, cut = (edsdp.solve(scenario, "sdp", cuts=cuts) for cuts in (False, True))
     assert plain.details["relaxation_status"] == "optimal" and plain.cost is None
@@ -159,7 +161,8 @@ HARD = {"prices": [-40, -20], "limits.voltage_pu": (0.97, 1.05)}
 @pytest.mark.parametrize("method", ["auto", "sdp"])
 def test_a_time_limit_is_reported_and_claims_nothing_false(method):
     scenario = hand_case.scenario(HARD)
-    hurried, full = edsdp.solve(scenario, method, time_limit=0), edsdp.solve(scenario)
+    hurried = edsdp.solve(scenario, method, time_limit=0)
+    full = edsdp.solve(scenario)
     assert any("time limit" in note for note in hurried.notes)
     assert hurried.status in ("feasible", "unknown")
     assert hurried.lower_bound is None or hurried.lower_bound <= full.cost
@@ -174,9 +177,8 @@ def test_a_loose_gap_tolerance_saves_work_and_progress_shows_it():
     )
     assert tight.gap < loose.gap <= 0.1
     assert 0 < len(said[0.1]) < len(said[1e-6])
-    assert any("local solve" in line for line in said[0.1]) and any(
-        "bound" in line for line in said[0.1]
-    )
+    assert any("local solve" in line for line in said[0.1])
+    assert any("bound" in line for line in said[0.1])
 
 
 @pytest.mark.parametrize("method", ["auto", "sdp"])
@@ -199,10 +201,8 @@ def test_a_failed_conic_solver_is_named_and_gives_no_value(monkeypatch):
 
     monkeypatch.setattr(SolvingChain, "solve_via_data", fail)
     result = edsdp.solve(hand_case.scenario(), "sdp")
-    assert (
-        result.details["relaxation_status"] == "solver_error"
-        and "relaxation_value" not in result.details
-    )
+    assert result.details["relaxation_status"] == "solver_error"
+    assert "relaxation_value" not in result.details
     assert "solver_error" in " ".join(result.notes) and "solver_error" in repr(result)
     assert edsdp.verify(result)
 

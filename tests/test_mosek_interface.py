@@ -23,7 +23,7 @@ class Plain(MOSEK):
 
 
 def prepared(method, cuts=False):
-    """The data with which the solver would be called, and how often a sparse matrix was indexed for it."""
+    """The data that the solver would get, and how often a sparse matrix was indexed for it."""
     scenario = hand_case.scenario(SOLAR)
     problem = ProblemBuilder(scenario, operate(scenario)).problem()
     with (

@@ -76,9 +76,8 @@ def test_verdicts_follow_the_run(runs):
 
     dispatch = runs[study.LIMIT].dispatch
     later = changed(dispatch=dispatch.assign(slot=(dispatch.slot + 11) % 24 + 1))
-    assert {verdict(later, words) for words in ("price is above", "Vehicles", "Node 9")} == {
-        "fails"
-    }
+    for words in ("price is above", "Vehicles", "Node 9"):
+        assert verdict(later, words) == "fails", words
     assert verdict(changed(status="feasible", method="sdp"), "global optimum") == "not proved"
     assert verdict(runs | {study.LIMIT: runs[study.NO_LIMIT]}, "tightly") == "not tested"
     assert verdict(runs | {study.NO_LIMIT: runs[study.LIMIT]}, "drops") == "fails"
@@ -180,5 +179,6 @@ def test_a_captions_command_gives_just_the_changed_parameters():
         "other": 1,
     }
     assert page.command("study/supply", values) == (
-        "papermill book/study/supply.ipynb out.ipynb -p pf_limit None -p seed 3 -p price_file 'my prices.csv'"
+        "papermill book/study/supply.ipynb out.ipynb -p pf_limit None -p seed 3 "
+        "-p price_file 'my prices.csv'"
     )

@@ -1,4 +1,4 @@
-"""Devices in a three-wire part of a feeder sit between phases, since no current can return by ground."""
+"""Devices in a three-wire part of a feeder sit between phases: no current can return by ground."""
 
 import pytest
 from opendss_oracle import assert_replays
@@ -69,9 +69,8 @@ calcvoltagebases
 
 def test_a_battery_in_grounded_wye_behind_a_delta_winding_is_put_in_delta():
     wye, delta = (edsdp.power_flow(read_script(PLANT.format(way))) for way in ("wye", "delta"))
-    assert "in delta: storage.battery" in " ".join(wye.notes) and "in delta" not in " ".join(
-        delta.notes
-    )
+    assert "in delta: storage.battery" in " ".join(wye.notes)
+    assert "in delta" not in " ".join(delta.notes)
     assert wye.details["pcc_kw"] - wye.details["loss_kw"] == pytest.approx(750)
     assert wye.details == pytest.approx(delta.details)
     assert "only to 1e-4 pu" in " ".join(wye.notes)
