@@ -8,7 +8,7 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import edsdp
-from edsdp.engine.local import sqp
+from edsdp.engine.local import trust_region
 from edsdp.engine.local.step import SubproblemError
 from edsdp.readers.opendss import read_script
 from tests import hand_case
@@ -221,7 +221,7 @@ def test_a_failed_local_solve_is_named_and_proves_nothing_false(monkeypatch, low
     def fail(*_, **__):
         raise SubproblemError("The step failed.", None)
 
-    monkeypatch.setattr(sqp, "best_step", fail)
+    monkeypatch.setattr(trust_region, "best_step", fail)
     result = edsdp.solve(scenario)
     assert result.status != "infeasible" and "The step failed." in " ".join(result.notes)
     assert result.lower_bound is None or result.lower_bound <= least + 1e-6

@@ -70,7 +70,7 @@ def report(arguments: Namespace) -> Exit:
 
 def verify(arguments: Namespace) -> Exit:
     """Check a saved result again, and print a line for each check. A damaged folder is rejected."""
-    from edsdp.results.result import DamagedResultError
+    from edsdp.results.folder import DamagedResultError
     from edsdp.run.verify import Verdict
 
     try:
@@ -156,7 +156,7 @@ def _solve_and_save(
     with progress_line("Reading the inputs") as progress, stop_promptly(Exit.STOPPED):
         # Reading comes before the import, so that OpenDSS works while the heavy libraries load.
         subject = read(arguments)
-        from edsdp.results.result import check_result_folder
+        from edsdp.results.folder import check_result_folder
 
         if arguments.out is not None:
             check_result_folder(arguments.out)

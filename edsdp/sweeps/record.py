@@ -17,7 +17,8 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from edsdp.errors import InputError
-from edsdp.results.files import cannot_write, check_folder, csv_text, write_files
+from edsdp.results.csv import csv_text
+from edsdp.results.files import cannot_write, check_folder, write_files
 from edsdp.sweeps.plan import Plan
 from edsdp.sweeps.row import OUTCOME_COLUMNS, Columns, Row
 from edsdp.version import __version__

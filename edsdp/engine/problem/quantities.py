@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from edsdp.engine.network.admittance import Network
-from edsdp.engine.network.circuit import Circuit, Demand, Ports
+from edsdp.engine.network.circuit import Circuit
 from edsdp.engine.network.currents import Conductors, Terminals
+from edsdp.engine.network.ports import Demand, Ports
 from edsdp.engine.network.powerflow import rough_state
 from edsdp.engine.problem.algebra import PRODUCT, Expression, Phasor, side_by_side, terms
 from edsdp.errors import InputError
