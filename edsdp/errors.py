@@ -2,15 +2,15 @@
 
 
 class InputError(ValueError):
-    """Bad input. Each problem names the file, the place and the cure."""
+    """Bad input. Each message in `problems` names the file, the place and the cure."""
 
     def __init__(self, *problems: str) -> None:
-        """Take one sentence or more for each problem."""
+        """Take a message, of one sentence or more, for each thing that is wrong."""
         super().__init__(*problems)
         self.problems = problems
 
     def __str__(self) -> str:
-        """One problem a line."""
+        """The messages, each on a line of its own."""
         return "\n".join(self.problems)
 
 

@@ -7,7 +7,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-MAX_CHOICES = 20
+_MAX_CHOICES = 20
+"""The most choices that an error message spells out."""
+_MAX_QUOTED = 60
+"""The most characters of a user's value, or of one choice, that a message repeats."""
+_MAX_COMPARED = 100
+"""The most characters of a misspelt word that are compared, since long texts compare slowly."""
 
 
 def shown(value: object) -> str:
@@ -17,46 +22,57 @@ def shown(value: object) -> str:
     if isinstance(value, list | tuple):
         return "a list"
     text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    if len(text) <= _MAX_QUOTED:
+        return text
+    return text[: _MAX_QUOTED - len("...")] + "..."
 
 
 def listed(choices: Iterable[object]) -> str:
-    """Choices for an error message, with long ones cut short."""
-    return listing([str(choice)[:60] for choice in choices], MAX_CHOICES)
+    """The choices that an error message offers, joined by commas, with long ones cut short."""
+    return listing([str(choice)[:_MAX_QUOTED] for choice in choices], _MAX_CHOICES)
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    """Names for a note: the first few, and how many more."""
-    return ", ".join(names[:most]) + (
-        f" and {len(names) - most:,} more" if len(names) > most else ""
-    )
+    """The first few names, joined by commas, and how many more there are."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def runs(numbers: Iterable[float]) -> list[np.ndarray]:
-    """Whole numbers in order, split into runs of consecutive ones."""
+    """Sort whole numbers, and split them into runs of consecutive ones."""
     ordered = np.unique(list(numbers))
-    return np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    run_starts = np.flatnonzero(np.diff(ordered) > 1) + 1
+    return np.split(ordered, run_starts)
 
 
 def slot_list(slots: Iterable[int]) -> str:
-    """Such as ``slots 3, 17 to 21``."""
-    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs(slots)]
-    text = ", ".join(texts)
+    """Name some slots, as in ``slot 3`` or ``slots 3, 17 to 21``."""
+    spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs(slots)]
+    text = ", ".join(spans)
     return f"slot {text}" if text.isdigit() else f"slots {text}"
 
 
 def nearest(word: str, choices: Iterable[str], count: int = 3) -> list[str]:
-    """The choices most like `word`, best first. One that only adds or drops a unit counts as near."""
-    word = word.casefold()[:100]
-    folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(word, folded, count)
-    close += [name for name in folded if name.startswith(word + "_") or word.startswith(name + "_")]
-    return [folded[name] for name in dict.fromkeys(close)][:count]
+    """The choices whose spelling is most like `word`, best first, whatever the letter case.
+
+    A choice that only adds or drops a unit, as ``energy_kwh`` does for ``energy``, counts too.
+    """
+    word = word.casefold()[:_MAX_COMPARED]
+    spelling = {choice.casefold(): choice for choice in choices}
+    matches = difflib.get_close_matches(word, spelling, count)
+    for name in spelling:
+        if name.startswith(word + "_") or word.startswith(name + "_"):
+            matches.append(name)
+    return [spelling[name] for name in dict.fromkeys(matches)][:count]
 
 
 def advice(word: str, choices: Iterable[str], count: int = 3) -> str:
-    """A sentence that offers the nearest choices, or all of them when none is near."""
+    """A sentence that offers the choices most like a misspelt `word`, or all if none is like it."""
     choices = list(choices)
-    if close := nearest(word, choices, count):
-        return f"Did you mean {' or '.join(close)}?"
-    return f"Choose from {listed(choices)}." if choices else "There are none."
+    if not choices:
+        return "There are none."
+    if similar := nearest(word, choices, count):
+        return f"Did you mean {' or '.join(similar)}?"
+    return f"Choose from {listed(choices)}."

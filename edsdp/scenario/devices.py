@@ -1,21 +1,19 @@
-"""The devices that are dispatched, and how they take over the script's own units."""
+"""The devices that are dispatched: generators, elastic loads, storage and solar plants."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
-from edsdp.findings import Code, Finding
-from edsdp.scenario.faults import Fault, ScenarioError
 from edsdp.scenario.feeder import PHASES, Feeder, Unit
+from edsdp.scenario.names import BusName
 from edsdp.scenario.values import (
     Amount,
     AmountSeries,
-    BusName,
     ClockTime,
     Context,
     Fraction,
@@ -26,21 +24,24 @@ from edsdp.scenario.values import (
     context_of,
     key,
     optional,
-    peak,
     to_name,
 )
-from edsdp.wording import advice, listing, shown
+from edsdp.wording import advice, shown
 
-_LATER = object()
+SUBSTATION = "pcc"
+"""The substation's name in the results, which no device may have."""
+
+_PENDING = object()
 """Stands for a value that only the script, or its run, can give."""
-_REACTIVE = {"q_min_kvar", "q_max_kvar", "pf_min"}
-_TOGETHER = [
-    ({"efficiency"}, {"discharge_efficiency"}),
-    ({"pf_min"}, _REACTIVE),
-    (_REACTIVE, {"pf_min"}),
-]
-"""If any of the first keys is given, the script's values for the second would work against it."""
-_ORDERED = [
+_SUPERSEDES = {
+    "efficiency": ("discharge_efficiency",),
+    "pf_min": ("q_min_kvar", "q_max_kvar"),
+    "q_min_kvar": ("pf_min",),
+    "q_max_kvar": ("pf_min",),
+}
+"""For a key that is given, the keys whose values in the script would work against it. Those are not
+inherited."""
+_ORDERED_KEYS = [
     ("p_min_kw", "p_max_kw"),
     ("q_min_kvar", "q_max_kvar"),
     ("min_kwh", "initial_kwh"),
@@ -49,54 +50,42 @@ _ORDERED = [
     ("final_kwh", "capacity_kwh"),
 ]
 """Pairs of keys of which the first may not be above the second."""
-_CONTROLLED = {
-    "storagecontroller": {"storage"},
-    "gendispatcher": {"generator"},
-    "expcontrol": {"pvsystem"},
-}
-_CONTROLLED["invcontrol"] = _CONTROLLED["espvlcontrol"] = {"pvsystem", "storage"}
-"""The kinds of unit that each control of the script can move."""
-_LIKELY = {
-    ("generators", "p_max_kw"): ("kW", 10, 20),
-    ("storage", "p_max_kw"): ("kW", 1.5, 20),
-    ("solar", "kva"): ("kVA", 1.5, 20),
-    ("elastic_loads", "energy_kwh"): ("kWh", 0.5, 20 * 24),
-    ("elastic_loads", "p_max_kw"): ("kW", 0.5, 1000),
-}
-"""For each rating: its unit, the smallest likely size, and the largest as a multiple of the feeder's load."""
-_LISTED = 3
-"""More odd ratings of one kind than this get one warning between them."""
 
 
 def _device_name(value: Any, info: ValidationInfo) -> str:
     """A name that no earlier device has, whatever the letter case."""
-    name, taken = to_name(value), context_of(info).device_names
-    if name.casefold() == "pcc":
+    name = to_name(value)
+    names_in_use = context_of(info).device_names
+    if name.casefold() == SUBSTATION:
         raise ValueError("pcc is the name of the substation in the results. Choose another.")
-    if name.casefold() in taken:
+    if name.casefold() in names_in_use:
         raise ValueError(
             f"another device is already named {shown(name)}. Give each a name of its own."
         )
-    taken.add(name.casefold())
+    names_in_use.add(name.casefold())
     return name
 
 
 def _phases(value: Any, info: ValidationInfo) -> str:
     """Phase letters in order, each of which the device's bus has."""
     items = value if isinstance(value, list | tuple) else [value]
-    letters = re.sub(r"[\s,]", "", "".join(map(str, items))).lower()
-    if not letters or not set(letters) <= set(PHASES) or len(set(letters)) < len(letters):
+    written = "".join(map(str, items))
+    letters = re.sub(r"[\s,]", "", written).lower()
+    has_repeats = len(set(letters)) < len(letters)
+    if not letters or has_repeats or not set(letters) <= set(PHASES):
         raise ValueError(
             f"{shown(value)} does not name phases. Use the letters a, b and c, each once."
         )
     if info.field_name == "phase" and len(letters) > 1:
         raise ValueError("an elastic load sits on one phase. Add a load for each phase.")
-    feeder, bus = context_of(info).feeder, info.data.get("bus")
+    feeder = context_of(info).feeder
+    bus = info.data.get("bus")
     if feeder and bus:
         present = [phase for phase, number in PHASES.items() if number in feeder.buses[bus].numbers]
         if absent := sorted(set(letters) - set(present)):
+            present_text = ", ".join(present) or "none"
             raise ValueError(
-                f"bus {bus} has no phase {' or '.join(absent)}. It has {', '.join(present) or 'none'}."
+                f"bus {bus} has no phase {' or '.join(absent)}. It has {present_text}."
             )
     return "".join(sorted(letters))
 
@@ -105,10 +94,13 @@ Phases = Annotated[str, PlainValidator(_phases)]
 
 
 class Device(Part):
-    """What every device has. `kind` labels it in results, and `listed_under` is its key in a scenario."""
+    """What every device has."""
 
     kind: ClassVar[str]
+    """Its label in the results."""
     listed_under: ClassVar[str]
+    """The key of the scenario that lists devices of its kind."""
+
     name: Annotated[str, PlainValidator(_device_name)] = key(
         "", "A name of its own, for the results."
     )
@@ -120,108 +112,141 @@ class Device(Part):
 
 
 class Taker(Device):
-    """A device that can take the keys that it lacks from the script's unit of its name.
+    """A device that can take over the script's unit of its name, and inherit keys from it.
 
-    Those keys are left out of `model_fields_set`. Until it is part of a scenario, they are None.
+    It *goes by name* if it leaves a required key to the script. Inherited keys are left out of
+    `model_fields_set`, and are None until the device is part of a scenario.
     """
 
     script_kind: ClassVar[str]
-    rating: ClassVar[str] = "p_max_kw"
+    """The OpenDSS class of the units that it inherits from."""
+    rating_key: ClassVar[str] = "p_max_kw"
     """The key that bounds its real power on a phase."""
+
     phases: Phases = key("", "Its phases, such as abc or b.")
 
     def rated_kw(self, slot_hours: float) -> float:
-        """The peak of its `rating`, times its phases."""
-        return float(np.max(getattr(self, self.rating))) * len(self.phases)
+        """The peak of its rating on a phase, times its phases."""
+        phase_kw = float(np.max(getattr(self, self.rating_key)))
+        return phase_kw * len(self.phases)
 
     def units(self, feeder: Feeder) -> list[Unit]:
-        """The script's unit of its name. Where several classes share the name, that of its own class."""
-        named = feeder.units_named(self.name)
-        takes_any = len(named) == 1 or not feeder.rules.matches_units_by_class
-        return [unit for unit in named if takes_any or unit.kind == self.script_kind]
+        """The script's units that it takes over.
+
+        That is the unit of its name, if any. Where units of several classes share the name, it is
+        the one of its own class.
+        """
+        namesakes = feeder.units_named(self.name)
+        if len(namesakes) == 1 or not feeder.rules.matches_units_by_class:
+            return namesakes
+        return [unit for unit in namesakes if unit.kind == self.script_kind]
 
     @property
     def is_by_name(self) -> bool:
         """Whether it relies on the script for a key that it would otherwise need."""
-        return any(name not in self.model_fields_set for name in self._needed())
+        return any(name not in self.model_fields_set for name in self._required_from_unit())
 
     def given(self) -> dict[str, Any]:
-        """A device that goes by name keeps just the keys that it was given, to follow a change of script."""
+        """The keys from which it can be made again.
+
+        A device that goes by name keeps just those that it was given, so that it follows a change
+        of script.
+        """
         if not self.is_by_name:
             return super().given()
-        return {
-            name: item for name, item in self if name == "name" or name in self.model_fields_set
-        }
+        given_keys = {"name", *self.model_fields_set}
+        return {name: value for name, value in self if name in given_keys}
 
     @classmethod
-    def _needed(cls) -> list[str]:
+    def _required_from_unit(cls) -> list[str]:
         """The required keys that a unit of the script can supply."""
         required = (name for name, field in cls.model_fields.items() if field.is_required())
         return [name for name in required if name not in ("name", "cost_per_mwh")]
 
     @classmethod
     def _inherited(cls, data: Mapping[str, Any], context: Context) -> dict[str, Any]:
-        """The keys that the script adds to `data`."""
-        lacking = dict.fromkeys((name for name in cls._needed() if name not in data), _LATER)
-        if not lacking or context.feeder is None:
-            return {} if "bus" in data and "phases" in data and not context.whole else lacking
-        labels = [
-            unit.label for unit in context.feeder.units.values() if unit.kind == cls.script_kind
-        ]
-        name = str(data.get("name")).strip()
-        unit = next(
-            (unit for unit in context.feeder.units_named(name) if unit.kind == cls.script_kind),
-            None,
-        )
-        if unit is None:
-            if (
-                "name" in data
-                and not {"bus", "phases"} & set(data)
-                and set(data) <= set(cls.model_fields)
-            ):
-                raise ValueError(
-                    f"the script has no {cls.script_kind} {shown(name)} to take over. "
-                    f"{advice(name, labels)} For a new device, add {', '.join(lacking)}."
-                )
+        """The keys that the script adds to `data`. A value that is not yet known is `_PENDING`."""
+        lacking = {name: _PENDING for name in cls._required_from_unit() if name not in data}
+        if not lacking:
             return {}
-        known = {"bus": unit.bus, "phases": unit.phases, "balanced": True, **unit.nameplate}
-        replaced = {name for group in _TOGETHER if group[0] & set(data) for name in group[1]}
-        return {
-            name: item for name, item in (lacking | known).items() if name not in {*data, *replaced}
+        feeder = context.feeder
+        if feeder is None:
+            # By itself, a device with a place of its own is a new one, and must be complete.
+            is_new = "bus" in data and "phases" in data and not context.in_scenario
+            return {} if is_new else lacking
+
+        unit = cls._unit_to_inherit_from(data, feeder, list(lacking))
+        if unit is None:
+            return {}
+        offered = {
+            **lacking,
+            "bus": unit.bus,
+            "phases": unit.phases,
+            "balanced": True,
+            **unit.nameplate,
         }
+        settled = set(data)
+        for name in data:
+            settled.update(_SUPERSEDES.get(name, ()))
+        return {name: value for name, value in offered.items() if name not in settled}
+
+    @classmethod
+    def _unit_to_inherit_from(
+        cls, data: Mapping[str, Any], feeder: Feeder, lacking: Sequence[str]
+    ) -> Unit | None:
+        """The script's unit of this device's name and class, or None.
+
+        It is an error if there is none for a device that is plainly meant to take one over: that
+        has a name, but no place of its own, and no misspelt key that might be its place.
+        """
+        name = str(data.get("name")).strip()
+        for unit in feeder.units_named(name):
+            if unit.kind == cls.script_kind:
+                return unit
+        has_place = "bus" in data or "phases" in data
+        has_unknown_keys = not set(data) <= set(cls.model_fields)
+        if "name" not in data or has_place or has_unknown_keys:
+            return None
+        labels = [unit.label for unit in feeder.units.values() if unit.kind == cls.script_kind]
+        raise ValueError(
+            f"the script has no {cls.script_kind} {shown(name)} to take over. "
+            f"{advice(name, labels)} For a new device, add {', '.join(lacking)}."
+        )
 
     @model_validator(mode="wrap")
     @classmethod
     def _complete(cls, data: Any, handler: Callable[[Any], Taker], info: ValidationInfo) -> Taker:
         """Check the given keys together with the script's, and remember which were given."""
-        data = data.given() if isinstance(data, cls) else data
+        if isinstance(data, cls):
+            data = data.given()
         if not isinstance(data, Mapping):
             return handler(data)
-        data = {
-            name: item
-            for name, item in data.items()
-            if item is not None or name not in cls.model_fields
-        }
-        inherited = cls._inherited(data, context_of(info))
-        device = handler(data | inherited)
-        return cls.model_construct(set(data), **dict(device)) if inherited else device
+        given = cls._without_nulls(data)
+        inherited = cls._inherited(given, context_of(info))
+        device = handler(given | inherited)
+        if not inherited:
+            return device
+        return cls.model_construct(set(given), **dict(device))
 
     @field_validator("*", mode="wrap")
     @classmethod
     def _in_order(cls, value: Any, handler: Callable[[Any], Any], info: ValidationInfo) -> Any:
-        """Check a key, also against the earlier keys that bound it. A value yet to come is None."""
-        value = None if value is _LATER else handler(value)
-        known = info.data | {str(info.field_name): value}
-        for low, high in _ORDERED:
+        """Check a key, also against the earlier keys that bound it. A pending value is None."""
+        value = None if value is _PENDING else handler(value)
+        checked = info.data | {str(info.field_name): value}
+        for low, high in _ORDERED_KEYS:
             if info.field_name in (low, high):
-                check_order(low, known.get(low), high, known.get(high))
+                check_order(low, checked.get(low), high, checked.get(high))
         return value
 
 
 class Generator(Taker):
     """A dispatchable generator. Each phase is dispatched alone unless it is `balanced`."""
 
-    kind, listed_under, script_kind = "generator", "generators", "generator"
+    kind = "generator"
+    listed_under = "generators"
+    script_kind = "generator"
+
     p_max_kw: AmountSeries = key("kW a phase", "The most real power.")
     cost_per_mwh: Series = key("per MWh", "The cost of its energy.")
     p_min_kw: AmountSeries = key("kW a phase", "The least real power.", default=0.0)
@@ -229,7 +254,8 @@ class Generator(Taker):
     q_max_kvar: Series | None = optional("kvar a phase", "The most reactive power.")
     pf_min: FractionSeries | None = optional(
         "",
-        "The lowest power factor. Left out, it is 1 (no reactive power) unless a reactive limit is given.",
+        "The lowest power factor. Left out, it is 1 (no reactive power) unless a reactive limit "
+        "is given.",
     )
     balanced: bool = key("", "Whether every phase gives the same output.", default=False)
     ramp_kw_per_hour: Amount | None = optional(
@@ -241,9 +267,11 @@ class Generator(Taker):
 
 
 class ElasticLoad(Device):
-    """A load that must take a given energy inside a daily window, at times of the dispatcher's choosing."""
+    """A load that must take a given energy inside a daily window. The dispatch chooses when."""
 
-    kind, listed_under = "elastic_load", "elastic_loads"
+    kind = "elastic_load"
+    listed_under = "elastic_loads"
+
     phase: Phases = key("", "Its phase: a, b or c.")
     energy_kwh: Amount = key("kWh", "The energy that it takes in each day's window.")
     start: ClockTime = key("HH:MM", "When the window opens, by the local clock.")
@@ -258,7 +286,10 @@ class ElasticLoad(Device):
 class Storage(Taker):
     """A battery whose phases share one store of energy."""
 
-    kind, listed_under, script_kind = "storage", "storage", "storage"
+    kind = "storage"
+    listed_under = "storage"
+    script_kind = "storage"
+
     p_max_kw: Amount = key("kW a phase", "The most power, charging or discharging.")
     capacity_kwh: Amount = key("kWh", "The most energy that it holds.")
     initial_kwh: Amount = key("kWh", "The energy that it holds at the start.")
@@ -282,9 +313,13 @@ class Storage(Taker):
 
 
 class Solar(Taker):
-    """Solar panels that may be curtailed, behind an inverter that gives reactive power within its rating."""
+    """Solar panels that may be curtailed. The inverter gives reactive power within its rating."""
 
-    kind, listed_under, script_kind, rating = "solar", "solar", "pvsystem", "kva"
+    kind = "solar"
+    listed_under = "solar"
+    script_kind = "pvsystem"
+    rating_key = "kva"
+
     kva: Amount = key("kVA a phase", "The inverter's rating.")
     available: AmountSeries | None = key("share of kva", "The real power that the sun offers.")
     q_min_kvar: Series | None = optional("kvar a phase", "The least reactive power, within kva.")
@@ -296,150 +331,32 @@ DEVICE_LISTS: dict[str, type[Device]] = {
     kind.listed_under: kind for kind in (Generator, ElasticLoad, Storage, Solar)
 }
 """The keys of a scenario that list devices, in the order in which those enter the model."""
-_COSTLESS: dict[str, type[Taker]] = {kind.script_kind: kind for kind in (Storage, Solar)}
-"""The classes of device that need nothing but a unit of the script, by the kind of that unit."""
+
+_UNITS_MOVED_BY = {
+    "storagecontroller": {"storage"},
+    "gendispatcher": {"generator"},
+    "expcontrol": {"pvsystem"},
+    "invcontrol": {"pvsystem", "storage"},
+    "espvlcontrol": {"pvsystem", "storage"},
+}
+"""The kinds of unit that each control of the script can move."""
 
 
-def script_names(value: Any, info: ValidationInfo) -> str | tuple[str, ...]:
-    """Check the key `from_script`."""
-    if isinstance(value, str) and value.strip().lower() == "all":
-        return "all"
-    if isinstance(value, bool | dict):
-        raise ValueError(f"expected all, or a list of names, not {shown(value)}.")
-    names = tuple(
-        to_name(name).lower() for name in (value if isinstance(value, list | tuple) else [value])
-    )
-    feeder = context_of(info).feeder
-    if feeder is None:
-        return names
-    for name in names:
-        kinds = {unit.kind for unit in feeder.units_named(name)}
-        if kinds == {"generator"}:
-            raise ValueError(
-                f"the generator {name} needs a cost. List it under generators, with cost_per_mwh."
-            )
-        if not kinds:
-            known = [unit.label for unit in feeder.units.values() if unit.kind in _COSTLESS]
-            raise ValueError(
-                f"the script has no PV system or storage unit {shown(name)}. {advice(name, known)}"
-            )
-    return names
+def held(feeder: Feeder, fixed_units: Sequence[Unit]) -> list[str]:
+    """The full names of the units and controls that would react to a dispatch, but are held.
 
-
-def from_script(
-    wanted: str | Sequence[str], feeder: Feeder, taken: set[str], context: Context
-) -> Iterator[Taker]:
-    """A device for each `wanted` unit that is not `taken`. It has its class in its name if that is in use.
-
-    None of its keys counts as given, which tells it from a device that the scenario lists.
+    `fixed_units` are the units that no device takes over. The others do not count, and nor does a
+    control that has no unit left to move.
     """
-    for unit in feeder.units.values():
-        if unit.kind not in _COSTLESS or unit.name in taken:
-            continue
-        if (wanted == "all" and unit.phases) or (
-            wanted != "all" and {unit.name, unit.label} & set(wanted)
-        ):
-            in_use = len(feeder.units_named(unit.label)) > 1 or unit.label in {
-                "pcc",
-                *context.device_names,
-            }
-            try:
-                device = _COSTLESS[unit.kind].checked(
-                    {"name": unit.name if in_use else unit.label}, context
-                )
-            except ScenarioError as error:
-                found = (
-                    Fault(("from_script",), f"{unit.name}: {problem}") for problem in error.found
-                )
-                raise ScenarioError(*found) from None
-            yield device.model_construct(set(), **dict(device))
-
-
-def sunlit_units(devices: Sequence[Taker], feeder: Feeder) -> dict[str, Unit]:
-    """The script's unit for each device that takes its sunshine from there, by the device's name."""
-    plants = (
-        device for device in devices if isinstance(device, Solar) and device.available is None
-    )
-    return {plant.name: plant.units(feeder)[0] for plant in plants}
-
-
-def held(feeder: Feeder, kept: Sequence[Unit]) -> list[str]:
-    """What would react to a dispatch, and is held instead, while the units `kept` stay with the script."""
-    names, kinds = {unit.name for unit in kept}, {unit.kind for unit in kept}
-    idle = {control for control, moved in _CONTROLLED.items() if not moved & kinds}
+    if not feeder.rules.runs_in_time:
+        return []
+    taken_units = feeder.units.keys() - {unit.name for unit in fixed_units}
+    fixed_kinds = {unit.kind for unit in fixed_units}
+    idle_controls = {
+        control for control, kinds in _UNITS_MOVED_BY.items() if kinds.isdisjoint(fixed_kinds)
+    }
     return [
         name
-        for name in feeder.reacting * feeder.rules.runs_in_time
-        if name.partition(".")[0] not in idle and (name in names or name not in feeder.units)
+        for name in feeder.reacting
+        if name not in taken_units and name.partition(".")[0] not in idle_controls
     ]
-
-
-def takeover_findings(
-    feeder: Feeder, devices: Sequence[Taker], kept: Sequence[Unit]
-) -> Iterator[Finding]:
-    """What the user should know of how the script's units and controls are treated."""
-    by_name = [device for device in devices if device.is_by_name]
-    lists = {
-        (
-            Code.SHAPE_MISSING,
-            "These have no shape in the script, so their sun shines day and night",
-        ): [
-            unit.name
-            for unit in (*sunlit_units(devices, feeder).values(), *kept)
-            if unit.kind == "pvsystem" and unit.name not in feeder.shapes
-        ],
-        (
-            Code.EQUIPMENT_NOT_REACTING,
-            "These do what they do with the devices idle, and do not react to the dispatch",
-        ): held(feeder, kept),
-        (
-            Code.TAKEOVER_SIMPLIFIED,
-            "Once dispatched, storage of the script has no idling loss and no inverter curve",
-        ): [device.name for device in by_name if isinstance(device, Storage)],
-        (
-            Code.TAKEOVER_SIMPLIFIED,
-            "Once dispatched, these may give their kw in any slot, whatever their shapes",
-        ): [
-            unit.name
-            for device in by_name
-            for unit in device.units(feeder)
-            if unit.kind == "generator" and unit.name in feeder.shapes
-        ],
-    }
-    yield from (
-        code.says(f"{text}: {listing(names)}.") for (code, text), names in lists.items() if names
-    )
-
-
-def size_warnings(lists: Mapping[str, Any], feeder: Feeder) -> Iterator[Fault]:
-    """Unit warnings on the ratings that the scenario gives. `lists` has the devices under `DEVICE_LISTS`.
-
-    Powers and energies are judged against the feeder's own load, since 1 kW is a fair generator on a street
-    and a mistake on a town. No rating of a thousandth of that load or more counts as tiny.
-    """
-    loads = [load for load in feeder.loads if load.kind == "load"]
-    total = sum(abs(power) * len(load.ports) for load in loads for _, power in load.terms) / 1000
-    if not total:
-        return
-    for (kind, name), (unit, smallest, most) in _LIKELY.items():
-        small = min(total / 1000, smallest)
-        given = {
-            n: peak(getattr(d, name))
-            for n, d in enumerate(lists[kind])
-            if name in d.model_fields_set
-        }
-        if _LISTED < sum(0 < size < small for size in given.values()) < len(given) / 2:
-            small = (
-                0  # They are the small end of a fleet, such as rooftops, in the unit of the rest.
-            )
-        odd = [(n, size) for n, size in given.items() if 0 < size < small or size > most * total]
-        others = f" {len(odd) - 1} more are out of scale too." if len(odd) > _LISTED else ""
-        for n, size in odd[:1] if others else odd:
-            scale, other = ("tiny", "M" + unit[1:]) if size < small else ("huge", unit[1:])
-            text = f"{size:g} {unit} is {scale} beside the feeder's load of {total:.0f} kVA."
-            yield Fault((kind, n, name), f"{text} Is it in {other}?{others}")
-    for n, battery in enumerate(lists["storage"]):
-        hours = battery.capacity_kwh / (battery.p_max_kw * len(battery.phases) or np.inf)
-        if "capacity_kwh" in battery.model_fields_set and (0 < hours < 0.02 or hours > 200):
-            text = f"it lasts {hours:.2g} hours at full power. Check that the units are kWh and kW."
-            yield Fault(("storage", n, "capacity_kwh"), text)

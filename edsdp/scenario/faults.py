@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -29,23 +29,54 @@ class Fault(NamedTuple):
 
     def __str__(self) -> str:
         """The dotted key, then the text."""
-        return f"{'.'.join(map(str, self.path))}: {self.text}" if self.path else self.text
+        if not self.path:
+            return self.text
+        dotted = ".".join(map(str, self.path))
+        return f"{dotted}: {self.text}"
 
 
 class ScenarioError(InputError):
-    """Bad values in a scenario. `found` keeps their key paths, so that a reader can add line numbers."""
+    """Bad values in a scenario.
 
-    def __init__(self, *found: Fault) -> None:
-        """Take every problem that was found, so that they are reported together."""
-        super().__init__(*map(str, found))
-        self.found = found
+    It keeps the faults with their key paths, so that the reader of a file can add line numbers.
+    """
+
+    def __init__(self, *faults: Fault) -> None:
+        """Take every fault that was found, so that they are reported together."""
+        super().__init__(*map(str, faults))
+        self.found = faults
 
 
 def problems_under(path: KeyPath, error: object) -> list[Fault]:
-    """The problems of an error that arose while the key at `path` was read."""
+    """The faults of an error that arose while the key at `path` was read."""
     if isinstance(error, ScenarioError):
-        return [Fault(path + inner.path, inner.text) for inner in error.found]
-    return [Fault(path, text) for text in getattr(error, "problems", [str(error)])]
+        return [Fault(path + fault.path, fault.text) for fault in error.found]
+    messages = getattr(error, "problems", [str(error)])
+    return [Fault(path, message) for message in messages]
+
+
+def validation_faults(error: ValidationError, top: type[BaseModel]) -> Iterator[Fault]:
+    """Reword what pydantic found wrong with the part `top`.
+
+    Missing keys come last, so that a key that was only misspelt is not reported as missing too.
+    """
+    misspelt: set[KeyPath] = set()
+    for detail in sorted(error.errors(), key=lambda detail: detail["type"] == "missing"):
+        kind = detail["type"]
+        path = tuple(step for step in detail["loc"] if step != "[key]")
+        part: Any = _part_at(top, path[:-1])
+        if kind in ("extra_forbidden", "invalid_key"):
+            written = str(path[-1])
+            for intended in nearest(written, part.file_keys(), 1):
+                misspelt.add((*path[:-1], intended))
+            yield Fault(path, f"unknown key. {advice(written, part.file_keys(), 1)}")
+        elif kind == "missing":
+            if path not in misspelt:
+                yield Fault(path, _missing_text(part, path[-1]))
+        elif kind == "value_error":
+            yield from problems_under(path, detail.get("ctx", {}).get("error"))
+        else:
+            yield Fault(path, f"{_expectation(detail)}, not {shown(detail['input'])}.")
 
 
 def _part_at(part: type[BaseModel], path: KeyPath) -> type[BaseModel]:
@@ -59,26 +90,16 @@ def _part_at(part: type[BaseModel], path: KeyPath) -> type[BaseModel]:
     return part
 
 
-def explain(error: ValidationError, top: type[BaseModel]) -> Iterator[Fault]:
-    """Reword pydantic's findings on the part `top`. A misspelt key is not also reported as missing."""
-    meant: set[KeyPath] = set()
-    for finding in sorted(error.errors(), key=lambda finding: finding["type"] == "missing"):
-        path = tuple(step for step in finding["loc"] if step != "[key]")
-        kind, cause = finding["type"], finding.get("ctx", {}).get("error")
-        part: Any = _part_at(top, path[:-1])
-        if kind in ("extra_forbidden", "invalid_key"):
-            meant.update((*path[:-1], key) for key in nearest(str(path[-1]), part.file_keys(), 1))
-            yield Fault(path, f"unknown key. {advice(str(path[-1]), part.file_keys(), 1)}")
-        elif kind == "missing":
-            is_key = isinstance(path[-1], str)
-            about = part.model_fields[path[-1]].description if is_key else "The list is too short."
-            if path not in meant:
-                yield Fault(path, f"missing. Add it: {about[0].lower()}{about[1:]}")
-        elif kind == "value_error":
-            yield from problems_under(path, cause)
-        else:
-            wanted = next(
-                (f"expected {text}" for text, kinds in _EXPECTED.items() if kind in kinds), None
-            )
-            wanted = wanted or finding["msg"].removeprefix("Input ")
-            yield Fault(path, f"{wanted}, not {shown(finding['input'])}.")
+def _missing_text(part: Any, step: str | int) -> str:
+    """Ask for a missing key of `part`, by its description, or for a missing item of a list."""
+    is_key = isinstance(step, str)
+    description = part.model_fields[step].description if is_key else "The list is too short."
+    return f"missing. Add it: {description[0].lower()}{description[1:]}"
+
+
+def _expectation(detail: Mapping[str, Any]) -> str:
+    """What a value of the wrong type should have been, in our words or else in pydantic's."""
+    for text, kinds in _EXPECTED.items():
+        if detail["type"] in kinds:
+            return f"expected {text}"
+    return detail["msg"].removeprefix("Input ")

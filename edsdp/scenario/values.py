@@ -1,6 +1,7 @@
-"""How a scenario's keys are checked: numbers, series, names and clock times, and the parts that hold them.
+"""The values that keys take: numbers, series and clock times, and the ranges that bound them.
 
 A check returns the value in its one stored form, or raises a `ValueError` that says how to mend it.
+The annotated types at the end attach those checks to the keys of a `Part`.
 """
 
 from __future__ import annotations
@@ -8,8 +9,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, Self, TypeVar, cast
@@ -27,12 +27,18 @@ from pydantic import (
 )
 
 from edsdp.scenario.clock import DAY, Clock, clock_text
-from edsdp.scenario.faults import Fault, KeyPath, ScenarioError, explain
-from edsdp.scenario.feeder import TRANSFORMERS, Feeder
-from edsdp.wording import advice, shown
+from edsdp.scenario.faults import ScenarioError, validation_faults
+from edsdp.scenario.feeder import Feeder
+from edsdp.wording import shown
 
 MAX_NUMBER = 1e12
+"""The largest magnitude of any number in a scenario."""
 MAX_NAME = 200
+"""The most characters in a name."""
+
+_CLOCK_TIME = re.compile(
+    r"(?P<hour>\d{1,2})(?::(?P<minute>[0-5]\d)(?::00)?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+)
 
 Values = float | tuple[float, ...]
 """One number for every slot, or a number for each."""
@@ -40,24 +46,27 @@ Values = float | tuple[float, ...]
 
 @dataclass
 class Context:
-    """What the checks know so far.
+    """What the checks of a scenario know so far.
 
-    A scenario's first keys fill it in and the later ones are checked against it. So one pass finds every
-    problem, also those that need the feeder or the horizon.
+    The scenario's first keys fill it in, and the later ones are checked against it. So one pass
+    finds every fault, also those that can be seen only with the feeder or the horizon.
     """
 
-    read: Callable[[Mapping[str, Any]], Values] | None = None
+    read: Callable[[Mapping[str, Any]], float | tuple[float, ...]] | None = None
     """Reads a series that names a file."""
-    whole: bool = False
+    in_scenario: bool = False
     """Whether a whole scenario is being checked, and not a part by itself."""
     feeder: Feeder | None = None
     clock: Clock | None = None
     starts: tuple[str, ...] | None = None
     device_names: set[str] = field(default_factory=set)
+    """The names of the devices checked so far, case-folded."""
     neutral_lines: set[str] = field(default_factory=set)
+    """The lines that have an entry in the scenario's `neutral_matrices`."""
     line: str = ""
     """The line whose limits are being checked."""
     remarks: list[str] = field(default_factory=list)
+    """What was assumed in reading the series. Each becomes a finding of the scenario."""
 
 
 def context_of(info: ValidationInfo) -> Context:
@@ -71,21 +80,23 @@ def key(unit: str, description: str, **options: Any) -> Any:
 
 
 optional = partial(key, default=None)
+"""Declare a key that is None when it is left out."""
 
 
 class _CheckedCall(type(BaseModel)):  # type: ignore[misc]
     """The metaclass of parts, which sends ``Generator(...)`` and the like through `Part.checked`.
 
-    An `__init__` of our own would not do, as pydantic would call it for nested parts too, with no context.
+    An `__init__` of our own would not do, since pydantic would call it for nested parts too, and
+    with no context.
     """
 
     def __call__(cls, /, **data: Any) -> Any:
-        """Make a part from keywords, so that bad values raise `InputError` and not pydantic's error."""
+        """Make a part from keywords. Bad values raise `InputError`, and not pydantic's error."""
         return cls.checked(data, Context())
 
 
 class Part(BaseModel, metaclass=cast(Any, _CheckedCall)):  # type: ignore[metaclass]
-    """A frozen piece of a scenario. Bad values raise `InputError`, and None stands for the default."""
+    """A frozen piece of a scenario. Bad values raise `InputError`, and None means the default."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", revalidate_instances="always", defer_build=True
@@ -93,37 +104,40 @@ class Part(BaseModel, metaclass=cast(Any, _CheckedCall)):  # type: ignore[metacl
 
     @classmethod
     def checked(cls, data: Mapping[str, Any], context: Context) -> Self:
-        """Make a part from its keys, or raise `ScenarioError` with every problem."""
+        """Make a part from its keys, or raise `ScenarioError` with every fault."""
         try:
             return cls.model_validate(data, context=context)
         except ValidationError as error:
-            raise ScenarioError(*explain(error, cls)) from None
+            raise ScenarioError(*validation_faults(error, cls)) from None
 
     def given(self) -> dict[str, Any]:
         """The keys from which it can be made again: those that do not stand at their defaults."""
         fields = type(self).model_fields
-        return {name: item for name, item in self if item != fields[name].default}
+        return {name: value for name, value in self if value != fields[name].default}
 
     @classmethod
     def file_keys(cls) -> list[str]:
         """The keys that a file may give, from which a misspelt one is corrected."""
         return list(cls.model_fields)
 
+    @classmethod
+    def _without_nulls(cls, data: Mapping[str, Any]) -> dict[str, Any]:
+        """Leave out the known keys that are None. An unknown key stays, to be reported."""
+        return {
+            name: value
+            for name, value in data.items()
+            if value is not None or name not in cls.model_fields
+        }
+
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, data: Any) -> Any:
-        """Leave out the known keys that are None, so that they take their defaults."""
-        if not isinstance(data, Mapping):
-            return data
-        return {
-            name: item
-            for name, item in data.items()
-            if item is not None or name not in cls.model_fields
-        }
+        """Let the keys that are None take their defaults."""
+        return cls._without_nulls(data) if isinstance(data, Mapping) else data
 
 
 def plain(value: Any) -> Any:
-    """Copy parts and arrays into dicts and lists, leaving out the keys that stand at their defaults."""
+    """Copy parts and arrays into dicts and lists, without the keys that stand at their defaults."""
     if isinstance(value, Part):
         return plain(value.given())
     if hasattr(value, "tolist"):
@@ -133,148 +147,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return value
-
-
-def to_number(value: Any) -> float:
-    """A finite number, from a number or its text. True and false are not numbers."""
-    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
-        raise ValueError(
-            f"expected a number, not {'an empty value' if value is None else shown(value)}."
-        )
-    try:
-        number = float(value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value)
-    except (ValueError, OverflowError):
-        raise ValueError(
-            f"{shown(value)} is not a number. Write it like 1234.5, with a decimal point and no unit."
-        ) from None
-    if not abs(number) <= MAX_NUMBER:
-        raise ValueError(
-            f"expected a finite number of size at most {MAX_NUMBER:g}, not {shown(value)}."
-        )
-    return number
-
-
-def to_values(value: Any) -> Values:
-    """Take a number, or a list, array or pandas Series of numbers."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if not isinstance(value, list | tuple | range):
-        return to_number(value)
-    if not value:
-        raise ValueError("the list is empty. Give one number, or one for each slot.")
-    values = []
-    for position, item in enumerate(value, 1):
-        try:
-            values.append(to_number(item))
-        except ValueError as error:
-            raise ValueError(f"value {position}: {error}") from None
-    return tuple(values)
-
-
-def fit(values: Values, context: Context, source: str = "") -> Values:
-    """Check the length of a series. One day's values follow the clock where that is beyond doubt."""
-    clock = context.clock
-    if clock is None or isinstance(values, float) or len(values) == len(clock.begins):
-        return values
-    count, minutes = len(clock.begins), clock.slot_minutes
-    if len(values) in (24, DAY / minutes) and (context.starts or count * minutes == DAY):
-        context.remarks.append(
-            f"Series of {len(values)} values are read as one day from 00:00, and follow the clock over the "
-            f"{count} slots of {minutes:g} minutes. Mark them as daily to say that you mean this."
-        )
-        return clock.daily(values)
-    raise ValueError(
-        f"{source}has {len(values)} values, but prices has {count} slots of {minutes:g} minutes. Give "
-        f"{count} values or one number. If the values span one day, write {{daily: [...]}}, or add "
-        "daily: true beside file."
-    )
-
-
-def to_series(value: Any, context: Context) -> Values:
-    """A number or one for each slot, from a number, a list, ``{daily: [...]}`` or ``{file: ...}``."""
-    if not isinstance(value, Mapping):
-        return fit(to_values(value), context)
-    if set(value) == {"daily"}:
-        values = to_values(value["daily"])
-        if isinstance(values, float):
-            return values
-        if not context.whole:
-            raise ValueError(
-                "a daily series needs the horizon. Give this part to Scenario as a dict."
-            )
-        return context.clock.daily(values) if context.clock else values
-    if context.read is None:
-        raise ValueError(
-            "expected a number, a list or {daily: [...]}. Only load_scenario reads files."
-        )
-    return context.read(value)
-
-
-def _where(wrong: np.ndarray) -> tuple[int, str]:
-    """The index of the first wrong value, and words that name its slot if it is in a series."""
-    index = int(np.argmax(wrong))
-    return index, f" in slot {index + 1}" if wrong.ndim else ""
-
-
-@dataclass(frozen=True)
-class Range:
-    """The numbers that a key takes."""
-
-    low: float = -np.inf
-    high: float = np.inf
-    open: bool = False
-    """Whether `low` itself is left out."""
-    hint: str = ""
-
-    def check(self, values: Any) -> Any:
-        """Return the values if all are in range, else name the first that is not."""
-        array = np.asarray(values)
-        wrong = (array <= self.low if self.open else array < self.low) | (array > self.high)
-        if wrong.any():
-            index, where = _where(wrong)
-            needed = f"{'above' if self.open else 'at least'} {self.low:g}"
-            needed += f" and at most {self.high:g}" if self.high < np.inf else ""
-            raise ValueError(
-                f"must be {needed}, not {array.flat[index]:g}{where}. {self.hint}".strip()
-            )
-        return values
-
-    def number(self, value: Any) -> float:
-        """One number in this range."""
-        return self.check(to_number(value))
-
-    def series(self, value: Any, info: ValidationInfo) -> Values:
-        """A series whose every value is in this range."""
-        return self.check(to_series(value, context_of(info)))
-
-
-def check_order(low_key: str, low: Values | None, high_key: str, high: Values | None) -> None:
-    """Refuse a low value above a high one, in any slot. A side that is absent or bad is not compared."""
-    if (
-        low is None
-        or high is None
-        or (np.ndim(low) and np.ndim(high) and np.size(low) != np.size(high))
-    ):
-        return
-    lows, highs = np.broadcast_arrays(low, high)
-    if (lows > highs).any():
-        index, where = _where(lows > highs)
-        raise ValueError(
-            f"{low_key} ({lows.flat[index]:g}) is above {high_key} ({highs.flat[index]:g}){where}. "
-            "Lower the first or raise the second."
-        )
-
-
-def peak(values: Values | None) -> float:
-    """The largest magnitude in any slot, or 0 for a key that is left out."""
-    return float(np.abs(values or 0.0).max())
-
-
-def looks_like(
-    path: KeyPath, values: Values | None, low: float, high: float, text: str
-) -> Iterator[Fault]:
-    """A unit warning, if the peak of the values lies strictly between `low` and `high`."""
-    if low < peak(values) < high:
-        yield Fault(path, f"{peak(values):g} looks like {text}")
 
 
 def to_name(value: Any) -> str:
@@ -289,73 +161,191 @@ def to_name(value: Any) -> str:
     return name
 
 
-def feeder_name(kinds: Sequence[str], value: Any, info: ValidationInfo) -> str:
-    """The lower-case name of a bus, or of an element of one of these `kinds`, that the feeder has."""
-    kind, feeder = kinds[0], context_of(info).feeder
-    name = to_name(value).lower().removeprefix(f"{kind}.")
-    if feeder is None:
-        return name
-    known = (
-        feeder.buses
-        if kind == "bus"
-        else [item.label for item in feeder.elements if item.kind in kinds]
+def to_number(value: Any) -> float:
+    """A finite number, from a number or its text. True and false are not numbers."""
+    if value is None:
+        raise ValueError("expected a number, not an empty value.")
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        raise ValueError(f"expected a number, not {shown(value)}.")
+    readable = value.replace("\N{MINUS SIGN}", "-") if isinstance(value, str) else value
+    try:
+        number = float(readable)
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{shown(value)} is not a number. Write it like 1234.5, with a decimal point and no "
+            "unit."
+        ) from None
+    if not abs(number) <= MAX_NUMBER:  # Written so, the test refuses NaN too.
+        raise ValueError(
+            f"expected a finite number of size at most {MAX_NUMBER:g}, not {shown(value)}."
+        )
+    return number
+
+
+def to_values(value: Any) -> Values:
+    """Take a number, or a list, array or pandas Series of numbers."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if not isinstance(value, list | tuple | range):
+        return to_number(value)
+    if not value:
+        raise ValueError("the list is empty. Give one number, or one for each slot.")
+    values = []
+    for position, item in enumerate(value, 1):
+        try:
+            values.append(to_number(item))
+        except ValueError as error:
+            raise ValueError(f"value {position}: {error}") from None
+    return tuple(values)
+
+
+def fit(values: Values, context: Context, source: str = "") -> Values:
+    """Fit a series to the horizon, or refuse its length. `source` opens the error's message.
+
+    A series of the wrong length is read as one day's values where that is beyond doubt: it has a
+    value for each hour or slot of a day, and the horizon either has dates or is one day long.
+    """
+    clock = context.clock
+    if clock is None or isinstance(values, float) or len(values) == len(clock.begins):
+        return values
+    count = len(clock.begins)
+    minutes = clock.slot_minutes
+    spans_a_day = len(values) in (24, DAY / minutes)
+    knows_time_of_day = bool(context.starts) or count * minutes == DAY
+    if not (spans_a_day and knows_time_of_day):
+        raise ValueError(
+            f"{source}has {len(values)} values, but prices has {count} slots of {minutes:g} "
+            f"minutes. Give {count} values or one number. If the values span one day, write "
+            "{daily: [...]}, or add daily: true beside file."
+        )
+    context.remarks.append(
+        f"Series of {len(values)} values are read as one day from 00:00, and follow the clock over "
+        f"the {count} slots of {minutes:g} minutes. Mark them as daily to say that you mean this."
     )
-    if name in known:
-        return name
-    if kind == "bus" and name.partition(".")[0] in known:
-        raise ValueError(f"write the bus {name.partition('.')[0]} without node numbers.")
-    raise ValueError(f"the feeder has no {kind} {shown(name)}. {advice(name, known)}")
+    return clock.daily(values)
+
+
+def _to_series(value: Any, context: Context) -> Values:
+    """A series, from a number, a list, ``{daily: [...]}`` or ``{file: ...}``."""
+    if not isinstance(value, Mapping):
+        return fit(to_values(value), context)
+    if set(value) == {"daily"}:
+        return _daily_series(to_values(value["daily"]), context)
+    if context.read is None:
+        raise ValueError(
+            "expected a number, a list or {daily: [...]}. Only load_scenario reads files."
+        )
+    return context.read(value)
+
+
+def _daily_series(values: Values, context: Context) -> Values:
+    """Lay one day's values over the slots."""
+    if isinstance(values, float):
+        return values
+    if not context.in_scenario:
+        raise ValueError("a daily series needs the horizon. Give this part to Scenario as a dict.")
+    if context.clock is None:  # The horizon has a fault, which is reported at its own key.
+        return values
+    return context.clock.daily(values)
+
+
+def _first_wrong(is_wrong: np.ndarray) -> tuple[int, str]:
+    """The index of the first wrong value, and words that name its slot if it is in a series."""
+    index = int(np.argmax(is_wrong))
+    in_slot = f" in slot {index + 1}" if is_wrong.ndim else ""
+    return index, in_slot
+
+
+@dataclass(frozen=True)
+class Range:
+    """The numbers that a key takes."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    open: bool = False
+    """Whether `low` itself is left out."""
+    hint: str = ""
+    """Advice that follows the complaint about a number outside the range."""
+
+    def check(self, values: Any) -> Any:
+        """Return the values if all are in range, else name the first that is not."""
+        array = np.asarray(values)
+        too_low = array <= self.low if self.open else array < self.low
+        is_wrong = too_low | (array > self.high)
+        if not is_wrong.any():
+            return values
+        index, in_slot = _first_wrong(is_wrong)
+        allowed = f"above {self.low:g}" if self.open else f"at least {self.low:g}"
+        if self.high < np.inf:
+            allowed += f" and at most {self.high:g}"
+        message = f"must be {allowed}, not {array.flat[index]:g}{in_slot}. {self.hint}"
+        raise ValueError(message.strip())
+
+    def number(self, value: Any) -> float:
+        """One number in this range."""
+        return self.check(to_number(value))
+
+    def series(self, value: Any, info: ValidationInfo) -> Values:
+        """A series whose every value is in this range."""
+        return self.check(_to_series(value, context_of(info)))
+
+
+def check_order(low_key: str, low: Values | None, high_key: str, high: Values | None) -> None:
+    """Refuse a low value that is above a high one in any slot.
+
+    Nothing is compared if a side is absent or the lengths differ. Either has its own fault, if any.
+    """
+    if low is None or high is None:
+        return
+    if np.ndim(low) and np.ndim(high) and np.size(low) != np.size(high):
+        return
+    lows, highs = np.broadcast_arrays(low, high)
+    is_wrong = lows > highs
+    if is_wrong.any():
+        index, in_slot = _first_wrong(is_wrong)
+        raise ValueError(
+            f"{low_key} ({lows.flat[index]:g}) is above {high_key} ({highs.flat[index]:g})"
+            f"{in_slot}. Lower the first or raise the second."
+        )
 
 
 def _clock_time(value: Any) -> str:
     """A time of day as HH:MM, from forms such as 18, 18:00:00 and 6 pm."""
     text = value.isoformat() if isinstance(value, datetime.time) else str(value).strip().lower()
-    match = re.fullmatch(r"(\d{1,2})(?::([0-5]\d)(?::00)?)? ?(?:([ap])\.?m\.?)?", text)
-    if match:
-        hour, minute = int(match[1]), int(match[2] or 0)
-        if match[3] and 1 <= hour <= 12:
-            return clock_text(60 * (hour % 12 + 12 * (match[3] == "p")) + minute)
-        if not match[3] and 60 * hour + minute <= DAY:
+    if match := _CLOCK_TIME.fullmatch(text):
+        hour = int(match["hour"])
+        minute = int(match["minute"] or 0)
+        if match["half"] is None:
+            if 60 * hour + minute <= DAY:
+                return clock_text(60 * hour + minute)
+        elif 1 <= hour <= 12:
+            hour %= 12
+            if match["half"] == "p":
+                hour += 12
             return clock_text(60 * hour + minute)
     raise ValueError(f"{shown(value)} is not a clock time. Write it as HH:MM, such as 18:00.")
 
 
-def repeated(names: Iterable[Any]) -> list[str]:
-    """The names that come more than once, whatever their letter case."""
-    return [
-        name for name, count in Counter(str(name).casefold() for name in names).items() if count > 1
-    ]
-
-
-def by_name(value: Any) -> Any:
-    """Prepare a mapping from names: an empty entry is no entry, and no name comes twice."""
-    if not isinstance(value, Mapping):
-        return value
-    if twice := repeated(value):
-        raise ValueError(
-            f"{shown(twice[0])} is given twice, since names ignore letter case. Keep one."
-        )
-    return {name: item for name, item in value.items() if item is not None}
+def _lower_case(value: Any) -> Any:
+    """Text in lower case and without spaces round it. Anything else is left to a later check."""
+    return value.strip().lower() if isinstance(value, str) else value
 
 
 _FRACTION = Range(0, 1, open=True, hint="Write a fraction, such as 0.9 for 90%.")
-_PER_UNIT = "Voltages are in per unit, such as 0.95."
-VOLTAGE_LIMIT = Range(0, 10, hint=_PER_UNIT)
+_PER_UNIT_HINT = "Voltages are in per unit, such as 0.95."
+_SOURCE_VOLTAGE = Range(0, 2, open=True, hint=_PER_UNIT_HINT)
+VOLTAGE_LIMIT = Range(0, 10, hint=_PER_UNIT_HINT)
 
-Item = TypeVar("Item")
-ByName = Annotated[Item, BeforeValidator(by_name)]
-AnyCase = Annotated[
-    Item, BeforeValidator(lambda text: text.strip().lower() if isinstance(text, str) else text)
-]
+_Choice = TypeVar("_Choice")
+AnyCase = Annotated[_Choice, BeforeValidator(_lower_case)]
+"""One of a few words, which may be written in any letter case."""
 
 Amount = Annotated[float, PlainValidator(Range(0).number)]
+"""A number that is not negative."""
 Fraction = Annotated[float, PlainValidator(_FRACTION.number)]
+"""A number above 0 and at most 1."""
 Series = Annotated[Values, PlainValidator(Range().series)]
 AmountSeries = Annotated[Values, PlainValidator(Range(0).series)]
 FractionSeries = Annotated[Values, PlainValidator(_FRACTION.series)]
-VoltageSeries = Annotated[Values, PlainValidator(Range(0, 2, open=True, hint=_PER_UNIT).series)]
-BusName = Annotated[str, PlainValidator(partial(feeder_name, ["bus"]))]
-LineName = Annotated[str, PlainValidator(partial(feeder_name, ["line"]))]
-TransformerName = Annotated[str, PlainValidator(partial(feeder_name, TRANSFORMERS))]
-CapacitorName = Annotated[str, PlainValidator(partial(feeder_name, ["capacitor"]))]
+VoltageSeries = Annotated[Values, PlainValidator(_SOURCE_VOLTAGE.series)]
 ClockTime = Annotated[str, PlainValidator(_clock_time)]
