@@ -6,13 +6,17 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# A shell's background job starts with Ctrl-C ignored, and would pass that on to the processes under test.
+# A shell's background job starts with Ctrl-C ignored, and would pass that on to the processes
+# under test.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of reference cases and public feeders, which belong to others and are not in the project."""
+    """The folder of reference cases and public feeders.
+
+    They belong to others, and are not in the project.
+    """
     folder = Path(os.environ.get("EDSDP_SHARED", ROOT.parent / "shared")).resolve()
     if not (folder / "cases").is_dir():
         if "EDSDP_SHARED" in os.environ:

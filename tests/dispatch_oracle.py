@@ -1,7 +1,8 @@
 """A second statement of the dispatch problem, for small feeders, to judge results by.
 
-It starts from the scenario and the feeder's primitive admittances, and uses nothing of the package's network,
-problem or methods. It works in volts and amperes with dense matrices, and many points at once.
+It starts from the scenario and the feeder's primitive admittances, and uses nothing of the
+package's network, problem or methods. It works in volts and amperes with dense matrices, and on
+many points at once.
 """
 
 from itertools import product
@@ -15,7 +16,10 @@ MET = 1e-10
 
 
 class Grid:
-    """Modified nodal analysis: the unknowns are node voltages, then the currents of sources and lines."""
+    """Modified nodal analysis of the feeder.
+
+    The unknowns are the node voltages, then the currents of the source and the lines.
+    """
 
     def __init__(self, scenario, ports, capacitors_on):
         feeder = scenario.feeder
@@ -25,11 +29,15 @@ class Grid:
         self.size = (
             len(self.nodes) + len(source.nodes) + sum(len(line.nodes) // 2 for line in lines)
         )
-        self.series, self.ohms, self.capacitors = {}, {}, np.zeros((self.size, self.size), complex)
-        self._matrix, self._used = np.zeros_like(self.capacitors), len(self.nodes)
+        self.series = {}
+        self.ohms = {}
+        self.capacitors = np.zeros((self.size, self.size), complex)
+        self._matrix = np.zeros_like(self.capacitors)
+        self._used = len(self.nodes)
         self._branch("source", source.returns, source.nodes, source.admittance)
         for element in feeder.elements:
-            at, y = self.pick(element.nodes), element.admittance
+            at = self.pick(element.nodes)
+            y = element.admittance
             if element.kind == "line":
                 n = len(y) // 2
                 series = -y[:n, n:]
@@ -42,9 +50,9 @@ class Grid:
             self._matrix += at.T @ y @ at
         emf = np.zeros(self.size, complex)
         emf[self.series["source"]] = source.phasors
-        self.across = self.pick([port[0] for port in ports]) - self.pick(
-            [port[1] for port in ports]
-        )
+        firsts = [first for first, _ in ports]
+        seconds = [second for _, second in ports]
+        self.across = self.pick(firsts) - self.pick(seconds)
         self.idle = np.linalg.solve(self._matrix, emf)
         self.response = np.linalg.solve(self._matrix, self.across.T).T
 
@@ -56,21 +64,29 @@ class Grid:
         return rows
 
     def _branch(self, name, tails, heads, admittance):
-        own = self.series[name] = slice(self._used, self._used + len(tails))
-        self._used = own.stop
-        incidence, impedance = self.pick(tails) - self.pick(heads), np.linalg.inv(admittance)
+        currents = slice(self._used, self._used + len(tails))
+        self.series[name] = currents
+        self._used = currents.stop
+        incidence = self.pick(tails) - self.pick(heads)
+        impedance = np.linalg.inv(admittance)
         self.ohms[name] = impedance.diagonal().real
-        self._matrix[:, own] += incidence.T
-        self._matrix[own] -= incidence
-        self._matrix[own, own] += impedance
+        self._matrix[:, currents] += incidence.T
+        self._matrix[currents] -= incidence
+        self._matrix[currents, currents] += impedance
 
 
 class Oracle:
-    """A point has each real and reactive power that can move, in each slot, over its largest size."""
+    """The dispatch problem of a scenario, as functions of points.
+
+    A point has each real and reactive power that can move, in each slot, over its largest size.
+    """
 
     def __init__(self, scenario):
-        self.scenario, self.series, feeder = scenario, scenario.series, scenario.feeder
-        self.slots, self.hours = scenario.slot_count, scenario.slot_hours
+        feeder = scenario.feeder
+        self.scenario = scenario
+        self.series = scenario.series
+        self.slots = scenario.slot_count
+        self.hours = scenario.slot_hours
         self.devices = [
             *scenario.generators,
             *scenario.elastic_loads,
@@ -108,8 +124,11 @@ class Oracle:
         self._lay_out()
 
     def _lay_out(self):
-        """`self.low` and `self.high` bound a point, and `self.spread` takes it to the terminals' powers."""
-        low, high, columns, self.signed = [], [], [], []
+        """Set `low` and `high`, which bound a point, and `spread`, which maps it to powers."""
+        low = []
+        high = []
+        columns = []
+        signed = []
         self.fixed = np.zeros((self.slots, len(self.terminals)), complex)
         for unit in self.devices:
             own = self._columns(unit)
@@ -125,12 +144,10 @@ class Oracle:
                         low.append(least / size)
                         high.append(most / size)
                         columns.append(column.ravel() * size)
-                        self.signed.append(hasattr(unit, "efficiency"))
-        self.low, self.high, self.signed = (
-            np.array(low),
-            np.array(high),
-            np.array(self.signed, bool),
-        )
+                        signed.append(hasattr(unit, "efficiency"))
+        self.low = np.array(low)
+        self.high = np.array(high)
+        self.signed = np.array(signed, bool)
         self.spread = np.reshape(columns, (len(low), self.fixed.size))
 
     def _columns(self, unit):
@@ -144,10 +161,9 @@ class Oracle:
         if hasattr(unit, "energy_kwh"):
             (share,) = self.scenario.windows(unit.start, unit.end)
             most = (share > 0) * unit.energy_kwh / self.hours
-            return (
-                -(most if unit.p_max_kw is None else np.minimum(most, share * unit.p_max_kw)),
-                0,
-            ), (0, 0)
+            if unit.p_max_kw is not None:
+                most = np.minimum(most, share * unit.p_max_kw)
+            return (-most, 0), (0, 0)
         if unit.q_max_kvar is not None:
             return (unit.p_min_kw, unit.p_max_kw), (unit.q_min_kvar, unit.q_max_kvar)
         most = self.series(unit.p_max_kw) * _tangent(self.series(unit.pf_min or 1))
@@ -158,25 +174,26 @@ class Oracle:
         return (points @ self.spread).reshape(len(points), *self.fixed.shape) + self.fixed
 
     def flow(self, points, states):
-        """The unknowns and each port's injected current, by point and slot. Not a number if it diverges."""
+        """The unknowns and each port's injected current, by point and slot. NaN if it diverges."""
         grids = [self.grids[state] for state in states]
         idle = np.array([grid.idle for grid in grids]) * self.level[:, None]
         response = np.array([grid.response for grid in grids])
-        open_volts, ohms = (idle @ self.grid.across.T)[:, None], response @ self.grid.across.T
-        supplied = np.pad(
-            1e3 * self.powers(points), [(0, 0), (0, 0), (self.load_count, 0)]
-        ).swapaxes(0, 1)
-        volts, moving = open_volts, True
+        open_volts = (idle @ self.grid.across.T)[:, None]
+        ohms = response @ self.grid.across.T
+        load_columns = [(0, 0), (0, 0), (self.load_count, 0)]
+        supplied = np.pad(1e3 * self.powers(points), load_columns).swapaxes(0, 1)
+        # A single given point may be near the nose of the voltage curve, where this is slow.
+        iterations = 150 if len(points) > 1 else 20_000
+        volts = open_volts
         with np.errstate(all="ignore"):
-            for _ in range(
-                150 if len(points) > 1 else 20_000
-            ):  # one given point may be near the nose
+            for _ in range(iterations):
                 size = abs(volts)
                 drawn = sum(
                     table[:, None] * size**exponent for exponent, table in self.demand.items()
                 )
                 amps = ((supplied - drawn) / volts).conj()
-                volts, before = open_volts + amps @ ohms, volts
+                before = volts
+                volts = open_volts + amps @ ohms
                 moving = ~(abs(volts - before) < 1e-13 * size).all(axis=(0, 2))
                 if not moving.any():
                     break
@@ -212,9 +229,8 @@ class Oracle:
         shunt = element.admittance[:width, :width] + element.admittance[:width, width:]
         near, far = np.split(unknowns @ self.grid.pick(element.nodes).T, 2, axis=-1)
         is_phase = np.tile([number < 4 for _, number in element.nodes[width:]], 2)
-        return abs(np.concatenate([amps + near @ shunt.T, amps - far @ shunt.T], axis=-1))[
-            ..., is_phase
-        ]
+        at_ends = np.concatenate([amps + near @ shunt.T, amps - far @ shunt.T], axis=-1)
+        return abs(at_ends)[..., is_phase]
 
     def bus_power(self, unknowns, amps, states, bus):
         """The kVA that a bus's loads and capacitors draw on each of its phases."""
@@ -240,27 +256,26 @@ class Oracle:
         buses = [
             bus.name for bus in self.scenario.feeder.buses.values() if bus.numbers[:3] == (1, 2, 3)
         ]
-        volts = unknowns[
-            ..., [[self.grid.nodes.index((bus, k)) for k in (1, 2, 3)] for bus in buses]
-        ]
+        columns = [[self.grid.nodes.index((bus, k)) for k in (1, 2, 3)] for bus in buses]
+        volts = unknowns[..., columns]
         turn = np.exp(2j * np.pi / 3 * np.arange(3))
-        one, other = abs(volts @ turn), abs(volts @ turn.conj())
+        one = abs(volts @ turn)
+        other = abs(volts @ turn.conj())
         return 100 * np.minimum(one, other) / np.maximum(one, other)
 
     def judge(self, points, states, assume=True):
-        """The cost of each slot, margins that must not be negative, and errors that must be zero, by point.
+        """By point: each slot's cost, margins that must not be negative, and errors that must be 0.
 
         With `assume`, the margins include the range of voltage that a bound takes as given.
         """
         unknowns, amps = self.flow(points, states)
-        scenario, powers = self.scenario, self.powers(points)
+        scenario = self.scenario
+        powers = self.powers(points)
         bought = self.substation(unknowns).real.sum(axis=-1) / 1e3
         export = scenario.prices if scenario.export_prices is None else scenario.export_prices
         costs = bought * np.where(bought > 0, self.series(scenario.prices), self.series(export))
-        margins, errors = (
-            list(self._network_margins(unknowns, amps, states)),
-            [np.zeros((len(points), 0))],
-        )
+        margins = list(self._network_margins(unknowns, amps, states))
+        errors = [np.zeros((len(points), 0))]
         if assume:
             low, high = scenario.limits.load_voltage_pu
             for port, across in zip(self.ports, self.grid.across, strict=True):
@@ -299,7 +314,8 @@ class Oracle:
         return costs * self.hours, np.hstack(flat), np.hstack(errors)
 
     def _network_margins(self, unknowns, amps, states):
-        limits, magnitudes = self.scenario.limits, abs(self.voltages(unknowns))
+        limits = self.scenario.limits
+        magnitudes = abs(self.voltages(unknowns))
         for bus in self.scenario.feeder.buses:
             own = magnitudes[..., [node[0] == bus and node[1] < 4 for node in self.grid.nodes]]
             low, high = map(self.series, limits.voltage_pu_by_bus.get(bus, limits.voltage_pu))
@@ -309,9 +325,8 @@ class Oracle:
         for bus, least in limits.bus_pf_min.items():
             yield from self._power_factor(self.bus_power(unknowns, amps, states, bus), least)
         for name, settings in limits.lines.items():
-            for key, values in (
-                self.line(unknowns, name) | {"current_a": self.ends(unknowns, name)}
-            ).items():
+            quantities = self.line(unknowns, name) | {"current_a": self.ends(unknowns, name)}
+            for key, values in quantities.items():
                 if getattr(settings, key) is not None:
                     yield 1 - values / self.series(getattr(settings, key))[:, None]
         if limits.unbalance_percent is not None:
@@ -323,7 +338,7 @@ class Oracle:
         return [(power * edge).imag, (power.conj() * edge).imag, power.real / self.kva]
 
     def read(self, result):
-        """A result's dispatch, as a point and the state of the switched capacitors in each slot."""
+        """A result's dispatch, as a point and the switched capacitors' states in each slot."""
         table = result.dispatch.set_index(["slot", "device", "phase"])
         rows = [
             (t + 1, unit.name, phase) for t in range(self.slots) for unit, phase in self.terminals
@@ -346,7 +361,7 @@ class Oracle:
         return [(state,) * self.slots for state in self.grids]
 
     def grid_points(self, count, random):
-        """A full grid where there are few variables, and else random points, many of them on faces."""
+        """A full grid if there are few variables, and else random points, many of them on faces."""
         n = len(self.low)
         if n <= 3:
             steps = np.linspace(0, 1, int(count ** (1 / max(n, 1))))
@@ -356,18 +371,24 @@ class Oracle:
         return self.low + shares * (self.high - self.low)
 
     def cheapest(self, points, states):
-        """The least cost among those of `points` that are feasible, and the point that is nearest to that."""
+        """The least cost among the feasible `points`, and the point that has it.
+
+        If none is feasible, the cost is infinite and the point is the least infeasible one.
+        """
         costs, margins, errors = self.judge(points, states)
-        broken = np.nan_to_num(np.hstack([-margins, abs(errors)]).max(axis=1), nan=np.inf).clip(
-            min=MET
-        )
+        violation = np.hstack([-margins, abs(errors)]).max(axis=1)
+        broken = np.nan_to_num(violation, nan=np.inf).clip(min=MET)
         costs = np.where(broken <= MET, costs.sum(axis=1), np.inf)
         best = np.lexsort([costs, broken])[0]
         return costs[best], points[best]
 
     def descend(self, start, states):
-        """The cost of the best feasible point that SLSQP meets. Storage keeps the directions of `start`."""
-        n, seen = len(start), {}
+        """The cost of the best feasible point that SLSQP meets.
+
+        Storage keeps the directions that it has in `start`.
+        """
+        n = len(start)
+        seen = {}
         low = np.where(self.signed & (start > 0), 0, self.low)
         high = np.where(self.signed & (start <= 0), 0, self.high)
         unit = self.kva * self.hours * max(abs(self.series(self.scenario.prices)).max(), 10) / 1e3

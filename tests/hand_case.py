@@ -1,4 +1,4 @@
-"""A three-bus feeder whose flows can be worked out from its voltages by Ohm's law, and hours of the study."""
+"""A three-bus feeder whose flows follow from its voltages by Ohm's law, and hours of the study."""
 
 from functools import cache
 
@@ -85,9 +85,9 @@ def per_unit(result, bus):
 def amps(result, line, ohms=None):
     """The series currents of a line, from the voltages at its ends."""
     start, end = line.split("_")
-    return np.linalg.solve(
-        LINES[line] if ohms is None else ohms, (volts(result, start) - volts(result, end)).T
-    ).T
+    impedance = LINES[line] if ohms is None else ohms
+    drop = volts(result, start) - volts(result, end)
+    return np.linalg.solve(impedance, drop.T).T
 
 
 def substation_kva(result):

@@ -26,16 +26,19 @@ class Dice:
         return np.round(self.random.uniform(low, high, count), 5).tolist()
 
     def some(self, phases):
-        return "".join(
-            sorted(self.random.permutation(list(phases))[: self.random.integers(len(phases)) + 1])
-        )
+        shuffled = self.random.permutation(list(phases))
+        count = self.random.integers(len(phases)) + 1
+        return "".join(sorted(shuffled[:count]))
 
 
 def random_scenario(seed, plain=False, hard=False):
-    """A `plain` one is within reach of the paper's relaxation: radial, with wye loads of two kinds.
+    """A random scenario, with limits near what some dispatch needs.
 
-    A `hard` one is far from convex, so that its proof often branches: losses earn money in some slot, a large
-    inverter can cause them, and most loads are exponential. Half of those with several slots have a battery.
+    A `plain` one is within reach of the paper's relaxation: radial, with wye loads of two kinds.
+
+    A `hard` one is far from convex, so that its proof often branches: losses earn money in some
+    slot, a large inverter can cause them, and most loads are exponential. Half of those with
+    several slots have a battery.
     """
     dice = Dice(seed)
     feeder = read_script(random_script(dice, plain, hard))
@@ -60,11 +63,10 @@ def random_scenario(seed, plain=False, hard=False):
             "switched_capacitors": capacitors,
             "capacitor_switching": "slot" if by_slot else "horizon",
         }
-    kinds = (
-        ["solar", dice.pick("storage", None) if count > 1 else None]
-        if hard
-        else [None] * dice.pick(1, 2, 2, 3)
-    )
+    if hard:
+        kinds = ["solar", dice.pick("storage", None) if count > 1 else None]
+    else:
+        kinds = [None] * dice.pick(1, 2, 2, 3)
     for k, wanted in enumerate(kinds):
         kind, device = _device(dice, feeder, count, keys["slot_minutes"], wanted)
         keys.setdefault(kind, []).append({"name": f"unit{k}", **device})
@@ -79,26 +81,31 @@ def random_scenario(seed, plain=False, hard=False):
 
 
 def on_the_edge(seed):
-    """A case whose lower voltage limit is near the most that a search reaches: it may have no dispatch."""
-    dice, scenario = Dice([seed, 2]), random_scenario(seed)
+    """A case whose low voltage limit is near the most that a search reaches.
+
+    It may have no dispatch.
+    """
+    dice = Dice([seed, 2])
+    scenario = random_scenario(seed)
     oracle = Oracle(scenario)
     unknowns, _ = oracle.flow(oracle.grid_points(100, dice.random), oracle.schedules()[-1])
-    magnitudes = abs(oracle.voltages(unknowns))[
-        ..., [number < 4 for _, number in oracle.grid.nodes]
-    ]
+    magnitudes = _phase_voltages(oracle, unknowns)
     low = np.nan_to_num(magnitudes.min(axis=(1, 2)), nan=0.5).max() + dice.between(-0.004, 0.002)
     return scenario.replace({"limits.voltage_pu": (low, 1.3)})
 
 
 def oddly_scaled(seed):
-    """An ordinary scenario, a badly scaled one, and the factor on the costs from the first to the second.
+    """An ordinary scenario, a badly scaled one, and the ratio of the second's costs to the first's.
 
-    Every dispatch of the first is one of the second. That has some of these: its load in the profile, another
-    currency, generators that are rated for a city, and a very dear one.
+    Every dispatch of the first is one of the second. The second has some of these oddities: its
+    load in the profile (l), other money (m), generators that are rated for a city (r), and a very
+    dear generator (d).
     """
-    dice, ordinary = Dice([seed, 1]), random_scenario(seed)
+    dice = Dice([seed, 1])
+    ordinary = random_scenario(seed)
     oddities = dice.some("lmrd")
-    money, changes = dice.pick(1e-6, 1e-3, 1e4, 1e7) if "m" in oddities else 1, {}
+    money = dice.pick(1e-6, 1e-3, 1e4, 1e7) if "m" in oddities else 1
+    changes = {}
     if "l" in oddities:
         factor = dice.pick(1e-3, 300, 1e5)
         script = re.sub(
@@ -113,10 +120,10 @@ def oddly_scaled(seed):
             "loads.profile": factor * np.array(ordinary.loads.profile),
         }
     odd = ordinary.replace(changes)
-    for unit in ordinary.generators if "r" in oddities else ():
-        odd = odd.replace(
-            {f"generators.{unit.name}.p_max_kw": unit.p_max_kw * dice.pick(30, 1e3, 1e5)}
-        )
+    if "r" in oddities:
+        for unit in ordinary.generators:
+            rating = unit.p_max_kw * dice.pick(30, 1e3, 1e5)
+            odd = odd.replace({f"generators.{unit.name}.p_max_kw": rating})
     if "d" in oddities:
         bus = dice.pick(*ordinary.feeder.buses.values())
         dear = {
@@ -151,7 +158,8 @@ def random_script(dice, plain, hard=False):
         phases, kv = buses[parent]
         if phases == "123" and kv == KV and not neutral and dice.chance(0.2):
             script.append(
-                f"new transformer.t{k} phases=3 windings=2 buses=[{parent} n{k}] kvs=[{KV} {LOW_KV}] "
+                f"new transformer.t{k} phases=3 windings=2 buses=[{parent} n{k}] "
+                f"kvs=[{KV} {LOW_KV}] "
                 f"conns=[{'wye' if plain else dice.pick('wye', 'delta')} wye] kvas=[1500 1500] "
                 f"xhl={dice.between(2, 6)} %rs=[0.6 0.6] taps=[1 {dice.pick(1, 1.025)}]"
             )
@@ -169,31 +177,35 @@ def random_script(dice, plain, hard=False):
             script.append(_load(dice, bus, phase, phases, kv, neutral, plain, hard))
         if neutral and dice.chance(0.5):
             script.append(
-                f"new reactor.earth{bus} phases=1 bus1={bus}.4 bus2={bus}.0 r={dice.between(1, 25)} x=0"
+                f"new reactor.earth{bus} phases=1 bus1={bus}.4 bus2={bus}.0 "
+                f"r={dice.between(1, 25)} x=0"
             )
     for bus, (phases, kv) in list(buses.items())[-2:]:
         if dice.chance(0.2):
             script.append(
                 f"new capacitor.c{bus} bus1={bus}.{'.'.join(phases)} phases={len(phases)} "
-                f"kv={kv if len(phases) > 1 else kv / 3**0.5} kvar={dice.between(30, 200) * len(phases)}"
+                f"kv={kv if len(phases) > 1 else kv / 3**0.5} "
+                f"kvar={dice.between(30, 200) * len(phases)}"
             )
     return "\n".join([*script, f"set voltagebases=[{KV} {LOW_KV}]", "calcvoltagebases"])
 
 
 def _line(dice, name, tail, head, phases, kv, neutral):
-    width, nodes = len(phases) + neutral, ".".join(phases)
+    width = len(phases) + 1 if neutral else len(phases)
+    nodes = ".".join(phases)
     near, far = (f".{0 if tail == 'n0' else 4}", ".4") if neutral else ("", "")
     is_switch = dice.chance(0.15)
     size = dice.pick(1e-4, 1e-6) if is_switch else dice.between(0.3, 1.6) * (kv / KV) ** 2
-    resistance, reactance = dice.between(0.15, 0.7), dice.between(0.15, 0.9)
+    resistance = dice.between(0.15, 0.7)
+    reactance = dice.between(0.15, 0.9)
 
     def matrix(own, mutual):
         rows = [[mutual * dice.between(0.8, 1.1) for _ in range(k)] + [own] for k in range(width)]
         return "[" + " | ".join(" ".join(f"{value:.8g}" for value in row) for row in rows) + "]"
 
     return (
-        f"new line.{name} phases={width} bus1={tail}.{nodes}{near} bus2={head}.{nodes}{far} length=1 "
-        f"rmatrix={matrix(size * resistance, size * resistance / 3)} "
+        f"new line.{name} phases={width} bus1={tail}.{nodes}{near} bus2={head}.{nodes}{far} "
+        f"length=1 rmatrix={matrix(size * resistance, size * resistance / 3)} "
         f"xmatrix={matrix(size * reactance, size * reactance / 2.5)} "
         f"cmatrix={matrix(0 if is_switch else dice.pick(0, 300), 0)}"
     )
@@ -222,10 +234,12 @@ def _load(dice, bus, phase, phases, kv, neutral, plain, hard):
 def _device(dice, feeder, count, minutes, wanted=None):
     bus = dice.pick(*list(feeder.buses.values())[1:])
     phases = dice.some(["abc"[k - 1] for k in bus.numbers if k < 4])
-    size, hours = dice.pick(dice.between(20, 200), dice.between(200, 900)), count * minutes / 60
+    size = dice.pick(dice.between(20, 200), dice.between(200, 900))
+    hours = count * minutes / 60
     kind = dice.pick("generators", "generators", "generators", "solar", "storage", "elastic_loads")
     if wanted:
-        kind, size = wanted, dice.between(300, 1200)
+        kind = wanted
+        size = dice.between(300, 1200)
     if kind == "elastic_loads":
         start = dice.pick(0, minutes // 3)
         return kind, {
@@ -264,6 +278,12 @@ def _device(dice, feeder, count, minutes, wanted=None):
     return kind, device | {key: value for key, value in options.items() if dice.chance(0.2)}
 
 
+def _phase_voltages(oracle, unknowns):
+    """The magnitudes, in per unit, at every node but the neutrals."""
+    is_phase = [number < 4 for _, number in oracle.grid.nodes]
+    return abs(oracle.voltages(unknowns))[..., is_phase]
+
+
 def _tight_limits(dice, scenario, lines):
     """Limits near what one random dispatch needs, so that many bind and some cannot be met."""
     oracle = Oracle(scenario)
@@ -281,14 +301,10 @@ def _tight_limits(dice, scenario, lines):
         return float(np.clip(shares.min() + dice.between(-0.1, 0.03), 0.3, 0.995))
 
     limits = {}
-    magnitudes = abs(oracle.voltages(unknowns))[
-        ..., [number < 4 for _, number in oracle.grid.nodes]
-    ]
+    magnitudes = _phase_voltages(oracle, unknowns)
     if dice.chance(0.6):
-        low, high = (
-            magnitudes.min() + dice.between(-0.02, 0.008),
-            magnitudes.max() + dice.between(0, 0.02),
-        )
+        low = magnitudes.min() + dice.between(-0.02, 0.008)
+        high = magnitudes.max() + dice.between(0, 0.02)
         limits["voltage_pu"] = [float(np.clip(low, 0.55, high - 0.005)), float(high)]
     last = list(scenario.feeder.buses)[-1]
     if dice.chance(0.1):

@@ -1,4 +1,4 @@
-"""Impedances against the IEEE 13-node tables, and neutral currents against explicit neutrals in OpenDSS."""
+"""Impedances against the IEEE 13-node tables, and neutral currents against those of OpenDSS."""
 
 from pathlib import Path
 
@@ -16,7 +16,9 @@ from edsdp.scenario.geometry import (
 )
 
 STUDY = Path(__file__).parent.parent / "data/ieee13-study/feeder.dss"
-INCH, FOOT, MILE = 0.0254, 0.3048, 1609.344
+INCH = 0.0254
+FOOT = 0.3048
+MILE = 1609.344
 
 
 def wires(ohms_a_mile, gmr_feet, *places, screen=None):

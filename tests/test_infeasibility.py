@@ -1,4 +1,4 @@
-"""When there is no dispatch: the cause is named, and each easing is both enough and close to the least."""
+"""With no dispatch, the cause is named, and each easing is both enough and close to the least."""
 
 from dataclasses import replace
 
@@ -122,7 +122,8 @@ def test_energy_that_cannot_fit_its_window_is_caught_before_solving(method):
     assert_no_dispatch(result)
     assert all(words in result.notes[0] for words in ("car", "11 kWh", "8 kWh", "00:00 to 02:00"))
     assert "relaxation_status" not in result.details
-    cap, energy = "elastic_loads.car.p_max_kw", "elastic_loads.car.energy_kwh"
+    cap = "elastic_loads.car.p_max_kw"
+    energy = "elastic_loads.car.energy_kwh"
     assert [easing.overrides for easing in result.easings] == [{cap: 11 / 2}, {energy: 4 * 2}]
     assert all(has_dispatch(case.replace(easing.overrides)) for easing in result.easings)
     assert not any(has_dispatch(case.replace(less)) for less in ({cap: 5.49}, {energy: 8.01}))

@@ -15,7 +15,8 @@ from tests.small_case import contents, write_case
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and SIGKILL")
 
-# For each step, copy the folder `start` to WORK/STEP/out, and fork a process that is killed at that step.
+# For each step, copy the folder `start` to WORK/STEP/out, and fork a process that is killed
+# at that step.
 KILLER = """
 import itertools, os, shutil, signal, sys
 from pathlib import Path
@@ -46,7 +47,10 @@ for step in itertools.count():
 
 
 def killed(work, start, *source):
-    """A folder for each step: as a writer of `source` left it, or with none, as one that mended it did."""
+    """A folder for each step, as a writer of `source` left it when it was killed there.
+
+    With no `source`, the killed process was mending the folder.
+    """
     command = [sys.executable, "-c", KILLER, work, start, *source]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -55,7 +59,10 @@ def killed(work, start, *source):
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
-    """An old result with its report and its user's files, and a new one with other inputs and fewer files."""
+    """Two results: an old one with its report and its user's files, and a new one.
+
+    The new one has other inputs and fewer files.
+    """
     home = tmp_path_factory.mktemp("results")
     scenario = edsdp.load_scenario(write_case(home))
     old = edsdp.solve(scenario)
@@ -143,7 +150,8 @@ def test_a_file_that_the_user_puts_in_the_gap_is_kept(wrecks, tmp_path):
 
 
 def test_a_link_in_place_of_a_stage_moves_no_file(folders, tmp_path):
-    folder, elsewhere = shutil.copytree(folders[0], tmp_path / "out"), tmp_path / "elsewhere"
+    folder = shutil.copytree(folders[0], tmp_path / "out")
+    elsewhere = tmp_path / "elsewhere"
     (elsewhere / "old").mkdir(parents=True)
     (elsewhere / "old" / "thesis.tex").write_text("mine")
     (folder / ".edsdp-stage-0").symlink_to(elsewhere)
@@ -151,11 +159,9 @@ def test_a_link_in_place_of_a_stage_moves_no_file(folders, tmp_path):
 
 
 def test_a_reader_waits_for_a_writer_that_is_alive(folders, tmp_path, monkeypatch):
-    folder, new, move = (
-        shutil.copytree(folders[0], tmp_path / "out"),
-        edsdp.load_result(folders[1]),
-        shutil.move,
-    )
+    folder = shutil.copytree(folders[0], tmp_path / "out")
+    new = edsdp.load_result(folders[1])
+    move = shutil.move
     reader = threading.Thread(target=recover, args=(folder, "summary.json"))
 
     def read_meanwhile(source, target):

@@ -16,9 +16,10 @@ FEEDERS = ["ieee13", "ieee34", "ieee123", "european_lv", "epri_ckt5", "ieee8500"
 SLOW_GAPS = {"three-wire/network_9_feeder_5": 2e-2}
 """Closing this gap takes minutes, which only the table of the validation page spends."""
 SEVEN_DIGITS = 1e-6
-"""The three-wire optima are published to seven digits, which is also about the gap that we prove."""
+"""The three-wire optima are published to seven digits, which is about the gap that we prove."""
 SIX_DECIMALS = 0.5e-6 * 131
-"""The four-wire optima are published to six decimals, at prices up to 131 times below the scenarios'."""
+"""The four-wire optima are published to six decimals, at prices up to 131 times below the
+scenarios'."""
 
 
 @pytest.fixture(scope="module")

@@ -66,7 +66,8 @@ def test_clock_times(written):
 def test_windows_agree_with_counting_minutes(day):
     random = np.random.default_rng(0)
     for _ in range(60):
-        minutes, days = int(random.choice([5, 15, 60, 90, 480])), int(random.integers(1, 4))
+        minutes = int(random.choice([5, 15, 60, 90, 480]))
+        days = int(random.integers(1, 4))
         start, end = random.integers(0, 1440, 2)
         scenario = day.replace({"slot_minutes": minutes, "prices": [30] * (days * 1440 // minutes)})
         inside = (np.arange(days * 1440) - start) % 1440 < (end - start) % 1440

@@ -13,7 +13,8 @@ SCRIPT = """new circuit.t basekv=12.47 bus1=s
 new line.a bus1=s bus2=m r1=0.3 x1=0.6 r0=0.6 x0=1.5 length=4
 new load.town bus1=m kv=12.47 kw=900 pf=0.9
 new load.farm bus1=m.1 phases=1 kv=7.2 kw=500 pf=0.9
-new transformer.pole phases=1 windings=3 buses=[m.1 home.1.0 home.0.2] kvs=[7.2 .12 .12] kvas=[25 25 25] xhl=2
+new transformer.pole phases=1 windings=3 buses=[m.1 home.1.0 home.0.2] \
+kvs=[7.2 .12 .12] kvas=[25 25 25] xhl=2
 new load.leg bus1=home.1 phases=1 kv=0.12 kw=6 pf=0.9
 new loadshape.sun npts=4 interval=6 mult=[0 0.1 0.95 0.5]
 new xycurve.eff npts=2 xarray=[0 1] yarray=[0.8 0.95]
@@ -21,14 +22,16 @@ new xycurve.eff npts=2 xarray=[0 1] yarray=[0.8 0.95]
 set voltagebases=[12.47 0.208]
 calcvoltagebases
 """
-BANK = """new storage.bank bus1=m kv=12.47 kwrated=300 kva=330 kvarmax=90 kwhrated=1200 %stored=50 %reserve=20
+BANK = """new storage.bank bus1=m kv=12.47 kwrated=300 kva=330 kvarmax=90 \
+kwhrated=1200 %stored=50 %reserve=20
 ~ %effcharge=95 %effdischarge=85"""
 ROOF = "new pvsystem.roof bus1=m kv=12.47 kva=500 pmpp=600 daily=sun effcurve=eff"
 PRICES = [90, 10, 20, 100]
 
 
 def scenario(units, **keys):
-    feeder, limits = read_script(SCRIPT.format(units)), {"voltage_pu": [0.85, 1.1]}
+    feeder = read_script(SCRIPT.format(units))
+    limits = {"voltage_pu": [0.85, 1.1]}
     return edsdp.Scenario(feeder=feeder, prices=PRICES, slot_minutes=360, limits=limits, **keys)
 
 
@@ -118,7 +121,10 @@ def test_a_delta_unit_stays_in_delta():
     ],
 )
 def test_a_unit_across_two_legs_carries_one_current(keys):
-    wall = "new storage.wall bus1=home.1.2 phases=1 kv=0.24 kwrated=5 kva=5 kwhrated=20\ndisable load.leg"
+    wall = (
+        "new storage.wall bus1=home.1.2 phases=1 kv=0.24 kwrated=5 kva=5 kwhrated=20\n"
+        "disable load.leg"
+    )
     result = edsdp.solve(scenario(wall, storage=[{"name": "wall", **keys}]))
     legs = replayed(result, "transformer.pole", amperes)[:, [2, 5]]
     assert legs[:, 0] == pytest.approx(legs[:, 1], abs=1e-3) and legs.max() > 5
@@ -159,7 +165,8 @@ def test_a_battery_of_ones_own_may_be_balanced_with_a_reserve_and_an_inverter():
     battery = {"name": "new", "bus": "m", "phases": "abc", "p_max_kw": 100, "capacity_kwh": 9000}
     battery |= {"initial_kwh": 4000, "efficiency": 1, "balanced": True, "min_kwh": 3500, "kva": 60}
     result = edsdp.solve(scenario("", storage=[battery]))
-    p, q = powers(result, "new"), powers(result, "new", "q_kvar")
+    p = powers(result, "new")
+    q = powers(result, "new", "q_kvar")
     assert np.hypot(p, q) == pytest.approx(60, rel=1e-6) and np.ptp(p, axis=1).max() == 0
     assert result.storage.energy_kwh.min() == pytest.approx(3500)
 

@@ -19,7 +19,8 @@ def deviation(result, reference_pu=1.0):
 
 
 def cost(result):
-    bought, made = substation_kva(result).real.sum(axis=1), generated_kva(result).real.sum()
+    bought = substation_kva(result).real.sum(axis=1)
+    made = generated_kva(result).real.sum()
     return (bought @ result.scenario.prices + 30 * made) / 1e3
 
 
