@@ -16,7 +16,7 @@ ACCURACY = 1e-5
 ideal if its voltage drops by no more than that."""
 KEYS = {
     "Scenario": (
-        "name notes findings readings feeder prices slot_minutes starts controls source shapes "
+        "name findings readings feeder prices slot_minutes starts controls source shapes "
         "loads generators elastic_loads neutral_matrices limits"
     ),
     "Generator": "name bus phases cost_per_mwh p_min_kw p_max_kw q_min_kvar q_max_kvar pf_min",

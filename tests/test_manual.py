@@ -1,7 +1,7 @@
 """Run the commands and the code in the README and in the book's Markdown pages.
 
-Each page runs from top to bottom in an empty folder of its own. Shell blocks run under ``bash -e``, and a
-page's Python blocks share their names. A comment above a block changes what is done with it:
+Each page runs from top to bottom in an empty folder of its own. Shell blocks run under ``bash -e``,
+and a page's Python blocks share their names. A comment above a block changes what is done with it:
 
     <!-- not run: REASON -->   it is skipped
     <!-- exit 3 -->            it must end with this exit code
@@ -22,7 +22,8 @@ ROOT = Path(__file__).resolve().parent.parent
 SHELLS = ("bash", "sh", "shell")
 BLOCK = re.compile(
     r"^(?: *<!-- *(?P<mark>(?:not run:|exit|file:) [^\n]*?) *-->\s*?\n)?"
-    r" *(?P<fence>`{3,})(?:\{code(?:-block)?\} *)?(?P<language>\w*) *\n(?P<code>.*?)^ *(?P=fence) *$"
+    r" *(?P<fence>`{3,})(?:\{code(?:-block)?\} *)?(?P<language>\w*) *\n"
+    r"(?P<code>.*?)^ *(?P=fence) *$"
     r"|^ *(?P<other>`{3,})\{.*?^ *(?P=other) *$",
     re.MULTILINE | re.DOTALL,
 )

@@ -1,4 +1,4 @@
-"""The report: what it says of each kind of result, that its figures are right, and whose file it is."""
+"""The report: what it says of each result, that its figures are right, and whose file it is."""
 
 import base64
 import re

@@ -95,26 +95,43 @@ def test_the_summary_is_strict_json_with_the_details_at_its_top(result, tmp_path
     details = {"pcc_kw": np.float64(1.5), "exact": np.bool_(True), "value": -np.inf, "cost": 0}
     dataclasses.replace(result, details=details).save(tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
-    assert [summary[key] for key in ("format", "pcc_kw", "exact", "value")] == [2, 1.5, True, None]
+    assert [summary[key] for key in ("format", "pcc_kw", "exact", "value")] == [3, 1.5, True, None]
     assert summary["cost"] == result.cost and summary["versions"]["numpy"] == np.__version__
 
 
-@pytest.mark.parametrize("name", ["small", "timed", "wiring", "conflict"])
-def test_results_of_format_1_load_and_verify_by_their_own_rules(name, tmp_path):
-    """tests/format1 stands for the folders that users have kept, so a change of the code never remakes it.
+@pytest.mark.parametrize(
+    "folder",
+    [
+        *(f"format1/{name}" for name in ("small", "timed", "wiring", "conflict")),
+        *(f"format2/{name}" for name in ("following", "taps", "switched", "conflict")),
+    ],
+)
+def test_results_of_earlier_formats_load_and_verify_by_their_own_rules(folder, tmp_path):
+    """These stand for the folders that users have kept, so a change of the code never remakes them.
 
-    Each was made at commit 5e11563 by: edsdp solve FOLDER/inputs/scenario.yaml --out FOLDER
+    Format 1 was written at commit 5e11563, and format 2 at 099dc0d.
     """
-    stored = edsdp.load_result(STORED / name)
-    assert (
-        stored.status == ("infeasible" if name == "conflict" else "optimal") and stored.certificate
-    )
-    assert edsdp.verify(STORED / name).ok
-    stored.save(tmp_path / "again")
-    assert edsdp.verify(tmp_path / "again").ok
-    if name != "conflict":
+    path = Path(__file__).parent / folder
+    has_dispatch = path.name != "conflict"
+    stored = edsdp.load_result(path)
+    assert stored.status == ("optimal" if has_dispatch else "infeasible") and stored.certificate
+    assert edsdp.verify(path).ok
+    stored.save(tmp_path)
+    assert edsdp.verify(tmp_path).ok
+    before, after = (json.loads((each / "summary.json").read_text()) for each in (path, tmp_path))
+    assert after["format"] == before["format"] and after.keys() == before.keys()
+    if has_dispatch:
         assert_replays(stored)
         assert not edsdp.verify(dataclasses.replace(stored, cost=stored.cost * 0.999)).ok
+
+
+@pytest.mark.parametrize("name", ["following", "taps", "switched"])
+def test_a_result_of_format_2_is_solved_again_to_the_same_cost_and_bound(name):
+    stored = edsdp.load_result(Path(__file__).parent / "format2" / name)
+    again = edsdp.solve(stored.scenario)
+    assert again.scenario.feeder.rules.format == 3
+    assert again.cost == pytest.approx(stored.cost, rel=1e-6)
+    assert again.lower_bound == pytest.approx(stored.lower_bound, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["small", "timed", "wiring", "conflict"])

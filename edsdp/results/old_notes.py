@@ -11,7 +11,7 @@ from edsdp.findings import Code, Finding
 
 _NOTES = {
     # This comes first, since it follows a sentence on what went wrong.
-    r"its prices may be off\.$": Code.PRICES_IN_DOUBT,
+    r"The dispatch is confirmed, but its prices may be off\.$": Code.PRICES_IN_DOUBT,
     r"^The script's (solve in|shell command)|^loadmodel=|^The bus coordinates": Code.SCRIPT_ADAPTED,
     r"^Some names are neither|the second definition edits the first\.$": Code.SCRIPT_ADAPTED,
     r"^OpenDSS's snapshot did not settle": Code.SNAPSHOT_UNSETTLED,
