@@ -1,4 +1,4 @@
-"""The bundled examples."""
+"""Find the bundled examples, each of which is a folder with a scenario file."""
 
 from __future__ import annotations
 
@@ -20,8 +20,7 @@ def example_names() -> list[str]:
 
 def example_folder(name: str) -> Path:
     """Where a bundled example is, whatever the letter case of its name."""
-    if name.lower() not in example_names():
-        raise InputError(
-            f"There is no bundled example {shown(name)}. {advice(name, example_names())}"
-        )
+    names = example_names()
+    if name.lower() not in names:
+        raise InputError(f"There is no bundled example {shown(name)}. {advice(name, names)}")
     return _EXAMPLES / name.lower()

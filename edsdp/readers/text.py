@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import re
 import unicodedata
@@ -13,13 +14,20 @@ from edsdp.wording import nearest
 
 MEGABYTE = 1_000_000
 
-_WIDE = (
-    "utf-32-le",
-    "utf-32-be",
-    "utf-16-le",
-    "utf-16-be",
-)  # The mark of UTF-32 begins like that of UTF-16.
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_ENCODING_BY_MARK = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+"""By byte-order mark. UTF-32 comes first, since its mark begins like that of UTF-16."""
+_WESTERN_BY_ESCAPE = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+"""The Windows-1252 character for each code that ``surrogateescape`` puts in place of a byte."""
+_CONTROL_CHARACTER = re.compile("[\1-\10]")
+"""Characters that no text file has."""
+_DOS_END_OF_FILE = "\x1a"
 
 
 def locate(name: str, folder: Path) -> Path:
@@ -29,18 +37,19 @@ def locate(name: str, folder: Path) -> Path:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
-    """All of a file, or an error that says why not. The limit holds for a pipe too, which has no size."""
+    """All of a file of at most so many `megabytes`, or an error that says why not."""
     limit = megabytes * MEGABYTE
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name a file in it.")
         if not path.exists():
-            close = nearest(path.name, os.listdir(path.parent), 1) if path.parent.is_dir() else []
-            cure = f"Did you mean {close[0]}?" if close else "Check the path."
-            raise InputError(f"{path}: there is no such file. {cure}")
+            raise InputError(f"{path}: there is no such file. {_cure_for_missing(path)}")
         with path.open("rb") as file:
-            if path.stat().st_size <= limit and len(data := file.read(limit + 1)) <= limit:
-                return data
+            if path.stat().st_size <= limit:
+                # A pipe states no size, so the limit is checked again on what is read.
+                data = file.read(limit + 1)
+                if len(data) <= limit:
+                    return data
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     raise InputError(
@@ -48,20 +57,38 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
     )
 
 
+def _cure_for_missing(path: Path) -> str:
+    """A sentence that offers the most similar name in the same folder, if there is one."""
+    if path.parent.is_dir():
+        similar = nearest(path.name, os.listdir(path.parent), 1)
+        if similar:
+            return f"Did you mean {similar[0]}?"
+    return "Check the path."
+
+
 def _western(data: bytes) -> str:
     """Windows-1252, for just the bytes that are not UTF-8: a file may have been edited in both."""
-    return data.decode(errors="surrogateescape").translate(_WESTERN)
+    return data.decode(errors="surrogateescape").translate(_WESTERN_BY_ESCAPE)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a byte-order mark or the zeros among the first bytes show it."""
+    for mark, encoding in _ENCODING_BY_MARK.items():
+        if data.startswith(mark):
+            return encoding
+    start = data[:200]
+    if start.count(0) > len(start) / 3:  # ASCII in UTF-16 is half zeros.
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return None
 
 
 def characters(data: bytes, legacy: Callable[[bytes], str] = _western) -> str:
-    """Go by the byte-order mark. Without one, take UTF-16 or UTF-8, or else a `legacy` code page."""
-    encoding = next((name[:6] for name in _WIDE if data.startswith("\ufeff".encode(name))), None)
-    if (
-        encoding is None and data[:200].count(0) > len(data[:200]) / 3
-    ):  # ASCII in UTF-16 is half zeros.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """Decode UTF-32, UTF-16 or UTF-8. Bytes that are none of these go to the `legacy` decoder."""
+    encoding = _wide_encoding(data)
+    if encoding:
+        return data.decode(encoding, errors="replace")
     try:
-        return data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
+        return data.decode("utf-8")
     except UnicodeDecodeError:
         return legacy(data)
 
@@ -69,22 +96,27 @@ def characters(data: bytes, legacy: Callable[[bytes], str] = _western) -> str:
 def decode(data: bytes, source: Path | str) -> str:
     """The text of a scenario or a table, rid of what editors leave in it."""
     text = characters(data)
-    if re.search("[\1-\10]", text[:10_000]):
+    if _CONTROL_CHARACTER.search(text[:10_000]):
         raise InputError(f"{source} is not a text file. Save it as plain text in UTF-8.")
-    text = text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\0", "").replace("\ufeff", "").rstrip(_DOS_END_OF_FILE)
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # Text that was copied from a page may bring its code fence along.
-    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
+    if "```" in text:  # Text that was copied from a page may bring its code fence along.
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    return text
 
 
 def normal(text: str) -> str:
-    """One spelling for accents, full-width letters and odd spaces.
+    """Trimmed text, with one spelling for accents, full-width letters and odd spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", "".join(map(_decomposed, text)))
+    return text.strip()
+
+
+def _decomposed(character: str) -> str:
+    """A character as its plain parts.
 
     Signs such as ² and ① (Unicode's "other numbers") stay as they are, or 20² would be read as 202.
     """
-    if not text.isascii():
-        signs = (
-            c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKD", c) for c in text
-        )
-        text = unicodedata.normalize("NFC", "".join(signs))
-    return text.strip()
+    if unicodedata.category(character) == "No":
+        return character
+    return unicodedata.normalize("NFKD", character)
