@@ -1,4 +1,4 @@
-"""A small feeder, and price files of our own in the layout of each market. All prices are invented."""
+"""A small feeder, and price files in the layout of each market. All prices are invented."""
 
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -21,7 +21,7 @@ calcvoltagebases
 
 
 def intervals(day, zone, minutes=60, days=1):
-    """The start and end of each interval of some local days, with a price that no other interval has."""
+    """The start and end of each interval of some local days, with a price that no other has."""
     first, zone = date.fromisoformat(day), ZoneInfo(zone)
     start, stop = (
         datetime.combine(first + timedelta(n), datetime.min.time(), zone).astimezone(UTC)
@@ -51,7 +51,8 @@ def miso(rows):
 
 def pjm(rows):
     def stamp(time):
-        return f"{time.month}/{time.day}/{time.year} {time.hour % 12 or 12}:{time:%M:%S} {'AP'[time.hour > 11]}M"
+        clock = f"{time.hour % 12 or 12}:{time:%M:%S} {'PM' if time.hour > 11 else 'AM'}"
+        return f"{time.month}/{time.day}/{time.year} {clock}"
 
     header = (
         "datetime_beginning_utc,datetime_beginning_ept,pnode_id,pnode_name,system_energy_price_da,"
@@ -89,7 +90,8 @@ def ercot(rows):
     real_time = rows[1][0].minute != 0
     times = "DeliveryHour,DeliveryInterval" if real_time else "HourEnding"
     return [f"DeliveryDate,{times},SettlementPoint,SettlementPointPrice,DSTFlag"] + [
-        f"{start:%m/%d/%Y},{start.hour + 1:02d}{f',{start.minute // 15 + 1}' if real_time else ':00'},"
+        f"{start:%m/%d/%Y},{start.hour + 1:02d}"
+        f"{f',{start.minute // 15 + 1}' if real_time else ':00'},"
         f"{node},{price + shift},{'NY'[start.fold]}"
         for start, _, price in rows[1::2] + rows[::2]
         for node, shift in [("NORTH", 0), ("SOUTH", 3)]

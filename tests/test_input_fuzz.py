@@ -1,4 +1,4 @@
-"""Damage good inputs at random. A reader gives a sound scenario or raises InputError, and nothing else."""
+"""Damage good inputs at random. A reader must give a sound scenario or raise InputError."""
 
 import os
 import random
@@ -89,7 +89,7 @@ def feeder():
 
 
 def use(path, overrides):
-    """The scenario, which must be usable and load back as it is, or None if it is refused with a reason."""
+    """The scenario, which must be usable and load back as it is. None if refused with a reason."""
     try:
         scenario = load_scenario(path, overrides)
     except InputError as error:

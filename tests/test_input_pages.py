@@ -1,4 +1,4 @@
-"""The pages on scenarios and series stay in step with the code. test_manual.py runs their examples."""
+"""The pages on scenarios and series match the code. test_manual.py runs their examples."""
 
 from pathlib import Path
 from typing import get_args
@@ -6,12 +6,13 @@ from typing import get_args
 import pytest
 
 from edsdp import scenario
-from edsdp.readers import scenario_file
+from edsdp.readers import scenario_file, yaml_document
 from edsdp.readers.series import table
-from edsdp.readers.series.keys import PUBLISHERS, SeriesFile
-from edsdp.readers.series.reader import MAX_ROWS
-from edsdp.scenario import model
+from edsdp.readers.series.keys import SeriesFile
+from edsdp.readers.series.publishers import PUBLISHERS
+from edsdp.readers.series.raw import MAX_ROWS
 from edsdp.scenario.devices import Device
+from edsdp.scenario.scenario import MAX_DAYS, MAX_SLOTS, MAX_SWITCHES
 from edsdp.scenario.values import Part, Values
 
 PAGES = Path(__file__).resolve().parent.parent / "book" / "reference"
@@ -32,7 +33,9 @@ def default_text(field):
         return "required"
     if isinstance(value, Part) or value in (None, (), {}):
         return "optional"
-    return f"default `{list(value) if isinstance(value, tuple) else str(value).lower().removesuffix('.0')}`"
+    if isinstance(value, tuple):
+        return f"default `{list(value)}`"
+    return f"default `{str(value).lower().removesuffix('.0')}`"
 
 
 def takes_series(annotation):
@@ -61,11 +64,11 @@ def test_every_key_is_listed_with_its_unit_and_default(part):
     ("name", "row"),
     [
         ("scenario", f"| Scenario file | {scenario_file.MAX_SCENARIO_MB} MB |"),
-        ("scenario", f"| Levels of nesting | {scenario_file.MAX_DEPTH} |"),
-        ("scenario", f"| Values, with aliases written out | {scenario_file.MAX_VALUES:,} |"),
-        ("scenario", f"| Slots | {model.MAX_SLOTS:,} |"),
-        ("scenario", f"| Days | {model.MAX_DAYS:,} |"),
-        ("scenario", f"| Switched capacitors | {model.MAX_SWITCHES} |"),
+        ("scenario", f"| Levels of nesting | {yaml_document.MAX_DEPTH} |"),
+        ("scenario", f"| Values, with aliases written out | {yaml_document.MAX_VALUES:,} |"),
+        ("scenario", f"| Slots | {MAX_SLOTS:,} |"),
+        ("scenario", f"| Days | {MAX_DAYS:,} |"),
+        ("scenario", f"| Switched capacitors | {MAX_SWITCHES} |"),
         ("series", f"| File, also when unpacked | {table.MAX_TABLE_MB} MB |"),
         ("series", f"| Rows in one series | {MAX_ROWS:,} |"),
         ("series", f"| Cells in a CSV file | {table.MAX_CSV_CELLS:,} |"),

@@ -36,7 +36,10 @@ SAVED = {
     "utf-16 with no mark": "hour,price\n1,20.5\n2,-3.25\n3,1234.5\n".encode("utf-16-le"),
     "code page": "Heure;Price (€/MWh)\r1;20,50 €\r2;-3,25 €\r3;1234,50 €\r".encode("cp1252"),
     "mark and capitals": "\ufeff PRICE ,HOUR\n20.5,1\n-3.25,2\n1234.5,3\n",
-    "titles": "Price\nExported,2024\n\nhour,price,\n-,$/MWh\n1,20.5,\n\n2,-3.25,\n3,1234.5,\nTotal,1251.75\n",
+    "titles": (
+        "Price\nExported,2024\n\nhour,price,\n-,$/MWh\n"
+        "1,20.5,\n\n2,-3.25,\n3,1234.5,\nTotal,1251.75\n"
+    ),
     "accounts": 'hour,price\n1,$20.50\n2,($3.25)\n3,"$1,234.50"\nSource: our own books\n',
     "quoted commas": '"hour","price"\n"1","20,5"\n"2","-3,25"\n"3","1234,5"\n',
     "one column of commas": "price\n20,5\n-3,25\n1234,5\n",

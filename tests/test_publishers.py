@@ -54,7 +54,8 @@ def omie_across(rows):
     if len(rows) > 25:
         labels = [f"H{n // 4 + 1}Q{n % 4 + 1}" for n in range(len(rows))]
     lines = [
-        f"OMIE - Mercado de electricidad;Fecha Emisión :01/01/2024 - 13:52;;{day:%d/%m/%Y};Precio;;;",
+        f"OMIE - Mercado de electricidad;Fecha Emisión :01/01/2024 - 13:52;;"
+        f"{day:%d/%m/%Y};Precio;;;",
         "",
         f";{';'.join(map(str, labels))};",
         "Precio marginal en el sistema español (EUR/MWh);"
@@ -77,12 +78,13 @@ def iso_ne(rows):
     top = [
         '"C","Day-Ahead Energy Market Hourly LMP Report"',
         '"C","Report for: 01/01/2024 - 01/01/2024"',
-        '"H","Date","Hour Ending","Location ID","Location Name","Location Type","Locational Marginal Price",'
-        '"Energy Component"',
+        '"H","Date","Hour Ending","Location ID","Location Name","Location Type",'
+        '"Locational Marginal Price","Energy Component"',
         '"H","Date","HE","String","String","String","Number","Number"',
     ]
     body = [
-        f'"D","{start:%m/%d/%Y}","{start.hour + 1:02d}{"X" * start.fold}",{node},"HUB",{price + shift},9'
+        f'"D","{start:%m/%d/%Y}","{start.hour + 1:02d}{"X" * start.fold}",'
+        f'{node},"HUB",{price + shift},9'
         for start, _, price in rows
         for node, shift in [('"4000",".H.NORTH"', 0), ('"4001",".Z.SOUTH"', 3)]
     ]
@@ -100,7 +102,8 @@ def elexon(rows):
 
 def elexon_insights(rows):
     return ["SettlementDate,SettlementPeriod,StartTime,CreatedDateTime,SystemSellPrice"] + [
-        f"{day},{n},{utc(start):%Y-%m-%dT%H:%M:%SZ},{utc(end) + timedelta(minutes=n):%Y-%m-%dT%H:%MZ},{price}"
+        f"{day},{n},{utc(start):%Y-%m-%dT%H:%M:%SZ},"
+        f"{utc(end) + timedelta(minutes=n):%Y-%m-%dT%H:%MZ},{price}"
         for day, own in by_day(rows)
         for n, (start, end, price) in enumerate(own, 1)
     ]
@@ -179,7 +182,8 @@ def green_button(rows):
         "",
     ]
     return [*top, "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES"] + [
-        f"Electric usage,{start:%Y-%m-%d,%H:%M},{start:%H}:{(end.minute - 1) % 60},{price},kWh,$0.10,"
+        f"Electric usage,{start:%Y-%m-%d,%H:%M},{start:%H}:{(end.minute - 1) % 60},"
+        f"{price},kWh,$0.10,"
         for start, end, price in rows
     ]
 

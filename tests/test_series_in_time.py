@@ -45,7 +45,7 @@ def values(rows):
 
 
 def profile(folder, lines, prices, keys=""):
-    """The scenario of a load profile, with prices that are given as text or as the lines of a file."""
+    """The scenario of a load profile, with prices given as text or as the lines of a file."""
     folder.write("load.csv", lines)
     more = f"loads: {{profile: {{file: load.csv, {keys}}}}}"
     return (
@@ -284,7 +284,8 @@ def _wall_end(start, step):
     return start.replace(tzinfo=None) + timedelta(minutes=step)
 
 
-# The headings, the cells from (start, end, step), and the keys that tell all that the layout may leave open.
+# The headings, the cells from (start, end, step), and the keys that tell all that the layout may
+# leave open.
 SPELLINGS = [
     ("timestamp", lambda s, e, n: s.isoformat(), {}),
     ("timestamp", lambda s, e, n: in_utc(s), {}),
