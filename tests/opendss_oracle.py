@@ -18,21 +18,21 @@ def _context():
 
 
 def plain_engine(frequency_hz=60):
-    """An empty engine, rid of the settings that outlive `clear`."""
-    engine = _context()
-    engine.ClearAll()
+    """An empty OpenDSS, rid of the settings that outlive `clear`."""
+    dss = _context()
+    dss.ClearAll()
     for command in (
         "new circuit.blank",
         f"set earthmodel=deri defaultbasefrequency={frequency_hz}",
         "clear",
     ):
-        engine.Text.Command = command
-    return engine
+        dss.Text.Command = command
+    return dss
 
 
-def node_voltages(engine):
-    """The engine's present solution: bus, phase, vm_pu, va_deg and vm_volts."""
-    circuit = engine.ActiveCircuit
+def node_voltages(dss):
+    """OpenDSS's present solution: bus, phase, vm_pu, va_deg and vm_volts."""
+    circuit = dss.ActiveCircuit
     assert circuit.Solution.Converged, "OpenDSS did not converge"
     volts = np.asarray(circuit.AllBusVolts).view(complex)
     buses, numbers = zip(
@@ -49,13 +49,13 @@ def node_voltages(engine):
 
 def script_voltages(script):
     """Feed a replay script to OpenDSS line by line, and gather the voltages after each `solve`."""
-    engine = plain_engine()
+    dss = plain_engine()
     slots = []
     for line in script.split("\n"):
         if line and not line.startswith("export"):
-            engine.Text.Command = line
+            dss.Text.Command = line
         if line == "solve":
-            slots.append(node_voltages(engine).assign(slot=len(slots) + 1))
+            slots.append(node_voltages(dss).assign(slot=len(slots) + 1))
     return pd.concat(slots, ignore_index=True)[["slot", "bus", "phase", "vm_pu", "va_deg"]]
 
 
@@ -65,7 +65,7 @@ def replay_voltages(result):
 
 
 def voltage_error(ours, theirs):
-    """The largest distance between the phasors of two tables, in per unit. Every row of `ours` counts."""
+    """The largest distance in per unit from a phasor of `ours` to its match in `theirs`."""
     keys = [key for key in ("slot", "bus", "phase") if key in ours and key in theirs]
     both = ours.astype({"bus": str, "phase": str}).merge(theirs, on=keys, suffixes=("", "_dss"))
     assert len(both) == len(ours) > 0, "OpenDSS lacks some of the nodes"
@@ -81,37 +81,32 @@ def assert_replays(result, tolerance=1e-6):
 
 
 def snapshot_engine(command, frequency_hz=60):
-    """Run a user's own script, let its controls act once, then solve with the declared load models."""
-    engine = plain_engine(frequency_hz)
+    """Run a user's script, let its controls act once, then solve with the declared load models."""
+    dss = plain_engine(frequency_hz)
     for line in command.split("\n"):
-        engine.Text.Command = line
-    engine.Text.Commands(["set mode=snapshot maxiterations=5000 maxcontroliter=100", "solve"])
-    engine.Text.Commands(["set controlmode=off tolerance=1e-10", "batchedit load..* vlowpu=0"])
+        dss.Text.Command = line
+    dss.Text.Commands(["set mode=snapshot maxiterations=5000 maxcontroliter=100", "solve"])
+    dss.Text.Commands(["set controlmode=off tolerance=1e-10", "batchedit load..* vlowpu=0"])
     for kind in ("load", "generator", "pvsystem", "storage"):
-        engine.Text.Command = f"batchedit {kind}..* vminpu=0.01 vmaxpu=10"
-    engine.Text.Command = "solve"
-    return engine
+        dss.Text.Command = f"batchedit {kind}..* vminpu=0.01 vmaxpu=10"
+    dss.Text.Command = "solve"
+    return dss
 
 
 def own_run(script, slots, minutes=60, mode="daily", hour=0, watch=None):
     """OpenDSS's own time-series run: the substation's kVA in each slot, or what `watch` reads."""
-    engine = plain_engine()
+    dss = plain_engine()
     for line in script.split("\n"):
-        with (
-            suppress(DSSException) if line == "solve" else nullcontext()
-        ):  # Its controls need not settle.
-            engine.Text.Command = line
-    engine.Text.Command = f"set mode={mode} number=1 stepsize={minutes}m hour={hour}"
-    engine.Text.Command = (
-        "set controlmode=static tolerance=1e-9 maxiterations=500 maxcontroliter=100"
-    )
+        # The controls need not settle in the script's own solve.
+        with suppress(DSSException) if line == "solve" else nullcontext():
+            dss.Text.Command = line
+    dss.Text.Command = f"set mode={mode} number=1 stepsize={minutes}m hour={hour}"
+    dss.Text.Command = "set controlmode=static tolerance=1e-9 maxiterations=500 maxcontroliter=100"
     found = []
     for _ in range(slots):
-        engine.Text.Command = "solve"
-        assert engine.ActiveCircuit.Solution.Converged
-        found.append(
-            watch(engine.ActiveCircuit) if watch else -complex(*engine.ActiveCircuit.TotalPower)
-        )
+        dss.Text.Command = "solve"
+        assert dss.ActiveCircuit.Solution.Converged
+        found.append(watch(dss.ActiveCircuit) if watch else -complex(*dss.ActiveCircuit.TotalPower))
     return np.array(found)
 
 
@@ -122,13 +117,14 @@ def supplied_kva(result):
 
 def replayed(result, name, read):
     """For each slot of a result's replay, what `read` makes of the element `name` in OpenDSS."""
-    engine, found = plain_engine(), []
+    dss = plain_engine()
+    found = []
     for line in replay_script(result).split("\n"):
         if line and not line.startswith("export"):
-            engine.Text.Command = line
+            dss.Text.Command = line
         if line == "solve":
-            assert engine.ActiveCircuit.SetActiveElement(name) >= 0
-            found.append(read(engine.ActiveCircuit.ActiveCktElement))
+            assert dss.ActiveCircuit.SetActiveElement(name) >= 0
+            found.append(read(dss.ActiveCircuit.ActiveCktElement))
     return np.array(found)
 
 

@@ -1,4 +1,4 @@
-"""Each node's voltage base, where its voltage is judged, and what is said of loads that do not fit."""
+"""Each node's voltage base, where its voltage is judged, and the note on loads that do not fit."""
 
 import json
 
@@ -11,7 +11,10 @@ from edsdp.readers.opendss import read_script
 
 HEAD = "new circuit.t basekv=12.47 bus1=s\nnew line.a bus1=s bus2=m\n"
 ROOT3 = 3**0.5
-CENTRE = "new transformer.c phases=1 windings=3 buses=[m.1 x.1.0 x.0.2] kvs=[7.2 .12 .12] kvas=[50 50 50]\n"
+CENTRE = (
+    "new transformer.c phases=1 windings=3 buses=[m.1 x.1.0 x.0.2] "
+    "kvs=[7.2 .12 .12] kvas=[50 50 50]\n"
+)
 STEP = "new transformer.t buses=[m x] kvs=[12.47 {}] conns=[delta {}] {}\n"
 LISTS = "set voltagebases=[12.47 {}]\ncalcvoltagebases"
 
@@ -46,8 +49,8 @@ BASES = {
         [480, 480],
     ),
     "a dead first node": (
-        "new line.t phases=1 bus1=m.2 bus2=x.2\nnew line.u phases=1 bus1=m.1 bus2=x.1\nopen line.t 2\n"
-        + LISTS.format(69),
+        "new line.t phases=1 bus1=m.2 bus2=x.2\nnew line.u phases=1 bus1=m.1 bus2=x.1\n"
+        "open line.t 2\n" + LISTS.format(69),
         [12470 / ROOT3],
     ),
     "a step up, defined backwards": (
@@ -55,7 +58,8 @@ BASES = {
         [34500 / ROOT3] * 3,
     ),
     "a winding earthed by a reactor": (
-        "new transformer.t phases=1 buses=[m.1 x.1.2] kvs=[7.2 .23]\nnew reactor.e phases=1 bus1=x.2 r=1 x=0",
+        "new transformer.t phases=1 buses=[m.1 x.1.2] kvs=[7.2 .23]\n"
+        "new reactor.e phases=1 bus1=x.2 r=1 x=0",
         [230, 230],
     ),
 }

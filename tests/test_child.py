@@ -16,9 +16,9 @@ import psutil
 import pytest
 
 from edsdp.errors import InputError
+from edsdp.formats import CURRENT
 from edsdp.readers import child
-from edsdp.readers.opendss import read_script, reader
-from edsdp.readers.opendss import session as engine
+from edsdp.readers.opendss import read_script, reader, session
 
 DATA = Path(__file__).parent.parent / "data"
 CIRCUIT = "new circuit.c bus1=s basekv=12.47\nnew line.a bus1=s bus2=m\nnew load.x bus1=m kw={}\n"
@@ -38,8 +38,9 @@ def kw_read(kw):
 
 
 def load_in_haste(text):
-    engine.SECONDS, engine.CHARACTERS_A_SECOND = 0.3, 1e9
-    return reader._load(text, 60, None, 2, ())
+    session.SECONDS = 0.3
+    session.CHARACTERS_A_SECOND = 1e9
+    return reader._load(text, 60, None, CURRENT, ())
 
 
 def test_a_crash_names_its_line_and_the_next_script_is_read():
@@ -60,7 +61,7 @@ def test_a_child_that_died_between_calls_is_replaced():
     assert read_script(CIRCUIT.format(10)).loads[0].nominal_kva.real == 10
 
 
-def test_an_engine_that_complained_serves_no_other_script():
+def test_a_child_whose_opendss_complained_serves_no_other_script():
     before = child.start().process
     with pytest.raises(InputError, match="line 4: OpenDSS says"):
         read_script(CIRCUIT.format(5) + "new line.b bus1=s bus2=b linecode=lost")
@@ -82,8 +83,10 @@ def test_threads_take_turns():
     assert [feeder.loads[0].nominal_kva.real for feeder in feeders] == list(range(20, 32))
 
 
-def test_the_caller_never_loads_the_engine():
-    program = "import sys, edsdp; edsdp.solve(edsdp.load_scenario('suburb')); assert 'dss' not in sys.modules"
+def test_the_caller_never_loads_opendss():
+    program = """import sys, edsdp
+edsdp.solve(edsdp.load_scenario('suburb'))
+assert 'dss' not in sys.modules"""
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
 
 
@@ -127,50 +130,16 @@ new energymeter.m element=line.main1 terminal=1
 new fuse.f monitoredobj=line.hill monitoredterm=1 ratedcurrent=200
 """
 ODDITIES = [
-    *(
-        "",
-        "\n",
-        "=",
-        "[",
-        "]",
-        '"',
-        "~",
-        "@x",
-        "0",
-        "-1",
-        "1e30",
-        "nan",
-        "kv=0",
-        "bus1=",
-        "bus1=a.-1",
-        "like=x",
-    ),
-    *(
-        "phases=0",
-        "phases=4",
-        "ph=9999",
-        "windings=5",
-        "wdg=7",
-        "nconds=1",
-        "cond=9",
-        "npts=0",
-        "npts=99",
-    ),
-    *(
-        "numsteps=4",
-        "terminal=3",
-        "length=0",
-        "spacing=s",
-        "rmatrix=[1]",
-        "wires=[acsr_1_0]",
-        "enabled=no",
-    ),
+    *("", "\n", "=", "[", "]", '"', "~", "@x", "0", "-1", "1e30", "nan"),
+    *("kv=0", "bus1=", "bus1=a.-1", "like=x", "phases=0", "phases=4", "ph=9999"),
+    *("windings=5", "wdg=7", "nconds=1", "cond=9", "npts=0", "npts=99", "numsteps=4", "terminal=3"),
+    *("length=0", "spacing=s", "rmatrix=[1]", "wires=[acsr_1_0]", "enabled=no"),
 ]
 NUMBERS = ["0", "1", "2", "4", "7", "-1", "99", "1e-30", "1e30", "[1 2 3 4 5]"]
 
 
 def damaged_script(seed):
-    """A bundled feeder with a few words replaced, added or given another value, or two lines swapped."""
+    """A bundled feeder with a few words replaced, added or revalued, or two lines swapped."""
     random = np.random.default_rng(seed)
     text = (
         (DATA / "suburb/feeder.dss")

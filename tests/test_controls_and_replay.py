@@ -26,15 +26,13 @@ def result(suburb):
 
 @pytest.mark.parametrize("source_pu", [1.02, 0.99])
 def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
-    engine = plain_engine()
-    engine.Text.Commands([f'redirect "{SUBURB}"', "disable pvsystem.roof"])
-    engine.Text.Commands(
-        [f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"]
-    )
-    engine.Text.Command = "set mode=daily number=1 stepsize=1h tolerance=1e-8"
-    circuit, expected = engine.ActiveCircuit, []
+    dss = plain_engine()
+    dss.Text.Commands([f'redirect "{SUBURB}"', "disable pvsystem.roof"])
+    dss.Text.Commands([f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"])
+    dss.Text.Command = "set mode=daily number=1 stepsize=1h tolerance=1e-8"
+    circuit, expected = dss.ActiveCircuit, []
     for _ in range(24):
-        engine.Text.Command = "solve"
+        dss.Text.Command = "solve"
         assert circuit.RegControls.First and circuit.Capacitors.First
         expected.append((circuit.RegControls.TapNumber, bool(circuit.Capacitors.States[0])))
 
@@ -51,7 +49,7 @@ def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
     assert {on for _, on in found} == {True, False}
 
 
-def test_a_feeder_on_which_nothing_moves_needs_no_engine(suburb, monkeypatch):
+def test_a_feeder_on_which_nothing_moves_needs_no_opendss(suburb, monkeypatch):
     monkeypatch.setattr(horizon, "_cached_run", None)
     frozen = suburb.replace({"controls": "frozen", "loads.profile": 0.9})
     for scenario in (frozen, edsdp.load_scenario("ieee13-study")):
@@ -83,7 +81,10 @@ def test_the_replay_notices_a_wrong_dispatch(result):
 
 
 def test_source_noise_switching_and_multipliers_replay(suburb):
-    more = "set loadmult=0.9\nload.park.status=fixed\nload.hill.model=7\nnew fuse.f line.hill ratedcurrent=900"
+    more = (
+        "set loadmult=0.9\nload.park.status=fixed\nload.hill.model=7\n"
+        "new fuse.f line.hill ratedcurrent=900"
+    )
     changes = {
         "feeder": read_script(suburb.feeder.script + more),
         "source": {"sequence": "acb", "voltage_pu": [1.02, 1.03] * 12},
@@ -99,8 +100,8 @@ def test_source_noise_switching_and_multipliers_replay(suburb):
 def test_running_the_replay_writes_the_voltages_of_each_slot(result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "replay.dss").write_text(replay_script(result))
-    engine = plain_engine()
-    engine.Text.Command = f'compile "{tmp_path / "replay.dss"}"'
+    dss = plain_engine()
+    dss.Text.Command = f'compile "{tmp_path / "replay.dss"}"'
     assert len(list(tmp_path.glob("*.csv"))) == 24
     written = pd.read_csv(
         tmp_path / "replay_voltages_19.csv", skipinitialspace=True, index_col="Bus"

@@ -1,4 +1,4 @@
-"""One tiny circuit a feature. Our power flow must match OpenDSS on the script as typed, and on its replay."""
+"""One tiny circuit a feature. Our power flow must match OpenDSS on the script and on its replay."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,10 @@ new load.skew bus1=m.1 phases=1 kv=7.2 kw=700 kvar=250
 """
 TAIL = "\nset voltagebases=[12.47 4.16 0.48 0.208]\ncalcvoltagebases\n"
 LOAD = "new load.x bus1=m kv=12.47 kw=1500 kvar=700"
-FAR = "new line.far bus1=m bus2=f linecode=three length=2 units=km\nnew load.far bus1=f kv=12.47 kw=600 pf=.9\n"
+FAR = (
+    "new line.far bus1=m bus2=f linecode=three length=2 units=km\n"
+    "new load.far bus1=f kv=12.47 kw=600 pf=.9\n"
+)
 FOUR = "new line.four bus1=m.1.2.3.0 bus2=f.1.2.3.4 linecode=four length=2 units=km\n"
 STEP = "new transformer.t buses=[m low] kvs=[12.47 4.16] kvas=[2000 2000] xhl=5 conns=[{}]\n"
 LOW = "new load.low bus1=low.1.2 phases=1 conn=delta kv=4.16 kw=500 pf=.9\n"
@@ -37,7 +40,9 @@ FEATURES = {
     "two-phase wye": "new load.x bus1=m.3.2 phases=2 kv=12.47 kw=900 pf=-.9 model=5",
     "open delta load": "new load.x bus1=m.1.2.3 phases=2 conn=delta kv=12.47 kw=900 model=2",
     "load by kVA": "new load.x bus1=m kv=12.47 kva=900 pf=.8",
-    "load by transformer size": "new load.x bus1=m kv=12.47 xfkva=2000 pf=.9\nset allocationfactors=.7",
+    "load by transformer size": (
+        "new load.x bus1=m kv=12.47 xfkva=2000 pf=.9\nset allocationfactors=.7"
+    ),
     "load by energy": "new load.x bus1=m kv=12.47 kwh=200000 kwhdays=28 cfactor=3 pf=.9",
     "allocated load": """new load.x bus1=m kv=12.47 xfkva=2000 pf=.9
         new energymeter.m element=line.main terminal=1 peakcurrent=[170 70 70]
@@ -57,19 +62,22 @@ FEATURES = {
     "transformer neutral": STEP.format("delta wye") + "~ wdg=2 bus=low.1.2.3.4 rneut=2 xneut=1\n"
     "new load.low bus1=low.1 phases=1 kv=2.4 kw=90",
     "three windings": "new transformer.t windings=3 buses=[m low shop] kvs=[12.47 4.16 .48] "
-    "kvas=[2000 2000 500] conns=[delta wye wye] xhl=5 xht=6 xlt=4\nnew load.shop bus1=shop kv=.48 kw=300\n"
-    + LOW,
+    "kvas=[2000 2000 500] conns=[delta wye wye] xhl=5 xht=6 xlt=4\n"
+    "new load.shop bus1=shop kv=.48 kw=300\n" + LOW,
     "centre tap": "new transformer.t phases=1 windings=3 buses=[m.2 h.1.0 h.0.2] kvs=[7.2 .12 .12] "
     "kvas=[50 50 50] xhl=2 xht=2 xlt=1.4\nnew load.h1 bus1=h.1 phases=1 kv=.12 kw=9\n"
     "new load.h2 bus1=h.1.2 phases=1 kv=.24 kw=20 model=5",
-    "autotransformer": "new autotrans.t buses=[m low] conns=[s w] kvs=[12.47 4.16] kvas=[2000 2000] xhx=4\n"
-    + LOW,
+    "autotransformer": "new autotrans.t buses=[m low] conns=[s w] kvs=[12.47 4.16] "
+    "kvas=[2000 2000] xhx=4\n" + LOW,
     "regulator": REGULATOR.format("m"),
     "capacitors": "new capacitor.y bus1=m kv=12.47 kvar=[300 600] numsteps=2 states=[1 0]\n"
     "new capacitor.d bus1=m kv=12.47 kvar=300 conn=delta",
     "capacitor switched off": "new capacitor.c bus1=m kv=12.47 kvar=900\n"
-    "new capcontrol.c capacitor=c element=line.main terminal=2 type=voltage ptratio=60 on=110 off=115",
-    "unearthed capacitor switched off": "new capacitor.c bus1=m bus2=m.4.4.4 kv=12.47\nopen capacitor.c 1",
+    "new capcontrol.c capacitor=c element=line.main terminal=2 type=voltage "
+    "ptratio=60 on=110 off=115",
+    "unearthed capacitor switched off": (
+        "new capacitor.c bus1=m bus2=m.4.4.4 kv=12.47\nopen capacitor.c 1"
+    ),
     "series capacitor and reactors": "new capacitor.c bus1=m bus2=c kv=12.47 kvar=60000\n"
     "new reactor.r bus1=c bus2=r r=.1 x=2\nnew reactor.s bus1=r kv=12.47 kvar=500",
     "closed switch": "new line.sw bus1=m bus2=f switch=yes\nnew load.f bus1=f kv=12.47 kw=500",
@@ -85,30 +93,43 @@ FEATURES = {
     "reversed source": "edit vsource.source sequence=negative",
     "source with no zero sequence": FAR
     + "new vsource.other bus1=f basekv=12.47 angle=-3 x1=9 x0=1e9",
-    "one-phase source": "new vsource.other bus1=m.2 phases=1 basekv=7.2 angle=-121 r1=1 x1=5 r0=1 x0=5",
-    "earthed source neutral": "edit vsource.source bus2=s.4.4.4\nnew reactor.n bus1=s.4 phases=1 r=1 x=1",
+    "one-phase source": (
+        "new vsource.other bus1=m.2 phases=1 basekv=7.2 angle=-121 r1=1 x1=5 r0=1 x0=5"
+    ),
+    "earthed source neutral": (
+        "edit vsource.source bus2=s.4.4.4\nnew reactor.n bus1=s.4 phases=1 r=1 x=1"
+    ),
     "switch control": FAR + "new line.tie bus1=s bus2=f length=5\n"
     "new swtcontrol.t switchedobj=line.tie switchedterm=1 state=open",
     "blown fuse": FAR + "new line.tie bus1=s bus2=f length=1\nnew fuse.f line.tie ratedcurrent=1",
     "no load": "set loadmult=0",
-    "two circuits on one pole": "new line.six bus1=m.1.2.3.1.2.3 bus2=f.1.2.3.5.6.7 phases=6 length=2\n"
+    "two circuits on one pole": "new line.six bus1=m.1.2.3.1.2.3 bus2=f.1.2.3.5.6.7 "
+    "phases=6 length=2\n"
     "new load.x bus1=f.5.6.7 kv=12.47 kw=900",
-    "open-delta regulator": "new transformer.a phases=1 buses=[m.1.2 r.1.2] kvs=[12.47 12.47] xhl=1\n"
-    "new transformer.c like=a buses=[m.3.2 r.3.2] taps=[1 1.05]\nnew line.j phases=1 bus1=m.2 bus2=r.2\n"
+    "open-delta regulator": "new transformer.a phases=1 buses=[m.1.2 r.1.2] "
+    "kvs=[12.47 12.47] xhl=1\n"
+    "new transformer.c like=a buses=[m.3.2 r.3.2] taps=[1 1.05]\n"
+    "new line.j phases=1 bus1=m.2 bus2=r.2\n"
     "new load.r bus1=r conn=delta kv=12.47 kw=500",
     "fault": "new fault.f bus1=m.2 phases=1 r=80",
     **{
         f"generator, model {k}": f"new generator.g bus1=m kv=12.47 kw=800 pf=.9 model={k}"
         for k in (1, 2, 4, 5, 7)
     },
-    "delta generator": "new generator.g bus1=m kv=12.47 kw=800 kvar=-100 conn=delta\nset genmult=.5",
-    "generator holding a voltage": "new generator.g bus1=m kv=12.47 kw=800 model=3 vpu=1.02 maxkvar=2000",
+    "delta generator": (
+        "new generator.g bus1=m kv=12.47 kw=800 kvar=-100 conn=delta\nset genmult=.5"
+    ),
+    "generator holding a voltage": (
+        "new generator.g bus1=m kv=12.47 kw=800 model=3 vpu=1.02 maxkvar=2000"
+    ),
     "PV at its inverter's limit": "new pvsystem.p bus1=m.2 phases=1 kv=7.2 kva=300 pmpp=400 pf=.9",
     "PV with volt-var control": """new pvsystem.p bus1=m kv=12.47 kva=900 pmpp=600
         new xycurve.c npts=4 xarray=[.5 .95 1.02 1.5] yarray=[1 1 -1 -1]
         new invcontrol.i mode=voltvar vvc_curve1=c""",
     **{
-        f"balanced {kind} in {conn}": f"new {kind}.u bus1=m kv=12.47 conn={conn} balanced=yes {rest}"
+        f"balanced {kind} in {conn}": (
+            f"new {kind}.u bus1=m kv=12.47 conn={conn} balanced=yes {rest}"
+        )
         for conn in ("wye", "delta")
         for kind, rest in [
             ("pvsystem", "kva=900 pmpp=800"),
@@ -116,7 +137,9 @@ FEATURES = {
         ]
     },
     **{
-        f"storage {state}": f"new storage.b bus1=m kv=12.47 kwrated=400 kva=400 %stored=50 state={state}"
+        f"storage {state}": (
+            f"new storage.b bus1=m kv=12.47 kwrated=400 kva=400 %stored=50 state={state}"
+        )
         for state in ("charging", "idling", "discharging")
     },
 }
@@ -144,12 +167,14 @@ ISOLATED = {
     "load on no line": ("new load.lost bus1=y kv=12.47", "", "load.lost"),
     "open switch": (
         f"new line.sw bus1=m bus2=x switch=yes\n{REGULATOR.format('x')}"
-        "new capacitor.c bus1=r kv=12.47\nnew capcontrol.c capacitor=c element=transformer.r\nopen line.sw 1",
+        "new capacitor.c bus1=r kv=12.47\nnew capcontrol.c capacitor=c element=transformer.r\n"
+        "open line.sw 1",
         "",
         "buses were dropped: r, x",
     ),
     "missing phase": (
-        "new line.two bus1=m.1.3 bus2=f.1.3 phases=2\nnew load.f bus1=f kv=12.47 kw=900 kvar=300 model=5",
+        "new line.two bus1=m.1.3 bus2=f.1.3 phases=2\n"
+        "new load.f bus1=f kv=12.47 kw=900 kvar=300 model=5",
         "new line.two bus1=m.1.3 bus2=f.1.3 phases=2\n"
         "new load.f bus1=f.1.3 phases=2 kv=12.47 kw=600 kvar=200 model=5",
         "part of load.f",
@@ -157,12 +182,14 @@ ISOLATED = {
     "open conductor": (
         FAR + "open line.far 1 2",
         "new line.far bus1=m.1.3 bus2=f.1.3 phases=2 rmatrix=[.3|.11 .3] xmatrix=[.6|.25 .61]\n"
-        "~ units=km length=2 cmatrix=[2.8|-.6 2.8]\nnew load.far bus1=f.1.3 phases=2 kv=12.47 kw=400 pf=.9",
+        "~ units=km length=2 cmatrix=[2.8|-.6 2.8]\n"
+        "new load.far bus1=f.1.3 phases=2 kv=12.47 kw=400 pf=.9",
         "nodes were dropped: f.b",
     ),
     "dead phases beside a live neutral": (
         FOUR + "new line.on bus1=f.4 bus2=g.4 phases=1\n"
-        "new transformer.t phases=1 buses=[g.1.4 h.1] kvs=[7.2 .12]\nnew load.h bus1=h.1 phases=1 kv=.12",
+        "new transformer.t phases=1 buses=[g.1.4 h.1] kvs=[7.2 .12]\n"
+        "new load.h bus1=h.1 phases=1 kv=.12",
         FOUR + "new line.on bus1=f.4 bus2=g.4 phases=1",
         "load.h",
     ),
@@ -202,7 +229,7 @@ def test_bases_come_from_ratings_when_the_script_has_none():
     assert_replays(edsdp.power_flow(feeder))
 
 
-def test_the_engines_own_list_of_levels_is_not_used():
+def test_the_default_list_of_levels_in_opendss_is_not_used():
     feeder = read_script("new circuit.c bus1=s basekv=11\ncalcvoltagebases")
     assert feeder.buses["s"].base_volts == pytest.approx(11e3 / np.sqrt(3))
 

@@ -10,7 +10,8 @@ from opendss_oracle import own_run, plain_engine, supplied_kva
 
 import edsdp
 from edsdp.errors import InputError
-from edsdp.readers.opendss import read_feeder, read_script, reader, script
+from edsdp.formats import CURRENT
+from edsdp.readers.opendss import read_feeder, read_script, reader, script, snapshot
 
 CIRCUIT = """new circuit.tiny bus1=s basekv=12.47
 new line.main bus1=s bus2=café length=2
@@ -93,7 +94,10 @@ def test_western_names_keep_their_letters_and_ignore_case(tmp_path):
 
 def test_properties_of_older_versions_are_read():
     unit = "new pvsystem.p bus1=café kv=12.47 kva=600 pmpp=500 pf=0.8 "
-    control = "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[0 0]\nnew invcontrol.i vvc_curve1=c enabled=no "
+    control = (
+        "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[0 0]\n"
+        "new invcontrol.i vvc_curve1=c enabled=no "
+    )
     old = read_script(
         f"{CIRCUIT}{unit}kvarLimit=90 pctPmpp=60\n{control}VV_RefReactivePower=VARMAX_VARS"
     )
@@ -219,10 +223,10 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
     assert (DSS.AllowChangeDir, DSS.AllowEditor) == switches
     assert "shell command" in feeder.notes[0] and "yearly" in feeder.notes[1]
 
-    # Nor does the script that the feeder carries, in an engine that would let it write.
-    engine = plain_engine()
-    engine.DataPath = str(tmp_path / "here")
-    engine.Text.Commands(feeder.script.split("\n"))
+    # Nor does the script that the feeder carries, in an OpenDSS that would let it write.
+    dss = plain_engine()
+    dss.DataPath = str(tmp_path / "here")
+    dss.Text.Commands(feeder.script.split("\n"))
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["here", "master.dss"]
 
 
@@ -246,7 +250,9 @@ REFUSED = {
     "new isource.i bus1=s amps=3": "isource.i cannot be represented",
     "new indmach012.motor bus1=s": "indmach012.motor cannot be represented",
     "new generator.g bus1=s model=6 usermodel=motor.dll": "generator.g loads a program",
-    "new vsource.other bus1=café basekv=12.47 frequency=50": "vsource.other is not at the circuit's 60 Hz",
+    "new vsource.other bus1=café basekv=12.47 frequency=50": (
+        "vsource.other is not at the circuit's 60 Hz"
+    ),
     "disable vsource.source": "source",
     "set cktmodel=positive": "one-phase equivalent",
     "new line.b bus1=s bus2=b phases=90000": "line 6: OpenDSS crashed or ran out of memory",
@@ -266,12 +272,12 @@ def test_refusals_name_the_file_and_the_fault(tmp_path, line):
 def test_limits_on_size(tmp_path, monkeypatch):
     doubling = {f"part{k}": f"redirect part{k + 1}.dss\n" * 2 for k in range(25)}
     master = write(tmp_path, master=CIRCUIT + "redirect part0.dss", part25="", **doubling)
-    monkeypatch.setattr(script, "MAX_FILES", 200)
+    monkeypatch.setattr("edsdp.readers.opendss.files.MAX_FILES", 200)
     with pytest.raises(InputError, match="200 files"):
         script.flatten(master, 60)
-    monkeypatch.setattr(reader, "MAX_NODES", 5)
+    monkeypatch.setattr(snapshot, "MAX_NODES", 5)
     with pytest.raises(InputError, match="6 nodes, above the limit of 5"):
-        reader._load(CIRCUIT, 60, None, 2, ())
+        reader._load(CIRCUIT, 60, None, CURRENT, ())
 
 
 def test_what_is_no_script(tmp_path):

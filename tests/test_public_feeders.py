@@ -1,4 +1,4 @@
-"""Public circuits against OpenDSS on the original files, PowerModelsDistribution and the IEEE solution."""
+"""Public circuits against OpenDSS on their own files, PowerModelsDistribution and the IEEE."""
 
 import json
 
@@ -22,11 +22,11 @@ from edsdp.scenario.feeder import phase_name
 def test_matches_opendss(shared, name):
     path = shared / "feeders" / PUBLIC_CIRCUITS[name]
     result = edsdp.power_flow(edsdp.read_feeder(path))
-    engine = snapshot_engine(f'redirect "{path}"')
-    expected = node_voltages(engine)
+    dss = snapshot_engine(f'redirect "{path}"')
+    expected = node_voltages(dss)
     assert len(result.voltages) == len(expected)
     assert voltage_error(result.voltages, expected) < 1e-6
-    assert result.details["pcc_kw"] == pytest.approx(-engine.ActiveCircuit.TotalPower[0], rel=1e-5)
+    assert result.details["pcc_kw"] == pytest.approx(-dss.ActiveCircuit.TotalPower[0], rel=1e-5)
     assert_replays(result)
 
 

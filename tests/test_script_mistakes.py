@@ -1,4 +1,4 @@
-"""Mistakes in a script that would crash the engine. Each is read rightly, or refused with its line."""
+"""Mistakes in a script that would crash OpenDSS. Each is read rightly, or refused at its line."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ new capacitor.bank bus1=b
 WIRES = "cond=1 wire=w x=0 h=9 units=m cond=2 wire=w x=1 h=8"
 LATERAL = "new line.lateral bus1=b.1 bus2=d.1 geometry=g"
 
-# Whether the engine complains or dies depends on where its arrays lie in memory. Either names the line.
+# Whether OpenDSS complains or dies depends on where its arrays lie. Either way the line is named.
 REFUSED = {
     f"new linegeometry.g nphases=1 {WIRES}": "line 6: OpenDSS",
     "new linegeometry.g nphases=1\n~ wires=[w w]": "line 7: OpenDSS",
@@ -42,7 +42,8 @@ def test_a_mistake_is_refused_with_its_line(lines):
     [
         "new linegeometry.spare",
         f"new linegeometry.spare nconds=3 nphases=2 {WIRES}",
-        "new cndata.cable rac=0.4 gmrac=0.02 diam=0.5 diacable=1.3 k=13 diastrand=2 gmrstrand=0.1 rstrand=9\n"
+        "new cndata.cable rac=0.4 gmrac=0.02 diam=0.5 diacable=1.3 k=13 "
+        "diastrand=2 gmrstrand=0.1 rstrand=9\n"
         "new linegeometry.spare nconds=1 nphases=1 cond=1 cncable=cable x=0 h=-1 units=m",
     ],
 )
@@ -56,7 +57,8 @@ def test_an_unfinished_geometry_that_no_line_uses_does_no_harm(unused):
     "geometry",
     [
         f"new linegeometry.g\n~ nconds=2 nphases=1 reduce=yes\n~ {WIRES}",
-        f"new linegeometry.f nconds=2 nphases=1 {WIRES}\nnew linegeometry.g like=f cond=2 x=1 reduce=yes",
+        f"new linegeometry.f nconds=2 nphases=1 {WIRES}\n"
+        "new linegeometry.g like=f cond=2 x=1 reduce=yes",
         f"new linegeometry.g 2 1 {WIRES} reduce=yes\nbatchedit linegeometry..* cond=2 h=8",
     ],
 )
@@ -68,7 +70,10 @@ def test_every_way_to_size_a_geometry_is_read(geometry):
 
 
 def test_a_conductor_without_units_is_read_but_its_neutral_is_unknown():
-    geometry = "new linegeometry.g nconds=2 nphases=1 reduce=yes wire=w x=0 h=9 cond=2 wire=w x=1 h=8 units=m"
+    geometry = (
+        "new linegeometry.g nconds=2 nphases=1 reduce=yes wire=w x=0 h=9 cond=2 "
+        "wire=w x=1 h=8 units=m"
+    )
     feeder = read_script(f"{CIRCUIT}{geometry}\n{LATERAL}")
     assert (
         next(line for line in feeder.elements if line.name == "line.lateral").neutral_matrix is None
@@ -94,7 +99,8 @@ def test_a_padded_bus_name_that_nothing_else_uses_is_read():
         "new load.x bus1=b kw=9 phases=1 conn={} phases=3 // conn=ll",
         "new load.x bus1=b kw=9 phases=1 con={}\nsolve\nload.x.phases=3",
         "new load.a bus1=b kw=9 phases=1 conn={}\nnew load.x like=A bus1=b phases=3",
-        "new load.x bus1=b kw=9 phases=1 conn=ll\nbatchedit load..* conn={0}\nedit load.x phases=3 conn={0}",
+        "new load.x bus1=b kw=9 phases=1 conn=ll\nbatchedit load..* conn={0}\n"
+        "edit load.x phases=3 conn={0}",
     ],
 )
 def test_a_load_may_gain_phases(lines, conn):

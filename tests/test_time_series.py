@@ -17,7 +17,8 @@ new line.b bus1=m bus2=e r1=0.3 x1=0.6 r0=0.6 x0=1.5 length=3
 TOWN = "new load.town bus1=e kv=12.47 kw=900 pf=0.9 vminpu=0.7 vmaxpu=1.3"
 TAIL = "\nset voltagebases=[12.47]\ncalcvoltagebases\n"
 DAY = "new loadshape.day npts=4 interval=6 mult=[0.3 0.9 1 0.5]\n"
-YEAR = f"new loadshape.year npts=12 interval=6 mult=[{' '.join(f'{0.2 + k / 20:g}' for k in range(12))}]\n"
+RISING = " ".join(f"{0.2 + k / 20:g}" for k in range(12))
+YEAR = f"new loadshape.year npts=12 interval=6 mult=[{RISING}]\n"
 WIDE = {"voltage_pu": [0.5, 1.5]}
 
 REASONS = ("keep their model", "Slot 1 was solved twice", "did not settle")
@@ -63,7 +64,8 @@ def random_script(random, slots, minutes, mode):
             "", "", "model=2", "model=4", "model=5", "model=6", "status=fixed", "status=exempt"
         )
         lines.append(
-            f"new load.l{k} {place()} {pick(f'{size} {own}', f'{own} {size}', size)} {model} vminpu=0.7"
+            f"new load.l{k} {place()} {pick(f'{size} {own}', f'{own} {size}', size)} "
+            f"{model} vminpu=0.7"
         )
     if has_solar := random.random() < 0.7:
         lines.append("new xycurve.eff npts=3 xarray=[0.1 0.5 1] yarray=[0.86 0.93 0.97]")
@@ -149,8 +151,8 @@ def test_random_scripts_run_as_in_opendss(seed):
 def test_a_battery_runs_empty_and_solar_sets():
     units = """new loadshape.sun npts=4 interval=6 mult=[0 0.7 0.9 0]
         new pvsystem.roof bus1=s kv=12.47 kva=600 pmpp=600 daily=sun
-        new storage.bank bus1=s kv=12.47 kwrated=500 kva=500 kwhrated=2999 %reserve=0 %effdischarge=100
-        ~ %idlingkw=0 state=discharging"""
+        new storage.bank bus1=s kv=12.47 kwrated=500 kva=500 kwhrated=2999 %reserve=0
+        ~ %effdischarge=100 %idlingkw=0 state=discharging"""
     result = run(f"{HEAD}{TOWN}\n{units}{TAIL}")
     assert result.slots.load_kw.tolist() == pytest.approx([900 - 500, 900 - 420, 900 - 540, 900])
     assert edsdp.verify(result).ok
@@ -159,7 +161,8 @@ def test_a_battery_runs_empty_and_solar_sets():
 @pytest.mark.parametrize("target", [600, 100])
 def test_a_controller_that_acted_in_the_snapshot_acts_in_the_first_slot(target):
     units = f"""new storage.bank bus1=e kv=12.47 kwrated=500 kva=500 kwhrated=2000 %stored=70
-        new storagecontroller.shave element=line.a modedis=peakshave monphase=avg kwtarget={target}"""
+        new storagecontroller.shave element=line.a modedis=peakshave monphase=avg
+        ~ kwtarget={target}"""
     script = f"{HEAD}{TOWN}\n{units}{TAIL}solve"
     result, snapshot = run(script, 1, 60), edsdp.power_flow(read_script(script))
     assert supplied_kva(result).real == pytest.approx([snapshot.details["pcc_kw"]], rel=1e-3)
@@ -259,7 +262,10 @@ def test_solar_with_no_shape_does_not_shine_all_night_in_silence():
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_control_goes_on_when_one_of_its_units_is_cut_off(order):
     units = ["new pvsystem.near bus1=e kv=12.47 daily=day", "new pvsystem.far bus1=island kv=12.47"]
-    control = "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[5 -5]\nnew invcontrol.i vvc_curve1=c deltaq_factor=.3"
+    control = (
+        "new xycurve.c npts=2 xarray=[.5 1.5] yarray=[5 -5]\n"
+        "new invcontrol.i vvc_curve1=c deltaq_factor=.3"
+    )
     whole, alone = (
         "\n".join([HEAD, DAY, TOWN, *some, control, TAIL]) for some in (units[::order], units[:1])
     )
