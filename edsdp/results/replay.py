@@ -7,10 +7,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from edsdp.readers.opendss.elements import capacitor_commands
-from edsdp.readers.opendss.horizon import load_commands, opening_commands, operate, source_commands
+from edsdp.readers.opendss.controls import capacitor_commands
+from edsdp.readers.opendss.horizon import operate
 from edsdp.readers.opendss.script import PLACE
-from edsdp.readers.opendss.session import LOOSE, UNIT_CONTROLS, comment, quote
+from edsdp.readers.opendss.session import LOOSE, UNIT_CONTROLS
+from edsdp.readers.opendss.slot_commands import load_commands, opening_commands, source_commands
+from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.readers.opendss.under_dispatch import Powers, injection_commands
 from edsdp.results.data import ResultData
 from edsdp.scenario.operation import Operation
