@@ -121,7 +121,7 @@ def test_a_summary_without_its_findings_is_damaged(result, tmp_path):
 def test_a_note_on_the_input_is_no_reason_for_having_no_dispatch(scenario, tmp_path):
     """The saved scenario has its series written out, so it no longer gives this note itself."""
     prices = tmp_path / "prices.csv"
-    prices.write_text("time,price\n2025-03-01 06:00,20\n2025-03-01 07:00,50\n2025-03-01 08:00,35\n")
+    prices.write_text("time,price per kWh\n00:00,20\n01:00,50\n02:00,35\n")
     keys = {"feeder": scenario.feeder, "limits": {"import_kw": 10}}
     edsdp.solve(edsdp.Scenario(**keys, **edsdp.read_prices(prices))).save(tmp_path / "day")
     loaded = edsdp.load_result(tmp_path / "day")
@@ -130,10 +130,10 @@ def test_a_note_on_the_input_is_no_reason_for_having_no_dispatch(scenario, tmp_p
 
 
 OLD_CODES = {
-    "format1/conflict": ["limit_broken", "limit_binds"],
+    "format1/conflict": ["three_wire", "limit_broken", "voltage_range_assumed"],
     "format1/small": [],
-    "format1/timed": [],
-    "format1/wiring": [],
+    "format1/timed": ["equipment_not_reacting", "shape_missing", "controls_fixed"],
+    "format1/wiring": ["three_wire", "voltage_range_assumed"],
     "format2/conflict": ["limit_broken", "limit_binds", "idle_breaks_limits"],
     "format2/following": ["loads_driven_beyond_range", "controls_at_rest"],
     "format2/switched": ["loads_driven_beyond_range", "controls_fixed", "model_assumption"],

@@ -232,7 +232,7 @@ def test_a_fault_at_any_step_leaves_the_old_folder_or_the_new(
     ("name", "change", "message"),
     [
         ("summary.json", lambda text: text[:40], "summary.json: this is not as edsdp wrote it"),
-        ("summary.json", lambda text: text.replace('"format": 2', '"format": 3'), "newer edsdp"),
+        ("summary.json", lambda text: text.replace('"format": 3', '"format": 4'), "newer edsdp"),
         ("summary.json", lambda text: text.replace('"optimal"', '"fine"'), "status"),
         ("voltages.csv", lambda text: text.replace("\n2,", "\ntwo,", 1), "row 11: slot is 'two'"),
         ("voltages.csv", lambda text: text.replace("vm_pu", "v"), "no column vm_pu"),
