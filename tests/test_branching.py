@@ -1,4 +1,4 @@
-"""Cases that need more than one bound a slot reach their verdict, and their proofs cannot be forged."""
+"""Cases that need more than one bound a slot reach their verdict, by proofs that none can forge."""
 
 import copy
 from dataclasses import replace
@@ -11,7 +11,8 @@ import edsdp
 from book.tools import gaps
 from edsdp import study
 from edsdp.engine.problem.builder import ProblemBuilder
-from edsdp.engine.proof.certificate import Case, Certificate, as_saved
+from edsdp.engine.proof.case import Case
+from edsdp.engine.proof.certificate import Certificate, as_saved
 from edsdp.engine.proof.cuts import within_short_circuit
 from edsdp.engine.search.bounding import prove
 from edsdp.engine.search.branching import branched
@@ -40,8 +41,10 @@ SMALL = {
     "meshed secondary": (
         f"""
         new line.feed bus1=source bus2=far {LINE} length=2
-        new transformer.west buses=[source west] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500] xhl=5
-        new transformer.east buses=[far east] conns=[delta wye] kvs=[12.47 0.48] kvas=[300 300] xhl=4
+        new transformer.west buses=[source west] conns=[delta wye]
+        ~ kvs=[12.47 0.48] kvas=[500 500] xhl=5
+        new transformer.east buses=[far east] conns=[delta wye]
+        ~ kvs=[12.47 0.48] kvas=[300 300] xhl=4
         new line.tie bus1=west bus2=east {CABLE} length=1
         new line.north bus1=west bus2=shop {CABLE} length=0.7
         new line.south bus1=east bus2=shop {CABLE} length=1.2
@@ -52,8 +55,8 @@ SMALL = {
     ),
     "split-phase service": (
         """
-        new transformer.pole phases=1 windings=3 buses=[source.1.0 pole.1.0 pole.0.2] kvs=[7.2 0.12 0.12]
-        ~ kvas=[25 25 25] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4
+        new transformer.pole phases=1 windings=3 buses=[source.1.0 pole.1.0 pole.0.2]
+        ~ kvs=[7.2 0.12 0.12] kvas=[25 25 25] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4
         new line.drop phases=2 bus1=pole.1.2 bus2=house.1.2 length=1 cmatrix=[0 | 0 0]
         ~ rmatrix=[0.04 | 0.012 0.04] xmatrix=[0.016 | 0.007 0.016]
         new load.lights bus1=house.1 phases=1 kv=0.12 kw=3 kvar=1
@@ -64,7 +67,8 @@ SMALL = {
     ),
     "ungrounded inverter": (
         f"""
-        new transformer.plant buses=[source low] conns=[delta delta] kvs=[12.47 0.48] kvas=[750 750] xhl=5
+        new transformer.plant buses=[source low] conns=[delta delta]
+        ~ kvs=[12.47 0.48] kvas=[750 750] xhl=5
         new line.yard bus1=low bus2=yard {CABLE} length=1
         new load.motors bus1=yard conn=delta kv=0.48 kw=300 kvar=140
         new load.welder bus1=yard.1.2 phases=1 conn=delta kv=0.48 kw=50 kvar=30
@@ -76,7 +80,7 @@ SMALL = {
 
 @cache
 def small(name):
-    """In the first slot losses earn money, so that the cost is concave in the inverter's reactive power."""
+    """In the first slot losses earn money, so the cost is concave in the inverter's kvar."""
     script, inverter = SMALL[name]
     feeder = read_script(SOURCE + "\n".join(map(str.strip, script.split("\n"))) + BASES)
     solar = {"name": "roof", "available": [0.6, 0.3], **inverter}
@@ -168,15 +172,11 @@ def with_a_split():
     )
 
 
-@pytest.mark.parametrize("side", [0, 1], ids=["low", "high"])
-def test_ends_that_are_narrower_than_their_weights_prove_are_rejected(side):
+@pytest.mark.parametrize(("side", "inwards"), [("low", 1), ("high", -1)])
+def test_ends_that_are_narrower_than_their_weights_prove_are_rejected(side, inwards):
     def narrow(certificate):
-        """Only ends that moved between two narrowings, so that the number of weights still fits."""
-        first, second = (
-            np.array(each["ends"]) for each in regions(certificate)[0]["narrowings"][:2]
-        )
-        second[side] += (first != second)[side] * (second[1 - side] - second[side]) / 10
-        regions(certificate)[0]["narrowings"][1]["ends"] = second.tolist()
+        moved = regions(certificate)[0]["narrowings"][1][side]
+        moved["ends"] = [end + inwards * abs(end) / 100 for end in moved["ends"]]
 
     assert "by more than it proves" in " ".join(edsdp.verify(forged(day(70), narrow)).failures)
 
@@ -197,7 +197,7 @@ def test_a_raised_cutoff_gains_no_bound_above_the_dispatch(source, rise):
     def lift(certificate):
         for region in regions(certificate):
             if region["cutoff"] is not None:
-                region["cutoff"] += rise
+                region["cutoff"] += rise * certificate["cases"][0]["scale"]["objective"]
 
     assert bound_of(forged(source(), lift)) <= source().cost
 
@@ -222,22 +222,22 @@ def one_line(rating, cost):
 
 
 def test_a_bound_that_holds_only_near_the_dispatch_cannot_pass_for_a_whole_one():
-    """The unit is paid so well that it would gain from burning its power in the line, beyond the nose."""
+    """The unit is paid so well that it would gain by burning power in the line, past the nose."""
     result = one_line(1e6, -1000)
     assert (
         result.status == "optimal"
-        and result.certificate["cases"][0]["near"]
+        and result.certificate["cases"][0]["is_partial"]
         and edsdp.verify(result)
     )
     silent = replace(result, conditions=result.conditions[:-1])
     assert "stated conditions" in " ".join(edsdp.verify(silent).failures)
-    whole = forged(silent, lambda certificate: certificate["cases"][0].update(near=False))
+    whole = forged(silent, lambda certificate: certificate["cases"][0].update(is_partial=False))
     assert not edsdp.verify(whole)
 
 
 @pytest.mark.parametrize("rating", [100, 1e6], ids=["outside the bounds", "within the bounds"])
 def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
-    """Every step of this proof is sound, but it is centred far from the dispatch, where all is dearer."""
+    """Every step of this proof is sound, but it is centred far away, where all is dearer."""
     result = one_line(rating, 60)
     study = ProblemBuilder(result.scenario, operation_of(result))
     problem = study.problem()
@@ -253,7 +253,7 @@ def test_a_case_near_some_other_point_gains_no_bound_above_the_dispatch(rating):
 @pytest.mark.parametrize("factor", [-1, 0, 2, 1e9, float("nan")])
 def test_a_scale_that_would_loosen_the_tolerances_is_rejected(factor):
     result = one_line(100, 1e8)
-    assert result.certificate["shrunk"] is not None and edsdp.verify(result)
+    assert result.certificate["size_factors"] is not None and edsdp.verify(result)
     verdict = edsdp.verify(
         forged(result, lambda certificate: certificate.update(size_factors=[factor]))
     )
@@ -266,13 +266,13 @@ def test_a_scale_that_would_loosen_the_tolerances_is_rejected(factor):
 )
 def test_a_smaller_scale_gains_no_bound_above_the_dispatch(source, factor):
     def shrink(certificate):
-        certificate["shrunk"] = [factor] * len(certificate["dispatch"]["variables"])
+        certificate["size_factors"] = [factor] * len(certificate["dispatch"]["variables"])
 
     assert bound_of(forged(source(), shrink)) <= source().cost
 
 
 def test_a_rating_that_is_covered_in_part_says_how_far(tmp_path):
-    """With much reactance the whole rating defeats the proof. One that it covers gives the same export."""
+    """With much reactance the whole rating defeats the proof. A covered one exports the same."""
     hour = gaps.one_slot(study.scenario(noise=0, pf_limit=None), 12, price=0)
     plant = {
         "name": "plant",

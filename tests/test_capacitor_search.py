@@ -1,4 +1,4 @@
-"""The search over capacitors against enumeration, in which each configuration is a feeder of its own."""
+"""The search over capacitors against enumeration, with a feeder for each configuration."""
 
 from itertools import product
 
@@ -86,7 +86,7 @@ def test_a_state_for_each_slot_of_the_study(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_state_for_each_slot_when_an_elastic_load_ties_the_slots(method):
-    """The load takes its energy where it is cheapest, so enumerate that slot as well as the states."""
+    """The load takes its energy where it is cheapest, so enumerate that slot with the states."""
     prices, scales = [20, 25], [0.05, 1.0]
     load = {
         "name": "car",
@@ -110,7 +110,7 @@ def test_a_state_for_each_slot_when_an_elastic_load_ties_the_slots(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_bus_power_factor_that_only_switching_by_slot_can_meet(method):
-    """With the bank on, the bus leads too far at light load. With it off, it lags too far at full load."""
+    """The bus leads too far at light load with the bank on, and lags at full load with it off."""
     case = scenario(
         {
             "loads.scale": [0.1, 0.5],

@@ -1,4 +1,4 @@
-"""An operator's costs and caps, against Ohm's law, closed forms and searches that use none of them."""
+"""An operator's costs and caps, against Ohm's law, closed forms and searches that use neither."""
 
 import numpy as np
 import pytest

@@ -57,7 +57,7 @@ def output(result, column="p_kw", device="unit"):
 @every_method
 @pytest.mark.parametrize("minutes", [15, 60])
 def test_a_battery_on_a_lossless_feeder_matches_the_closed_form(method, minutes):
-    """It buys what its power or its capacity allows, and sells that times the efficiency squared."""
+    """It buys what its power or capacity allows, and sells that times the efficiency squared."""
     hours = minutes / 60
     result = solved(lossless(prices=[20, 60], slot_minutes=minutes, storage=battery()), method)
     bought = min(100 * hours, 60 / 0.9)
@@ -82,7 +82,7 @@ def test_a_battery_reaches_its_final_energy_in_the_cheapest_slot(method):
 
 @every_method
 def test_a_battery_never_charges_and_discharges_at_once_to_burn_energy(method):
-    """Full, at negative prices, its best is to make room in the first slot and fill it in the second."""
+    """Full, at negative prices, it does best to make room in one slot and fill it in the next."""
     store = battery(initial_kwh=60, efficiency=0.8)
     result = solved(lossless(prices=[-30, -40], storage=store), method, gap=0.1)
     assert output(result)[:, 0] == pytest.approx([60 * 0.8, -60 / 0.8], abs=1e-3)

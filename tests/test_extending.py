@@ -1,4 +1,4 @@
-"""The expressions of a model against plain arrays, and devices and limits of a user's own in every method."""
+"""A model's expressions against plain arrays, and a user's devices and limits in every method."""
 
 from dataclasses import dataclass
 
@@ -136,11 +136,12 @@ def harmonic_neutral_amps(script, result, limits, folder):
         commands = [
             "clear",
             *script.splitlines(),
-            f"new spectrum.charger numharm=3 harmonic=[1 {orders}] %mag=[100 {percents}] angle=[0 30 70]",
+            f"new spectrum.charger numharm=3 harmonic=[1 {orders}] "
+            f"%mag=[100 {percents}] angle=[0 30 70]",
             "edit load.homes spectrum=linear",
             *(
-                f"new load.{van.device} bus1=depot.{'abc'.index(van.phase) + 1}.4 phases=1 kv=0.231 "
-                f"kw={-van.p_kw} kvar=0 spectrum=charger"
+                f"new load.{van.device} bus1=depot.{'abc'.index(van.phase) + 1}.4 phases=1 "
+                f"kv=0.231 kw={-van.p_kw} kvar=0 spectrum=charger"
                 for van in vans.itertuples()
             ),
             "solve tolerance=1e-10 neglectloady=yes",

@@ -24,19 +24,26 @@ EQUIPMENT = {
     "highest phase": f"{GANGED}\n{CONTROL} ctprim=100 r=5 x=9 ptphase=max vlimit=124",
     "at its end": f"{GANGED} wdg=2 mintap=0.99 maxtap=1.03 numtaps=8\n{CONTROL} bus=m",
     "on the primary": f"{GANGED}\n{CONTROL} tapwinding=1 bus=m",
-    "cogeneration": f"{GANGED}\n{CONTROL} ctprim=100 r=5 x=9 cogen=yes revvreg=119 revband=2 revr=2 revx=3",
+    "cogeneration": f"{GANGED}\n{CONTROL} ctprim=100 r=5 x=9 cogen=yes "
+    "revvreg=119 revband=2 revr=2 revx=3",
     "neutral in reverse": f"{GANGED}\n{CONTROL} ctprim=100 r=5 x=9 reversible=yes revneutral=yes",
     "reversible": f"{GANGED}\n{CONTROL} ctprim=100 r=3 x=5 reversible=yes revvreg=120 revband=6",
     "each phase": "\n".join(
-        f"new transformer.t{k} phases=1 buses=[a.{k} b.{k}] kvs=[7.2 7.2] kvas=[3000 3000] {STIFF}\n"
-        f"new regcontrol.t{k} transformer=t{k} winding=2 ptratio=60 vreg=121 band=2 ctprim=100 r=5 x=9"
+        f"new transformer.t{k} phases=1 buses=[a.{k} b.{k}] kvs=[7.2 7.2] "
+        f"kvas=[3000 3000] {STIFF}\n"
+        f"new regcontrol.t{k} transformer=t{k} winding=2 ptratio=60 vreg=121 band=2 "
+        "ctprim=100 r=5 x=9"
         for k in (1, 2, 3)
     ),
-    "cascaded": f"{GANGED.replace('[a b]', '[a x]')}\n{CONTROL}\nnew line.x bus1=x bus2=y {WIRE} length=5\n"
+    "cascaded": f"{GANGED.replace('[a b]', '[a x]')}\n{CONTROL}\n"
+    f"new line.x bus1=x bus2=y {WIRE} length=5\n"
     f"new transformer.u like=t buses=[y b]\nnew regcontrol.u like=t transformer=u bus=m delay=45",
-    "bank by kvar": f"{GANGED}\n{CONTROL}\n{BANK}\n{SWITCH} type=kvar onsetting=400 offsetting=-300",
-    "bank by voltage": f"{GANGED}\n{BANK}\n{SWITCH} terminal=2 type=voltage ptratio=60 on=117 off=123",
-    "bank by current": f"{GANGED}\n{BANK} numsteps=2\n{SWITCH} terminal=2 type=current ct=1 on=75 off=40",
+    "bank by kvar": f"{GANGED}\n{CONTROL}\n{BANK}\n{SWITCH} type=kvar "
+    "onsetting=400 offsetting=-300",
+    "bank by voltage": f"{GANGED}\n{BANK}\n{SWITCH} terminal=2 type=voltage "
+    "ptratio=60 on=117 off=123",
+    "bank by current": f"{GANGED}\n{BANK} numsteps=2\n{SWITCH} terminal=2 type=current "
+    "ct=1 on=75 off=40",
 }
 PLANT = {"name": "field", "bus": "m", "phases": "abc", "kva": 800, "available": [0, 0.5, 1, 0.2]}
 
@@ -60,7 +67,7 @@ def case(equipment, changes=None):
 
 
 def moved(result):
-    """The slots in which the script's own controls move something, once the replay has placed it."""
+    """The slots in which the script's controls move something that the replay has placed."""
     engine, slots = plain_engine(), []
     decided = [
         name
@@ -117,7 +124,7 @@ def test_a_day_that_needs_other_taps_than_the_idle_ones_is_not_infeasible():
 
 
 def test_a_dispatch_that_must_steer_its_regulator_is_found():
-    """Only reactive power that relieves the compensator keeps the taps from rising too far at the peak."""
+    """Only kvar that relieve the compensator keep the taps from rising too far at the peak."""
     assert_real(edsdp.solve(case("each phase", {"limits.voltage_pu": [0.95, 1.05]})))
 
 
@@ -169,7 +176,7 @@ def test_a_result_whose_regulator_would_move_does_not_verify(tmp_path):
 
 @pytest.mark.parametrize("equipment", ["each phase", "cascaded"])
 def test_a_slot_whose_power_is_worth_nothing_is_proved_and_verifies(equipment):
-    """Under a cap on export the nodal prices vanish, and only the price of losses gives the proof a scale."""
+    """Under a cap on export nodal prices vanish, and only the price of losses gives a scale."""
     result = edsdp.solve(case(equipment, {"limits.export_kw": 500, "loss_price_floor": 50}))
     assert result.status == "optimal"
     assert_real(result)

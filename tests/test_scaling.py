@@ -1,4 +1,4 @@
-"""One problem stated in other units, or with parts that cannot matter, has the same status and cost."""
+"""One problem in other units, or with parts that cannot matter, has the same status and cost."""
 
 from functools import cache
 
@@ -21,10 +21,10 @@ def no_easings(monkeypatch):
 
 
 def scenario(seed, power=1.0, volts=1.0, money=1.0, in_profile=1.0, in_scale=1.0):
-    """Each keyword is a factor on its quantities. The last two move the loads' size out of the feeder.
+    """Each keyword is a factor on its quantities. The last two move load out of the feeder.
 
-    The generator is dearer than the grid, and runs only to hold the voltage in the last slot. The last of the
-    `SEEDS` has too small a generator for that.
+    The generator is dearer than the grid, and runs only to hold the voltage in the last slot. The
+    last of the `SEEDS` has too small a generator for that.
     """
     random, ohms = np.random.default_rng(seed), volts**2 / power
     feeder = edsdp.build_feeder(
@@ -137,7 +137,7 @@ def test_a_unit_that_is_too_dear_to_run_changes_nothing(seed, bus, kw, price):
     ids=lambda slack: next(iter(slack)),
 )
 def test_a_limit_that_is_never_reached_changes_nothing(slack):
-    """In one slot the battery cannot fill even its ordinary capacity, and the feeder never exports."""
+    """In one slot the battery cannot fill even its usual capacity, and nothing is exported."""
     assert_unchanged(1, scenario(1).replace(slack))
 
 

@@ -28,7 +28,8 @@ REGULATORS = {
     "with a tertiary": {
         "t": (
             2,
-            "windings=3 buses=[a b z] conns=[wye wye delta] kvs=[12.47 12.47 4.16] %imag=2 %noloadloss=1",
+            "windings=3 buses=[a b z] conns=[wye wye delta] kvs=[12.47 12.47 4.16] "
+            "%imag=2 %noloadloss=1",
         )
     },
     "off neutral": {
@@ -78,7 +79,7 @@ def case(kind, prices=(40,), changes=None, **options):
 
 
 def every_tap(scenario, kind, steps=8, output_kw=(0,), allowed=lambda circuit: True):
-    """OpenDSS's least cost by slot and setting, over some outputs of a generator at m. And the settings."""
+    """OpenDSS's least cost by slot and setting, over outputs of a unit at m. And the settings."""
     engine, regulators = plain_engine(), REGULATORS[kind]
     engine.Text.Commands(scenario.feeder.script.split("\n"))
     engine.Text.Command = "new generator.g bus1=m kv=12.47 kw=0 pf=1 vminpu=0.5 vmaxpu=2"
@@ -233,5 +234,6 @@ def test_a_tree_verifies_when_the_ends_of_its_ranges_are_rounded_otherwise():
     narrowings = [narrowing for region in regions for narrowing in region["narrowings"]]
     assert narrowings
     for narrowing in narrowings:
-        narrowing["ends"] = np.add(narrowing["ends"], [[1e-10], [-1e-10]]).tolist()
+        for side, rounding in (("low", 1e-10), ("high", -1e-10)):
+            narrowing[side]["ends"] = np.add(narrowing[side]["ends"], rounding).tolist()
     assert edsdp.verify(result).ok

@@ -340,7 +340,7 @@ def test_the_feeder_in_a_replay_is_checked_or_said_not_to_be(replay):
 
 
 def repriced(result, change):
-    """The result with other multipliers for its dispatch, and the price tables that follow from them."""
+    """The result with other multipliers for its dispatch, and the price tables that follow."""
     forged = with_certificate(
         result, lambda certificate: change(certificate["dispatch"]["multipliers"])
     )
@@ -350,6 +350,12 @@ def repriced(result, change):
     return replace(
         forged, **claims.tables(study, problem, problem.at(dispatch.variables), dispatch)
     )
+
+
+def _naming_lower_limit(result, bus, phase, slot):
+    """The result with one row of the lower voltage limit as all that its certificate names."""
+    table = [["limits", "limits.voltage_pu.0", 0, [bus, phase, 0], [slot, slot + 1]]]
+    return with_certificate(result, lambda certificate: certificate["names"].update(limits=table))
 
 
 def _scaled(factor, *keys):
@@ -369,26 +375,25 @@ def test_prices_from_scaled_multipliers_are_rejected(factor, keys):
 @pytest.mark.parametrize(
     "change",
     [
-        {"limit_rows": [0], "limits": [1.0]},
+        {"limit_rows": [0], "limits": [100.0]},
         {"objective": 0},
     ],
 )
 def test_prices_are_checked_where_no_device_can_move(change):
-    """Stationarity says nothing here: only that the limit is slack, or that the cost has no weight."""
-    (failure,) = edsdp.verify(
-        repriced(honest("no devices"), lambda saved: saved.update(change))
-    ).failures
+    """Stationarity says nothing here: only that the limit is slack, or the cost has no weight."""
+    result = _naming_lower_limit(honest("no devices"), "source", "a", slot=0)
+    (failure,) = edsdp.verify(repriced(result, lambda saved: saved.update(change))).failures
     assert "multipliers" in failure
 
 
 def test_a_binding_limit_cannot_have_a_negative_price():
     lowest = honest("no devices").voltages.vm_pu.min()
     result = edsdp.solve(hand_case.scenario({"generators": [], "limits.voltage_pu.0": lowest}))
-    problem = ProblemBuilder(result.scenario, operation_of(result)).problem()
-    row = int(problem.at(np.empty(0)).value(problem.limits).argmax())
-    for value in (1.0, -1.0):
+    node = result.voltages.loc[result.voltages.vm_pu.idxmin()]
+    result = _naming_lower_limit(result, node.bus, node.phase, int(node.slot) - 1)
+    for value in (100.0, -100.0):
         forged = repriced(
-            result, lambda saved, value=value: saved.update(limit_rows=[row], limits=[value])
+            result, lambda saved, value=value: saved.update(limit_rows=[0], limits=[value])
         )
         assert edsdp.verify(forged).ok == (value > 0)
 

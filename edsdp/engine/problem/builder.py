@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from edsdp.engine.problem.algebra import Point
+from edsdp.engine.problem.idle import IdleFeeder
 from edsdp.engine.problem.model import Extra, Model
+from edsdp.engine.problem.names import Layout
 from edsdp.engine.problem.parts.costs import costs_of
 from edsdp.engine.problem.parts.devices import DEVICES
-from edsdp.engine.problem.parts.limits import RESTING, Resting, limits_of
+from edsdp.engine.problem.parts.limits import RESTING, limits_of
+from edsdp.engine.problem.parts.resting import Resting
 from edsdp.engine.problem.parts.taps import Tap
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.errors import PowerFlowError
 from edsdp.scenario import MAX_SWITCHES, Scenario
 from edsdp.scenario.feeder import Controls
 from edsdp.scenario.operation import Operation
 
-_ROOM = 1e-5
-"""The share by which `no_worse` eases a limit beyond what the idle feeder reaches, to leave some room."""
+_OPEN_BANK_SIEMENS = 1e-12
+"""As in OpenDSS, this trace of admittance holds the star point of a bank that is switched off."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ class Profile:
 
 @dataclass(frozen=True)
 class ControlState:
-    """Where taps and capacitors stand in each slot, and which of the feeder's thresholds hold them there.
+    """Where taps and capacitors stand in each slot, and which thresholds hold them there.
 
-    `applies` is slots by thresholds. If it is empty, nothing holds them.
+    `applies` is slots by the feeder's thresholds. If it is empty, nothing holds them.
     """
 
     controls: Sequence[Controls]
@@ -45,10 +47,10 @@ class ControlState:
 
 @dataclass(frozen=True)
 class ProblemBuilder:
-    """All that defines a problem but the *configuration*: which of the switched capacitors are on.
+    """All that defines a problem but the *configuration*: which switched capacitors are on.
 
-    It builds (P1), or (P4) where there is a `profile`. Taps and capacitors stand as in the `operation`,
-    unless a `control_state` has them elsewhere.
+    It builds (P1), or (P4) where there is a `profile`. Taps and capacitors stand as in the
+    `operation`, unless a `control_state` has them elsewhere.
     """
 
     scenario: Scenario
@@ -56,105 +58,74 @@ class ProblemBuilder:
     extras: Sequence[Extra] = ()
     profile: Profile | None = None
     size_factors: np.ndarray | None = None
-    """A factor on the size of each variable, which changes the scale of the problem and nothing else."""
+    """A factor on the size of each variable, which changes the problem's scale and nothing else."""
     sheds: bool = False
     """Whether load may be shed, under a limit of zero. That leaves the dispatches as they are."""
     control_state: ControlState | None = None
     has_freed_controls: bool = False
     """Whether all that the script's controls would move has become a decision."""
+    shared_idle: IdleFeeder | None = field(default=None, repr=False, compare=False)
+    """The idle feeder of another builder. It is used only if scenario and operation are its own."""
 
     def problem(self, configurations: np.ndarray | int = 0) -> StatedProblem:
         """Build it. Bit k of each slot's configuration says whether switched capacitor k is on."""
-        scenario, state = self.scenario, self.control_state
-        controls = self._switched(np.broadcast_to(configurations, scenario.slot_count))
-        operation = replace(self.operation, controls=controls, free_taps=scenario.free_taps)
-        thresholds = scenario.feeder.thresholds
-        resting = [Resting(thresholds, state.applies)] if state and state.applies.any() else []
-        watched = {name for each in resting for name in each.watched}
-        model = Model(scenario, operation, self.eased, self.size_factors, watched)
-        devices = (DEVICES[device.kind](device) for device in scenario.devices)
-        taps = (Tap(changer, scenario.tap_move_cost) for changer in scenario.free_taps)
-        for part in (*devices, *self.extras, *taps, *costs_of(scenario)):
-            part.add_to(model)
-        if self.sheds:
-            model.limit_shedding()
-        for limit in (*(() if self.profile else limits_of(scenario.limits)), *resting):
-            limit.add_to(model)
-        if self.profile is None:
-            return model.finish()
-        deviation = (
-            model.judged_voltage(scenario.feeder.buses)[0].squared() - self.profile.reference_pu**2
-        )
-        problem = model.finish(self.profile.weight, deviation * np.sqrt(1 - self.profile.weight))
-        # (P4) has no limit on the network, an extra's included. Controls must rest all the same.
-        return problem.with_limits(
-            [limit for limit in problem.named_limits if limit.key == RESTING]
-        )
+        by_slot = self._by_slot(configurations)
+        model = self._model(by_slot)
+        problem = model.finish() if self.profile is None else _voltage_profile(model, self.profile)
+        self._layouts[by_slot.tobytes()] = problem.layout
+        return problem
+
+    def layout(self, configurations: np.ndarray | int = 0) -> Layout:
+        """The names and sizes of that `problem`, which is built only if it never has been."""
+        known = self._layouts.get(self._by_slot(configurations).tobytes())
+        return known or self.problem(configurations).layout
 
     def at(self, state: ControlState) -> ProblemBuilder:
         """The builder with the controls in another state. The idle feeder is not solved again."""
-        moved = replace(self, control_state=state)
-        vars(moved).update(
-            {name: value for name, value in vars(self).items() if name in ("idle", "eased")}
-        )
-        return moved
+        return replace(self, control_state=state, shared_idle=self._idle_feeder)
 
     def with_controls_freed(self) -> ProblemBuilder | None:
-        """The builder whose problem holds every dispatch under any state of the controls, if there is one."""
-        scenario, feeder = self.scenario, self.scenario.feeder
-        single = [name for name, steps in feeder.controls.capacitors.items() if len(steps) == 1]
-        banks = [name.partition(".")[2] for name in single if name in scenario.automatic]
-        changes: dict[str, object] = (
-            {"controls": "dispatch"} if scenario.automatic - set(single) else {}
-        )
-        if banks:
-            banks = [*scenario.switched_capacitors, *banks]
-            changes |= {"switched_capacitors": banks, "capacitor_switching": "slot"}
-        if len(banks) > MAX_SWITCHES or (scenario := scenario.replace(changes)).automatic:
+        """The builder whose problem holds every dispatch under any state of the controls.
+
+        Taps become decisions, and each bank of one step is switched by slot. It is None if that
+        makes too many switches, or still leaves something to the script's controls.
+        """
+        scenario = self.scenario
+        capacitors = scenario.feeder.controls.capacitors
+        one_step_banks = [name for name, steps in capacitors.items() if len(steps) == 1]
+        freed = [name.partition(".")[2] for name in one_step_banks if name in scenario.automatic]
+
+        changes: dict[str, object] = {}
+        if scenario.automatic - set(one_step_banks):
+            changes["controls"] = "dispatch"
+        if freed:
+            switched = [*scenario.switched_capacitors, *freed]
+            if len(switched) > MAX_SWITCHES:
+                return None
+            changes["switched_capacitors"] = switched
+            changes["capacitor_switching"] = "slot"
+        scenario = scenario.replace(changes)
+        if scenario.automatic:
             return None
         return replace(
             self, scenario=scenario, size_factors=None, control_state=None, has_freed_controls=True
         )
 
-    @cached_property
+    @property
     def idle(self) -> tuple[StatedProblem, Point] | None:
-        """The feeder under its limits with no device at all, and its power flow. None if it has none."""
-        model = Model(self.scenario, self.operation)
-        for limit in limits_of(self.scenario.limits):
-            limit.add_to(model)
-        problem = model.finish()
-        try:
-            return problem, problem.at(np.empty(0))
-        except PowerFlowError:
-            return None
+        """The feeder under its limits with no device, and its power flow. None if it has none."""
+        return self._idle_feeder.solution
 
-    @cached_property
+    @property
     def eased(self) -> dict[str, np.ndarray]:
-        """Under `no_worse`, for each key that the idle feeder breaks, the `Limit.eased` that it meets."""
-        eased: dict[str, np.ndarray] = {}
-        if not (self.scenario.limits.no_worse and self.idle):
-            return eased
-        problem, point = self.idle
-        for limit, values in problem.by_limit(point.value(problem.limits)):
-            if (values > 0).any():
-                sign, reached = (
-                    np.sign(limit.loosest - limit.setting.max()) or -1,
-                    limit.needed(point),
-                )
-                loose = np.where(
-                    np.isnan(reached), sign * np.inf, reached + sign * _ROOM * abs(reached)
-                )
-                looser = np.fmax if sign > 0 else np.fmin
-                eased[limit.key] = looser(
-                    eased.get(limit.key, np.nan), np.where(values > 0, loose, np.nan)
-                )
-        return eased
+        """Under `no_worse`, for each key that the idle feeder breaks, a setting that it meets."""
+        return self._idle_feeder.no_worse_settings
 
     def objective(self, problem: StatedProblem, point: Point) -> np.ndarray:
-        """What is minimised in each slot, in users' units: the cost, or the weighted sum of (P4)."""
-        return (
-            problem.objective(point) * problem.unit if self.profile else problem.slot_costs(point)
-        )
+        """What is minimised in each slot, in users' units: the cost, or the sum in (P4)."""
+        if self.profile:
+            return problem.objective(point) * problem.unit
+        return problem.slot_costs(point)
 
     @property
     def configuration_count(self) -> int:
@@ -171,25 +142,89 @@ class ProblemBuilder:
         """Whether each slot has a configuration of its own."""
         return self.configuration_count > 1 and self.scenario.capacitor_switching == "slot"
 
+    @cached_property
+    def _idle_feeder(self) -> IdleFeeder:
+        """The shared idle feeder if it fits, or else a new one."""
+        shared = self.shared_idle
+        if shared and shared.scenario is self.scenario and shared.operation is self.operation:
+            return shared
+        return IdleFeeder(self.scenario, self.operation)
+
+    @cached_property
+    def _layouts(self) -> dict[bytes, Layout]:
+        """Those of the problems built so far, so that saving a certificate builds none again."""
+        return {}
+
+    def _by_slot(self, configurations: np.ndarray | int) -> np.ndarray:
+        """A configuration for each slot."""
+        return np.broadcast_to(configurations, self.scenario.slot_count).astype(int)
+
+    def _model(self, configurations: np.ndarray) -> Model:
+        """The model with every part added."""
+        scenario = self.scenario
+        controls = self._switched(configurations)
+        operation = replace(self.operation, controls=controls, free_taps=scenario.free_taps)
+        resting = None
+        if self.control_state and self.control_state.applies.any():
+            resting = Resting(scenario.feeder.thresholds, self.control_state.applies)
+        watched = resting.watched if resting else set()
+
+        model = Model(scenario, operation, self.eased, self.size_factors, watched)
+        for owner, part in self._devices_and_costs():
+            model.add(owner, part)
+        if self.sheds:
+            model.limit_shedding()
+        if self.profile is None:
+            for limit in limits_of(scenario.limits):
+                model.add("limits", limit)
+        if resting:
+            model.add("limits", resting)
+        return model
+
+    def _devices_and_costs(self) -> Iterator[tuple[str, Extra]]:
+        """Each of these parts, after the name of the owner that a certificate knows it by."""
+        scenario = self.scenario
+        for device in scenario.devices:
+            yield f"{device.kind} {device.name}", DEVICES[device.kind](device)
+        for position, extra in enumerate(self.extras, start=1):
+            yield f"extra {position}", extra
+        for changer in scenario.free_taps:
+            transformer, winding = changer.key
+            yield f"{transformer} winding {winding}", Tap(changer, scenario.tap_move_cost)
+        for cost in costs_of(scenario):
+            yield "costs", cost
+
     def _switched(self, configurations: np.ndarray) -> list[Controls]:
         """The controls of each slot, in which equal states are the same object."""
-        controls = (self.control_state or self.operation).controls
-        pairs = list(zip(controls, map(int, configurations), strict=True))
-        made = {pair: self._switch(*pair) for pair in dict.fromkeys(pairs)}
-        distinct = {each.positions(): each for each in made.values()}
-        return [distinct[made[pair].positions()] for pair in pairs]
+        given = (self.control_state or self.operation).controls
+        pairs = list(zip(given, map(int, configurations), strict=True))
+        switched = {pair: self._switch(*pair) for pair in dict.fromkeys(pairs)}
+        distinct = {controls.positions(): controls for controls in switched.values()}
+        return [distinct[switched[pair].positions()] for pair in pairs]
 
     def _switch(self, controls: Controls, configuration: int) -> Controls:
-        """`controls` with the switched capacitors as configured, and each free tap as in the script."""
-        states, admittances = dict(controls.capacitors), dict(controls.admittances)
-        for k, label in enumerate(self.scenario.switched_capacitors):
-            name, on = f"capacitor.{label}", bool(configuration >> k & 1)
-            states[name] = (on,) * len(states.get(name, (on,)))
-            siemens = self.scenario.feeder.capacitors_on[name]
-            # As in OpenDSS, a trace of admittance holds the star point of an open bank.
-            admittances[name] = siemens if on else 1e-12 * np.eye(len(siemens))
+        """`controls` with switched capacitors as configured, and free taps as in the script."""
+        feeder = self.scenario.feeder
+        capacitors = dict(controls.capacitors)
+        admittances = dict(controls.admittances)
+        for bit, label in enumerate(self.scenario.switched_capacitors):
+            name = f"capacitor.{label}"
+            is_on = bool(configuration >> bit & 1)
+            step_count = len(capacitors[name]) if name in capacitors else 1
+            capacitors[name] = (is_on,) * step_count
+            siemens = feeder.capacitors_on[name]
+            admittances[name] = siemens if is_on else _OPEN_BANK_SIEMENS * np.eye(len(siemens))
         taps = dict(controls.taps)
         for changer in self.scenario.free_taps:
-            taps[changer.key] = self.scenario.feeder.controls.taps[changer.key]
+            taps[changer.key] = feeder.controls.taps[changer.key]
             admittances.pop(changer.transformer, None)
-        return Controls(taps, states, admittances)
+        return Controls(taps, capacitors, admittances)
+
+
+def _voltage_profile(model: Model, profile: Profile) -> StatedProblem:
+    """Finish the model as (P4), with ``(|v|^2 - reference^2)^2`` at each judged voltage."""
+    voltage, _, _ = model.judged_voltage(model.scenario.feeder.buses)
+    deviation = voltage.squared() - profile.reference_pu**2
+    problem = model.finish(profile.weight, deviation * np.sqrt(1 - profile.weight))
+    # (P4) has no limit on the network, an extra's included. Controls must rest all the same.
+    return problem.with_limits([limit for limit in problem.named_limits if limit.key == RESTING])

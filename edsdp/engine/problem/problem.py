@@ -31,7 +31,7 @@ from edsdp.engine.problem.cones import Cones
 TOLERANCE = 1e-7
 """How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
 _LEAST_FLOOR = 0.05
-"""In per unit. A lower voltage limit below this is none: it would leave the cuts too weak to use."""
+"""In per unit. A lower voltage limit below this is none: it would leave the cuts too weak."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,9 @@ class Problem:
     limit_of: np.ndarray
     """For each limit row, the place of its key in `keys`, or one past the end for a row that ties
     a helper variable to the network."""
+    limit_size: float
+    """The size of the largest limit rows, by which their rounding goes. It is 1 as a `Model` states
+    them, and more only in a problem that has been `rescaled`."""
     keys: Sequence[str]
     """The distinct keys of the limits."""
     devices: Cones
@@ -216,6 +219,25 @@ class Problem:
         """Multipliers that are all zero, but for that of the `objective`."""
         return Multipliers(objective, np.zeros(len(self.limits)), np.zeros(len(self.devices.rows)))
 
+    def rescaled(self, unit: float, limit_factors: np.ndarray) -> Self:
+        """The same problem with its objective in another `unit`, and each limit row times a factor.
+
+        All must be positive. This is for computing a bound: a violation is judged as stated.
+        """
+        if unit == self.unit and (limit_factors == 1).all():
+            return self
+        factor = self.unit / unit
+        plain = _times(self.objective.plain, factor)
+        squares = _times(self.objective.squares, np.sqrt(factor))
+        return replace(
+            self,
+            objective=Objective(plain, squares),
+            unit=unit,
+            loss_price=self.loss_price * factor,
+            limits=_times(self.limits, limit_factors),
+            limit_size=self.limit_size * float(limit_factors.max(initial=1)),
+        )
+
     def decoupled(self, multipliers: np.ndarray, origin: np.ndarray | None = None) -> Self:
         """The Lagrangian relaxation in which device rows that span slots are priced, not enforced.
 
@@ -261,6 +283,7 @@ class Problem:
             loss_price=self.loss_price[slot : slot + 1],
             limits=own(self.limits),
             limit_of=self.limit_of[self.limits.slot == slot],
+            limit_size=self.limit_size,
             keys=self.keys,
             devices=replace(devices, rows=own(devices.rows)),
             voltage_range=self.voltage_range[:, slot : slot + 1],
@@ -292,9 +315,21 @@ class Problem:
             loss_price=np.tile(self.loss_price, count),
             limits=self.limits.take(limit_rows).repeated(count),
             limit_of=np.tile(self.limit_of[limit_rows], count),
+            limit_size=self.limit_size,
             keys=self.keys,
             devices=devices,
             voltage_range=self.voltage_range.repeat(count, axis=1),
             assumed_range=self.assumed_range,
         )
         return copies, original_rows
+
+
+def _times(rows: Rows, factors: np.ndarray | float) -> Rows:
+    """Each row times its factor."""
+    factors = np.broadcast_to(factors, len(rows))
+    return replace(
+        rows,
+        constant=rows.constant * factors,
+        linear=sparse.csr_array(rows.linear * factors[:, None]),
+        weight=rows.weight * factors[rows.row],
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from edsdp.engine.problem.algebra import Expression, Point, Rows, side_by_side
 from edsdp.engine.problem.limit import Limit
+from edsdp.engine.problem.names import Block, Layout
 from edsdp.engine.problem.problem import Objective, Problem
 from edsdp.scenario.feeder import Controls, Node, phase_name
 
@@ -42,7 +43,7 @@ class Bill:
     surcharges: Rows
     """Each row adds its positive part to the cost of its slot."""
     peaks: Sequence[Rows]
-    """Each has a row for each slot. The largest, if positive, is added to the cost of every slot."""
+    """Each has a row for each slot. The largest, if positive, adds to every slot's cost."""
 
     def __call__(self, point: Point) -> np.ndarray:
         """The cost of each slot."""
@@ -53,13 +54,13 @@ class Bill:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StatedProblem(Problem):
-    """A `Problem` over a scenario's whole horizon, as a `Model` states it. Only this is reported."""
+    """A `Problem` over a scenario's horizon, as a `Model` states it. Only this is reported."""
 
     named_limits: Sequence[Limit]
     """The rows of `limits` are those of each of these in turn, and then the helper rows."""
     bill: Bill
     base_cost: float
-    """What the power base costs for a slot: at the grid's top price, or else the cheapest device's."""
+    """A slot's cost of the power base: at the grid's top price, or else the cheapest device's."""
     substation: Injection
     injections: Sequence[Injection]
     stores: Mapping[str, Expression]
@@ -69,6 +70,22 @@ class StatedProblem(Problem):
     assumptions: Sequence[str]
     """Conditions under which a bound holds, as sentences."""
     causes: Sequence[Cause]
+    variable_blocks: Sequence[Block]
+    constraint_blocks: Sequence[Block]
+    helper_blocks: Sequence[Block]
+    """The names of the limit rows that follow those of `named_limits`."""
+
+    @property
+    def layout(self) -> Layout:
+        """The names and sizes of the variables and rows, as stated and before any decoupling."""
+        return Layout(
+            variables=self.variable_blocks,
+            constraints=self.constraint_blocks,
+            limits=[*(limit.block for limit in self.named_limits), *self.helper_blocks],
+            unit=self.unit,
+            is_coupling=self.devices.coupling,
+            is_slot_inequality=self.devices.is_slot_inequality,
+        )
 
     def slot_costs(self, point: Point) -> np.ndarray:
         """What the point costs in each slot, in the currency of the prices."""
@@ -117,7 +134,7 @@ class StatedProblem(Problem):
         )
 
     def by_limit(self, values: np.ndarray) -> Iterator[tuple[Limit, np.ndarray]]:
-        """Each named limit with its part of `values`, one for each limit row, as slots by places."""
+        """Each named limit with its part of `values`, one for each row, as slots by places."""
         first = 0
         for limit in self.named_limits:
             count = len(limit.setting) * len(limit.places)

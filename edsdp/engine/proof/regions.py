@@ -1,11 +1,12 @@
-"""The bound of one slot by spatial branch and bound: a region of its variables is narrowed, and then halved.
+"""The bound of one slot by spatial branch and bound: a region is narrowed, and then halved.
 
-Only dispatches whose value is at most a *cutoff* matter, since the bound claims no more than that. Any
-multipliers give a quadratic that lies below the value, and so below the cutoff. Several such quadratics are
-constraints on the variables. The least and the greatest value of each row of the polytope under them make a
-narrower region, in which the next quadratics are tighter. This is optimisation-based bound tightening.
+Only dispatches whose value is at most a *cutoff* matter, since the bound claims no more than that.
+Any multipliers give a quadratic that lies below the value, and so below the cutoff. Several such
+quadratics are constraints on the variables. The least and the greatest value of each row of the
+polytope under them make a narrower region, in which the next quadratics are tighter. This is
+optimisation-based bound tightening.
 
-This module checks a `RegionTree` of regions. `edsdp.run.branching` grows it.
+This module checks a `RegionTree` of regions. `edsdp.engine.search.branching` grows it.
 """
 
 from __future__ import annotations
@@ -23,31 +24,36 @@ from edsdp.engine.proof.polytope import Polytope, Quadratic
 from edsdp.engine.proof.slots import Slots
 
 SIDES = np.array([[1], [-1]])
-"""Times these, both ends of a polytope's row are lower bounds."""
+"""Times these, the low and the high ends of a polytope's rows are both lower bounds."""
 _UNMOVED = 1e-7
-"""An end that is drawn in by less has only been computed anew. A narrowing takes ten times that or more."""
-_TRACE = 1e-6
-"""How far a variable's range reaches beyond a whole step, so that it has a width even with only one."""
-WHOLE = 1e-3
-"""The share of a step within which a variable is on it. That is more than the trace."""
+"""An end drawn in by less has only been computed anew. A narrowing takes ten times that or more."""
+_OVERHANG = 1e-6
+"""How far a variable's range reaches beyond a whole step, so that it has a width with only one."""
+_ON_STEP = 1e-3
+"""The share of a step within which a variable is on it. That is more than the overhang."""
 
 
 @dataclass(frozen=True)
 class Narrowing:
-    """New `ends` for the polytope's rows, low and high, and a row of `nu` to prove each end that moved."""
+    """New `ends` for some of a polytope's rows, and a row of `nu` to prove each that `moved`.
+
+    `ends` and `moved` have the shape (2, rows), with the low ends first.
+    """
 
     ends: np.ndarray
     nu: np.ndarray
+    moved: np.ndarray | None
+    """None in a certificate of format 1 or 2, where an end has moved if it lies further in."""
 
 
 @dataclass
 class Region:
-    """The proof for the polytope that the regions above it leave, with further rows along `normals`.
+    """The proof for the polytope that the regions above leave, with further rows along `normals`.
 
-    There is a quadratic about the reference `variables` for each of `strengths`, from the `multipliers` with
-    the nonzero ones of the limits times a row of `limit_factors`. After the `narrowings`, `nu` bound the
-    first. The `parts` cover what is left: one covers all of it, and two its halves across the variable
-    `split`.
+    There is a quadratic about the reference `variables` for each of `strengths`. It comes from the
+    `multipliers`, with the nonzero ones of the limits times a row of `limit_factors`. After the
+    `narrowings`, `nu` bound the first quadratic. The `parts` cover what is left: one covers all of
+    it, and two its halves across the variable `split`.
     """
 
     variables: np.ndarray
@@ -64,20 +70,35 @@ class Region:
 
 @dataclass(frozen=True)
 class RegionTree:
-    """The regions of one slot, from the `root` down, and the `strength` of its `RootSlot`."""
+    """The regions of one slot from the `root` down. The other fields are as in its `RootSlot`."""
 
     strength: float
     root: Region
+    overhang: np.ndarray | float = _OVERHANG
 
     def bound(self, problem: Problem, assumed: tuple[float, float]) -> float:
         """The bound for a `problem` of one slot, with no search."""
-        point = problem.at(self.root.variables)
-        slot = RootSlot(problem, point, self.root.multipliers, assumed, self.strength)
-        return slot.bound(self.root, slot.polytope)
+        root = self.root
+        point = problem.at(root.variables)
+        slot = RootSlot(problem, point, root.multipliers, assumed, self.strength, self.overhang)
+        return slot.bound(root, slot.polytope)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """How far the port voltages u can be from those that minimise the Lagrangian L.
+
+    With d the change of the variables,
+    ``|du - response @ (d, 1)| <= radius * sqrt(L - quadratic(d))`` at each port.
+    """
+
+    quadratic: Quadratic
+    response: np.ndarray
+    radius: np.ndarray
 
 
 class RootSlot:
-    """What all regions of a `problem` of one slot share: its `polytope`, and how far voltages can move."""
+    """What all regions of a `problem` of one slot share: its `polytope`, and its voltage ranges."""
 
     def __init__(
         self,
@@ -86,17 +107,23 @@ class RootSlot:
         multipliers: Multipliers,
         assumed: tuple[float, float],
         strength: float,
+        overhang: np.ndarray | float = _OVERHANG,
     ) -> None:
-        """The `multipliers` may give an underestimator at the `point`, with cuts of a `strength` above zero.
+        """With a `strength` above zero, the `multipliers` may give a quadratic at the `point`.
 
-        What its quadratic leaves below the cutoff then bounds how far the state can be from its minimiser.
+        What that leaves below the cutoff then bounds how far the state can be from its minimiser.
+        `overhang` is how far the range of each variable reaches beyond a whole step.
         """
-        self.problem, self._point, self._objective = problem, point, multipliers.objective
-        self._given = VoltageRanges(*problem.port_range(assumed))
-        slots = Slots(problem, point, multipliers, self._given)
-        self.polytope = slots.polytope(0)[0].moved(point.variables)
-        first = dict(slots.quadratics(np.arange(int(strength > 0)), np.full(1, strength)))
-        self._spread = (first[0], *slots.underestimator.spread(strength)) if first else None
+        self.problem = problem
+        self._point = point
+        self._has_objective = bool(multipliers.objective)
+        self._stepped = np.flatnonzero(problem.step)
+        self._overhang = np.broadcast_to(overhang, problem.step.shape)[self._stepped]
+        self._given_ranges = VoltageRanges(*problem.port_range(assumed))
+        slots = Slots(problem, point, multipliers, self._given_ranges)
+        about_point, _ = slots.polytope(0)
+        self.polytope = about_point.moved(point.variables)
+        self._spread = _spread_of(slots, strength)
 
     def within(self, polytope: Polytope) -> Problem:
         """The problem with the variables' bounds of this polytope."""
@@ -104,33 +131,44 @@ class RootSlot:
         return replace(self.problem, low=polytope.low[:count], high=polytope.high[:count])
 
     def on_steps(self, polytope: Polytope) -> Polytope:
-        """The polytope, with each variable that has a step drawn in to whole steps, but for a trace."""
-        whole = np.flatnonzero(self.problem.step)
-        step, ends = self.problem.step[whole], np.stack([polytope.low, polytope.high])
-        ends[:, whole] = SIDES * (np.ceil((SIDES * ends[:, whole] - _TRACE) / step) * step - _TRACE)
+        """The polytope, with each stepped variable drawn in to whole steps and the overhang."""
+        step = self.problem.step[self._stepped]
+        ends = np.stack([polytope.low, polytope.high])
+        lower_bounds = SIDES * ends[:, self._stepped]
+        on_step = np.ceil((lower_bounds - self._overhang) / step) * step
+        ends[:, self._stepped] = SIDES * (on_step - self._overhang)
         return replace(polytope, low=ends[0], high=ends[1])
 
     def ranges(self, polytope: Polytope, point: Point, cutoff: float) -> VoltageRanges:
-        """The ranges of voltage about `point` of the dispatches in `polytope` that are below the cutoff."""
-        problem, ranges = self.within(polytope), self._given
+        """The voltage ranges about `point` of the dispatches in `polytope` below the cutoff."""
+        ranges = self._given_ranges
         if self._spread:
-            (quadratic, response, spread), own = (
-                self._spread,
-                polytope.moved(-self._point.variables),
-            )
-            nu = own.initial_multipliers(quadratic, np.zeros(len(own.low) - len(problem.low)))
-            room = max(0, (cutoff if self._objective else 0) - own.bound(quadratic, nu))
-            # From the point to the minimiser at the box's middle, on to a dispatch, and across the box.
-            middle = response @ np.append(
-                (problem.low + problem.high) / 2 - self._point.variables, 1
-            )
-            reach = abs(self._point.flow.voltage + middle - point.flow.voltage) + spread * np.sqrt(
-                room
-            )
-            ranges = ranges.within(
-                point, reach + abs(response[:, :-1]) @ (problem.high - problem.low) / 2
-            )
-        return tightened(problem, point, ranges)
+            ranges = ranges.within(point, self._reach(self._spread, polytope, point, cutoff))
+        return tightened(self.within(polytope), point, ranges)
+
+    def _reach(
+        self, spread: _Spread, polytope: Polytope, point: Point, cutoff: float
+    ) -> np.ndarray:
+        """How far each port's voltage can be from that at `point`, by the triangle inequality.
+
+        The way leads from the point to the minimiser of the Lagrangian in the middle of the
+        variables' box, on to a dispatch there, and then across the box.
+        """
+        root = self._point
+        count = len(self.problem.low)
+        low = polytope.low[:count]
+        high = polytope.high[:count]
+        about_root = polytope.moved(-root.variables)
+        no_kkt = np.zeros(len(polytope.low) - count)
+        nu = about_root.initial_multipliers(spread.quadratic, no_kkt)
+        most_lagrangian = cutoff if self._has_objective else 0
+        room = max(0, most_lagrangian - about_root.bound(spread.quadratic, nu))
+
+        change_at_middle = spread.response @ np.append((low + high) / 2 - root.variables, 1)
+        to_minimiser = abs(root.flow.voltage + change_at_middle - point.flow.voltage)
+        to_dispatch = spread.radius * np.sqrt(room)
+        across_box = abs(spread.response[:, :-1]) @ (high - low) / 2
+        return to_minimiser + to_dispatch + across_box
 
     def bound(self, region: Region, polytope: Polytope) -> float:
         """The bound that a saved `region` gives within `polytope`, with no search."""
@@ -141,80 +179,96 @@ class RootSlot:
         bound = work.bound()
         if region.parts:
             parts = zip(region.parts, self.halves(work.polytope, region), strict=True)
-            bound = max(bound, min(self.bound(part, half) for part, half in parts))
+            of_parts = min(self.bound(part, half) for part, half in parts)
+            bound = max(bound, of_parts)
         return min(bound, region.cutoff)
 
     def halves(self, polytope: Polytope, region: Region) -> list[Polytope]:
-        """The polytope on each side of the region's split, or whole. No step lies in both halves.
+        """The polytope on each side of the region's split, or undivided. No step lies in both.
 
-        A variable is split in the middle or, if the reference has it between two of its steps, there.
+        A variable is split in the middle or, if the reference has it between two steps, there.
         """
-        if (k := region.split) is None:
+        variable = region.split
+        if variable is None:
             return [polytope]
-        step, middle = self.problem.step[k], (polytope.low[k] + polytope.high[k]) / 2
+        low = polytope.low[variable]
+        high = polytope.high[variable]
+        step = self.problem.step[variable]
+        border = (low + high) / 2
         if step:
-            here = region.variables[k].clip(polytope.low[k], polytope.high[k])
-            is_between = off_step(here, step) > 0
-            middle = (np.floor((here if is_between else middle) / step + WHOLE) + 0.5) * step
-        low, high = (
-            np.where(np.arange(len(end)) == k, middle, end) for end in (polytope.low, polytope.high)
-        )
-        return [
-            self.on_steps(half)
-            for half in (replace(polytope, high=high), replace(polytope, low=low))
-        ]
+            reference = region.variables[variable].clip(low, high)
+            if off_step(reference, step) > 0:
+                border = reference
+            border = (np.floor(border / step + _ON_STEP) + 0.5) * step
+        is_split = np.arange(len(polytope.low)) == variable
+        lower_half = replace(polytope, high=np.where(is_split, border, polytope.high))
+        upper_half = replace(polytope, low=np.where(is_split, border, polytope.low))
+        return [self.on_steps(lower_half), self.on_steps(upper_half)]
+
+
+def _spread_of(slots: Slots, strength: float) -> _Spread | None:
+    """The spread in a problem of one slot, if cuts of this strength give it a quadratic."""
+    if not strength > 0:
+        return None
+    quadratics = dict(slots.quadratics(np.arange(1), np.full(1, strength)))
+    if not quadratics:
+        return None
+    return _Spread(quadratics[0], *slots.underestimator.spread(strength))
 
 
 def off_step(values: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """How many steps each value is from the nearest. It is 0 within `WHOLE`, or where there is no step."""
+    """How far each value is from a whole number of steps, in steps: 0 if it is on one, or free."""
     steps = values / np.where(step > 0, step, np.inf)
-    return np.where(abs(steps - steps.round()) > WHOLE, abs(steps - steps.round()), 0)
+    distance = abs(steps - steps.round())
+    return np.where(distance > _ON_STEP, distance, 0)
 
 
 class RegionBound:
-    """A `region` at work: its `polytope` on the variables, and `quadratics` that are at most zero there.
+    """A `region` at work: its `polytope` on the variables, and `quadratics` at most zero there.
 
-    The quadratics are in the change d from the reference `point`, and have had the cutoff taken off if they
-    include the objective. Each nu has entries for the polytope's rows, and then for the quadratics.
+    The quadratics are in the change d from the reference `point`, and have had the cutoff taken off
+    if they include the objective. Each nu has entries for the polytope's rows, and then for the
+    quadratics.
     """
 
     def __init__(self, slot: RootSlot, polytope: Polytope, point: Point, region: Region) -> None:
         """It has no quadratics yet: the caller chooses them among the `candidates`."""
-        self.region, self.point, self.polytope = (
-            region,
-            point,
-            polytope.with_normals(region.normals),
-        )
-        self._on_steps = slot.on_steps
-        self._problem, self._ranges = (
-            slot.within(polytope),
-            slot.ranges(polytope, point, region.cutoff),
-        )
+        self.region = region
+        self.point = point
+        self.polytope = polytope.with_normals(region.normals)
         self.quadratics: list[Quadratic] = []
+        self._slot = slot
+        self._problem = slot.within(polytope)
+        self._ranges = slot.ranges(polytope, point, region.cutoff)
 
     def candidates(self, limit_factors: np.ndarray, strengths: np.ndarray) -> dict[int, Quadratic]:
-        """The quadratic for each row of `limit_factors` with its strength, if it has one, by its number."""
-        count, own, flow = len(strengths), self.region.multipliers, self.point.flow
+        """The quadratic of each row of `limit_factors` that has one at its strength, by number.
+
+        They are all computed at once, each in a copy of the slot.
+        """
+        count = len(strengths)
         if not count:
             return {}
-        rows = np.flatnonzero(own.limits)
-        problem, device_rows = self._problem.repeated(count, rows)
-        flow = Flow(problem.circuit, flow.supplied.repeat(count, 0), flow.state.repeat(count, 0))
-        on_limits, on_devices = (
-            (own.limits[rows] * limit_factors).ravel(),
-            own.devices[device_rows],
-        )
-        multipliers = Multipliers(own.objective, on_limits, on_devices)
-        shape = flow.supplied.shape
+        given = self.region.multipliers
+        binding = np.flatnonzero(given.limits)
+        copies, device_rows = self._problem.repeated(count, binding)
+        on_limits = (given.limits[binding] * limit_factors).ravel()
+        multipliers = Multipliers(given.objective, on_limits, given.devices[device_rows])
+
+        supplied = self.point.flow.supplied.repeat(count, axis=0)
+        flow = Flow(copies.circuit, supplied, self.point.flow.state.repeat(count, axis=0))
+        point = Point(np.tile(self.point.variables, count), flow)
         ranges = VoltageRanges(
-            *(np.broadcast_to(part, shape) for part in vars(self._ranges).values())
+            np.broadcast_to(self._ranges.low, supplied.shape),
+            np.broadcast_to(self._ranges.high, supplied.shape),
+            np.broadcast_to(self._ranges.reach, supplied.shape),
         )
-        slots = Slots(
-            problem, Point(np.tile(self.point.variables, count), flow), multipliers, ranges
-        )
-        cutoff = self.region.cutoff if own.objective else 0
-        found = slots.quadratics(np.arange(count), strengths)
-        return {k: replace(each, constant=each.constant - cutoff) for k, each in found}
+        slots = Slots(copies, point, multipliers, ranges)
+        cutoff = self.region.cutoff if given.objective else 0
+        return {
+            number: replace(quadratic, constant=quadratic.constant - cutoff)
+            for number, quadratic in slots.quadratics(np.arange(count), strengths)
+        }
 
     @property
     def relative(self) -> Polytope:
@@ -223,34 +277,38 @@ class RegionBound:
 
     def ends(self, chosen: np.ndarray) -> Iterator[Quadratic]:
         """For each `chosen` end of a row, the linear function whose lower bound would move it."""
-        for side, k in np.argwhere(chosen):
-            normal = SIDES[side] * self.polytope.normals[k]
-            yield Quadratic(normal @ self.point.variables, normal, np.zeros((len(normal),) * 2))
+        count = len(self.point.variables)
+        for side, row in np.argwhere(chosen):
+            normal = SIDES[side] * self.polytope.normals[row]
+            yield Quadratic(normal @ self.point.variables, normal, np.zeros((count, count)))
 
     def least(self, objective: Quadratic, nu: np.ndarray) -> float:
         """The bound that `nu` give on `objective`."""
-        on_rows, on_others = np.split(nu, [len(self.polytope.low)])
-        parts = zip(on_others.clip(min=0), self.quadratics, strict=True)
-        return self.relative.bound(
-            sum((weight * other for weight, other in parts), objective), on_rows
-        )
+        on_rows, on_quadratics = np.split(nu, [len(self.polytope.low)])
+        lagrangian = objective
+        for weight, quadratic in zip(on_quadratics.clip(min=0), self.quadratics, strict=True):
+            lagrangian = lagrangian + weight * quadratic
+        return self.relative.bound(lagrangian, on_rows)
 
     def narrow(self, narrowing: Narrowing) -> None:
         """Take the narrower polytope, once its nu are seen to prove it."""
-        moved = (
-            narrowing.ends * SIDES
-            > np.stack([self.polytope.low, self.polytope.high]) * SIDES + _UNMOVED
-        )
-        proved = [self.least(*pair) for pair in zip(self.ends(moved), narrowing.nu, strict=True)]
-        if (np.array(proved) < (narrowing.ends * SIDES)[moved]).any():
+        old_ends = np.stack([self.polytope.low, self.polytope.high])
+        claimed = narrowing.ends * SIDES
+        moved = narrowing.moved
+        if moved is None:
+            moved = claimed > old_ends * SIDES + _UNMOVED
+        proofs = zip(self.ends(moved), narrowing.nu, strict=True)
+        proved = np.array([self.least(objective, nu) for objective, nu in proofs])
+        if (proved < claimed[moved]).any():
             raise ValueError("it narrows a range by more than it proves")
-        low, high = np.where(moved, narrowing.ends, [self.polytope.low, self.polytope.high])
-        self.polytope = self._on_steps(replace(self.polytope, low=low, high=high))
+        low, high = np.where(moved, narrowing.ends, old_ends)
+        self.polytope = self._slot.on_steps(replace(self.polytope, low=low, high=high))
 
     def bound(self) -> float:
         """The bound on the objective in the polytope. It is infinite if no dispatch is left there.
 
-        Without an objective, the quadratic bounds the weighted violation, and above zero that leaves none.
+        Without an objective, the quadratic bounds the weighted violation, and a bound above zero
+        leaves no dispatch.
         """
         region = self.region
         if self.polytope.is_empty:

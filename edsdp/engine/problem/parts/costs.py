@@ -8,8 +8,8 @@ from edsdp.engine.problem.model import Extra, Model
 from edsdp.scenario import Scenario, Series
 
 _IMPORT_CEILING = 10
-"""Over all that loads and devices can move, the most import that a demand charge allows for. Long before
-that, losses would exceed the load, which happens only beyond voltage collapse."""
+"""The most import that a demand charge allows for, over all that loads and devices can move. Long
+before that, losses would exceed the load, which happens only beyond voltage collapse."""
 
 
 def costs_of(scenario: Scenario) -> Iterator[Extra]:
@@ -49,8 +49,9 @@ class ExportPrice:
         """The price already pays for export, so add the difference wherever there is any."""
         scenario = model.scenario
         spread = scenario.series(scenario.prices) - scenario.series(self.per_mwh)
-        most = model.most_supplied_kw() * scenario.slot_hours / 1e3
-        model.add_surcharge(-_import_mwh(model) * spread, most * spread)
+        most_export_mwh = model.most_supplied_kw() * scenario.slot_hours / 1e3
+        export_mwh = -_import_mwh(model)
+        model.add_surcharge(export_mwh * spread, most_export_mwh * spread, label="export surcharge")
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,9 @@ class LossPriceFloor:
 
     def add_to(self, model: Model) -> None:
         """The price already covers the losses, so add what is missing to the floor."""
-        series = model.scenario.series
-        model.add_loss_cost((series(self.per_mwh) - series(model.scenario.prices)).clip(min=0))
+        scenario = model.scenario
+        below_floor = scenario.series(self.per_mwh) - scenario.series(scenario.prices)
+        model.add_loss_cost(below_floor.clip(min=0))
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,11 @@ class DemandCharge:
     per_kw: float
 
     def add_to(self, model: Model) -> None:
-        """The peak is a variable, and so needs a ceiling, which becomes a condition of the bound."""
-        most_kw = float(f"{_IMPORT_CEILING * model.gross_kw():.0e}")
-        model.add_peak_cost(model.substation_power()[0].sum() * self.per_kw, most_kw * self.per_kw)
+        """The peak is a variable, so it needs a ceiling, which becomes a condition of the bound."""
+        ceiling_kw = _IMPORT_CEILING * model.gross_kw()
+        most_kw = float(f"{ceiling_kw:.0e}")  # rounded to one digit
+        import_kw = model.substation_power()[0].sum()
+        model.add_peak_cost(import_kw * self.per_kw, most_kw * self.per_kw, label="demand charge")
         model.assume(
             f"Import stays below {most_kw:,.10g} kW, far above all that loads and devices can draw."
         )
