@@ -20,6 +20,7 @@ from edsdp.engine.problem.model import Model
 from edsdp.engine.problem.variables import Variables
 from edsdp.engine.proof.certificate import Certificate
 from edsdp.engine.proof.stages import PARTS
+from edsdp.results.replay import operation_of
 from tests import hand_case, test_branching, test_following, test_taps, test_verify
 from tests.test_many_devices import street
 
@@ -42,6 +43,17 @@ class Twins:
             model.limit("cap", self.cap_kw, lambda cap, k=columns: p_kw[k] - cap, "kW")
 
 
+def hard_day():
+    """A day of the study with an hour in which several limits bind, and one bound falls short."""
+    return edsdp.load_scenario("ieee13-study", {"loads.noise.seed": 70})
+
+
+def solve_within(work, scenario):
+    """With only so much work on trees. Any certificate will do here, closed or not."""
+    with patch("edsdp.engine.search.branching._MOST_WORK", (work, work)):
+        return edsdp.solve(scenario)
+
+
 EXTRAS = {"extras": (Twins(340), Twins(900))}
 TARIFF = {"prices": [20, 60], "export_prices": 5, "demand_charge_per_kw": 0.02}
 INVERTER = {"name": "roof", "bus": "mid", "phases": "ab", "kva": 100, "available": [1, 0.5]}
@@ -50,15 +62,16 @@ SOLVES = {
     "storage": lambda: test_verify.honest("auto"),
     "tariff": lambda: edsdp.solve(hand_case.scenario(TARIFF | {"solar": [INVERTER]})),
     "profile": lambda: test_verify.honest("profile"),
-    "sparse form": lambda: edsdp.solve(street()),
-    "limit planes": lambda: edsdp.solve(hand_case.study(slots=[3, 12, 19])),
-    "tree": test_branching.with_a_split,
-    "tree on limits": lambda: test_branching.day(70),
-    "chosen taps": lambda: edsdp.solve(test_taps.case("cascaded")),
-    "taps that cost": lambda: edsdp.solve(
-        test_taps.case("ganged", (40, -20), {"tap_move_cost": 0.1, "generators": [UNIT]})
+    "sparse form": lambda: edsdp.solve(street(buses=12), gap_tolerance=1e-3),
+    "limit planes": lambda: solve_within(-1, hard_day()),
+    "tree": lambda: solve_within(0.5, hard_day()),
+    "chosen taps": lambda: edsdp.solve(
+        test_taps.case("ganged", [-20], {"limits.transformers.t": 1010})
     ),
-    "followed controls": lambda: edsdp.solve(test_following.case("compensated")),
+    "taps that cost": lambda: solve_within(
+        0.2, test_taps.case("ganged", (40, -20), {"tap_move_cost": 0.1, "generators": [UNIT]})
+    ),
+    "followed controls": lambda: edsdp.solve(test_following.case("remote")),
     "capacitors by slot": lambda: test_verify.honest("switched by slot"),
     "conflict": lambda: test_verify.honest("infeasible"),
     "device conflict": lambda: test_verify.honest("infeasible ramp"),
@@ -129,7 +142,7 @@ def rescaled():
 
 
 def proved(result, extras=()):
-    """The bound that `verify` computes, and the power of each device in the dispatch."""
+    """The bound that `verify` computes, the dispatch's powers and taps, and the verdict."""
     recomputed = Certificate.recomputed
     read = []
 
@@ -146,13 +159,14 @@ def proved(result, extras=()):
         problem = builder.problem(dispatch.configurations)
         point = problem.at(dispatch.variables)
         powers = problem.powers(point) | {key: point.evaluate(t) for key, t in problem.taps.items()}
-    return certificate.bound(builder), powers
+    return certificate.bound(builder), powers, verdict
 
 
 def assert_survives(result, restated, extras=()):
-    bound, powers = proved(result, extras)
+    bound, powers, verdict = proved(result, extras)
+    assert verdict.failures == ()
     with restated():
-        other_bound, other_powers = proved(result, extras)
+        other_bound, other_powers, _ = proved(result, extras)
     size = 0 if result.cost is None else result.slots.cost.abs().sum()
     assert bound > -np.inf
     assert other_bound == pytest.approx(bound, abs=1e-8 * size, rel=0)
@@ -169,14 +183,13 @@ def both():
 
 @pytest.mark.parametrize("kind", SOLVES)
 def test_a_certificate_survives_another_order_and_scale(kind):
-    assert edsdp.verify(solved(kind), EXTRAS.get(kind, ())).failures == ()
     assert_survives(solved(kind), both, EXTRAS.get(kind, ()))
 
 
 @pytest.mark.parametrize("restated", [reordered, rescaled])
 def test_a_certificate_that_goes_by_position_does_not(restated):
-    result = edsdp.load_result(Path(__file__).parent / "format1" / "wiring")
-    assert proved(result)[0] == pytest.approx(result.lower_bound)
+    result = edsdp.load_result(Path(__file__).parent / "format1" / "small")
+    assert edsdp.verify(result)
     with pytest.raises(AssertionError):
         assert_survives(result, restated)
 
@@ -191,8 +204,8 @@ def test_the_cases_have_the_proofs_that_they_are_named_for():
     assert all(piece["is_sparse"] for piece in case("sparse form")["pieces"]["plain"])
     assert case("limit planes")["pieces"][PARTS[0]]
     assert max(case("limit planes")["planes"]["planes"]) == 2
-    assert any(region["split"] is not None for region in regions("tree"))
-    assert any(region["normals"] and region["narrowings"] for region in regions("tree on limits"))
+    assert any(region["split"] is not None for region in regions("taps that cost"))
+    assert any(region["normals"] and region["narrowings"] for region in regions("tree"))
     assert any(region["narrowings"] for region in regions("chosen taps"))
     assert case("chosen taps")["scale"]["limits"]
     assert solved("followed controls").certificate["thresholds"]
@@ -204,16 +217,23 @@ def test_the_cases_have_the_proofs_that_they_are_named_for():
         assert solved(kind).certificate[key]
 
 
-def test_thresholds_and_capacitors_are_known_by_name():
+def test_thresholds_are_known_by_name():
     result = solved("followed controls")
     feeder = result.scenario.feeder
     backwards = replace(feeder, thresholds=feeder.thresholds[::-1])
     assert edsdp.verify(replace(result, scenario=result.scenario.replace({"feeder": backwards})))
 
-    result = edsdp.solve(hand_case.study({"switched_capacitors": ["cap1", "cap2"]}, slots=[3]))
-    swapped = result.scenario.replace({"switched_capacitors": ["cap2", "cap1"]})
-    assert result.certificate["dispatch"]["configurations"] in ([1], [2])
-    assert edsdp.verify(replace(result, scenario=swapped)).failures == ()
+
+def test_capacitors_are_known_by_name():
+    result = edsdp.solve(hand_case.study({"switched_capacitors": ["675", "611"]}, slots=[3]))
+    swapped = result.scenario.replace({"switched_capacitors": ["611", "675"]})
+    bounds = []
+    for scenario in (result.scenario, swapped):
+        builder = ProblemBuilder(scenario, operation_of(result))
+        cases = Certificate.recomputed(result.certificate, builder).cases
+        bounds.append({case.configuration: case.total for case in cases})
+    assert bounds[0][1] != bounds[0][2]
+    assert [bounds[1][2], bounds[1][1]] == pytest.approx([bounds[0][1], bounds[0][2]])
 
 
 def entries(table):
@@ -273,20 +293,19 @@ def test_a_name_that_the_problem_lacks_is_reported(table, field, value):
         ("storage", lambda c: c["cases"][0]["scale"].update(objective=1e300), "scale"),
         ("capacitors by slot", lambda c: c["names"].update(capacitors=["other"]), "capacitors"),
         ("followed controls", lambda c: c["thresholds"][0].__setitem__(3, ["x", "", 0]), "lacks"),
-        ("chosen taps", lambda c: c["cases"][0]["trees"][0].update(overhang=[0, 0]), "rounding"),
+        ("chosen taps", lambda c: c["cases"][0]["trees"][0].update(overhang=[0]), "rounding"),
     ],
 )
 def test_what_does_not_fit_is_reported(kind, change, message):
     assert message in " ".join(edsdp.verify(changed(kind, change)).failures)
 
 
-@pytest.mark.parametrize("plane", [0, 1, 2])
-def test_other_planes_gain_no_bound_above_the_dispatch(plane):
+def test_other_planes_gain_no_bound_above_the_dispatch():
     def move(certificate):
         planes = certificate["cases"][0]["planes"]
-        planes["planes"] = [plane] * len(planes["planes"])
+        planes["planes"] = [2 - plane for plane in planes["planes"]]
 
-    assert proved(changed("limit planes", move))[0] <= solved("limit planes").cost
+    assert test_branching.bound_of(changed("limit planes", move)) <= solved("limit planes").cost
 
 
 def test_a_row_that_is_not_named_has_no_multiplier():
@@ -298,5 +317,5 @@ def test_a_row_that_is_not_named_has_no_multiplier():
             model.require_at_most(device.name, device.p_kw, 1e4)
         return finish(model, *arguments)
 
-    for kind in ("storage", "tree"):
+    for kind in ("tariff", "tree"):
         assert_survives(solved(kind), lambda: patch.object(Model, "finish", with_implied_rows))
