@@ -83,7 +83,7 @@ def write(rows: list[dict[str, object]], name: str) -> None:
 
 def main() -> None:
     sys.path.insert(0, str(ROOT / "tests"))
-    from opendss_oracle import PUBLIC_CIRCUITS, node_voltages, snapshot_engine, voltage_error
+    from opendss_oracle import PUBLIC_CIRCUITS, node_voltages, snapshot_opendss, voltage_error
 
     folder = Path(os.environ.get("EDSDP_SHARED", ROOT.parent / "shared")).resolve() / "feeders"
     if not folder.is_dir():
@@ -93,7 +93,7 @@ def main() -> None:
     rows = []
     for name, script in PUBLIC_CIRCUITS.items():
         result = edsdp.power_flow(edsdp.read_feeder(folder / script))
-        engine = snapshot_engine(f'redirect "{folder / script}"')
+        engine = snapshot_opendss(f'redirect "{folder / script}"')
         error = voltage_error(result.voltages, node_voltages(engine))
         rows.append(
             {

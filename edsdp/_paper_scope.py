@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from edsdp.scenario import Node, Scenario
-from edsdp.scenario.feeder import Port, Source
+from edsdp.scenario.elements import Port, Source
 
 ACCURACY = 1e-5
 """The most by which a solver's answer may break a constraint, in per unit. A source counts as

@@ -7,6 +7,9 @@ scenario goes back to `CURRENT`.
 
 To change a rule, give `Rules` a field whose default is the new behaviour, and turn it off in the
 entry of the last released format. Each earlier format inherits that.
+
+Three modules serve only earlier formats, and run only where a rule here is off:
+`engine.proof.format_1_cuts`, `engine.proof.saved.positional` and `results.old_notes`.
 """
 
 from dataclasses import dataclass, replace

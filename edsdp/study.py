@@ -48,7 +48,7 @@ MARKED = 0.1
 """A fall in PF by more than this is marked."""
 
 Runs = Mapping[str, Result]
-Finding = tuple[str, str]
+ClaimVerdict = tuple[str, str]
 """A verdict, and the figures behind it."""
 _UNLIMITED = (UNTESTED, "This run has no PF limit.")
 _IDLE = (UNTESTED, "The generators never run.")
@@ -223,7 +223,7 @@ def _has_pf_limit(runs: Runs) -> bool:
     return runs[LIMIT].scenario.limits.pcc_pf_min is not None
 
 
-def _rank_one(runs: Runs) -> Finding:
+def _rank_one(runs: Runs) -> ClaimVerdict:
     """Whether the matrix of every slot of every run has rank one."""
     by_run = [run.slots.eigenvalue_ratio.to_numpy(dtype=float) for run in runs.values()]
     ratios = np.concatenate(by_run)
@@ -238,7 +238,7 @@ def _rank_one(runs: Runs) -> Finding:
     return verdict, figures
 
 
-def _optimal(runs: Runs) -> Finding:
+def _optimal(runs: Runs) -> ClaimVerdict:
     """Whether the relaxation proves every run optimal. An open gap is not a disproof."""
     if all(run.method == "auto" for run in runs.values()):
         return UNTESTED, "This method does not solve the plain relaxation."
@@ -251,7 +251,7 @@ def _optimal(runs: Runs) -> Finding:
     return verdict, figures
 
 
-def _run_when_dear(runs: Runs) -> Finding:
+def _run_when_dear(runs: Runs) -> ClaimVerdict:
     """Whether the generators run in just those slots in which they are cheaper than the grid."""
     is_running = running(runs[LIMIT])
     is_dear = dear(runs[LIMIT].scenario)
@@ -262,7 +262,7 @@ def _run_when_dear(runs: Runs) -> Finding:
     return _verdict(_overlap(is_running, is_dear)), figures
 
 
-def _running_hours(runs: Runs) -> Finding:
+def _running_hours(runs: Runs) -> ClaimVerdict:
     """Whether the generators run in just the hours that the paper gives."""
     day = runs[LIMIT].scenario
     is_running = running(runs[LIMIT])
@@ -271,7 +271,7 @@ def _running_hours(runs: Runs) -> Finding:
     return _verdict(_overlap(is_running, in_papers_hours)), figures
 
 
-def _peak_shaved(runs: Runs) -> Finding:
+def _peak_shaved(runs: Runs) -> ClaimVerdict:
     """Whether the peak drawn from the grid is below the peak of all that is supplied."""
     from_grid = power(runs[LIMIT], "pcc")
     grid_peak = from_grid.max()
@@ -284,7 +284,7 @@ def _peak_shaved(runs: Runs) -> Finding:
     return verdict, figures
 
 
-def _held_back(runs: Runs) -> Finding:
+def _held_back(runs: Runs) -> ClaimVerdict:
     """Whether the generators give less with the PF limit than without, whenever they run."""
     if not _has_pf_limit(runs):
         return _UNLIMITED
@@ -302,7 +302,7 @@ def _held_back(runs: Runs) -> Finding:
     return _verdict(is_held_back.mean()), figures
 
 
-def _limit_tight(runs: Runs) -> Finding:
+def _limit_tight(runs: Runs) -> ClaimVerdict:
     """Whether each phase is at its PF limit in each slot that the generators run."""
     if not _has_pf_limit(runs):
         return _UNLIMITED
@@ -315,7 +315,7 @@ def _limit_tight(runs: Runs) -> Finding:
     return _verdict(is_tight.to_numpy().mean()), figures
 
 
-def _draws(name: str, start: str, end: str, runs: Runs) -> Finding:
+def _draws(name: str, start: str, end: str, runs: Runs) -> ClaimVerdict:
     """Whether the elastic loads at the named one's bus take all their energy in these hours."""
     day = runs[LIMIT].scenario
     bus = next(load.bus for load in day.elastic_loads if load.name == name)
@@ -326,7 +326,7 @@ def _draws(name: str, start: str, end: str, runs: Runs) -> Finding:
     return _verdict(share, enough=1 - SLIGHT), figures
 
 
-def _majority(runs: Runs) -> Finding:
+def _majority(runs: Runs) -> ClaimVerdict:
     """Whether, with no PF limit, the generators supply over half of the energy while they run."""
     run = runs[NO_LIMIT]
     is_running = running(run)
@@ -341,7 +341,7 @@ def _majority(runs: Runs) -> Finding:
     return verdict, figures
 
 
-def _pf_drops(runs: Runs) -> Finding:
+def _pf_drops(runs: Runs) -> ClaimVerdict:
     """Whether the least size of the PF is markedly lower without the limit."""
     if not _has_pf_limit(runs):
         return _UNLIMITED
@@ -352,7 +352,7 @@ def _pf_drops(runs: Runs) -> Finding:
     return verdict, figures
 
 
-def _near_unity(runs: Runs) -> Finding:
+def _near_unity(runs: Runs) -> ClaimVerdict:
     """Whether the PF is near one in most phase-slots, or partly: in most of those with a flow."""
     factors = substation_power_factor(runs[VARIABLE]).to_numpy()
     near_unity = (factors >= NEAR_UNITY).sum()
@@ -370,7 +370,7 @@ def _near_unity(runs: Runs) -> Finding:
     return verdict, figures
 
 
-CLAIMS: dict[str, Callable[[Runs], Finding]] = {
+CLAIMS: dict[str, Callable[[Runs], ClaimVerdict]] = {
     "Every matrix has rank one": _rank_one,
     "The relaxation attains the global optimum": _optimal,
     "Generators run while the price is above their cost": _run_when_dear,

@@ -27,12 +27,12 @@ def shown(value: object) -> str:
     return text[: _MAX_QUOTED - len("...")] + "..."
 
 
-def listed(choices: Iterable[object]) -> str:
+def choice_list(choices: Iterable[object]) -> str:
     """The choices that an error message offers, joined by commas, with long ones cut short."""
-    return listing([str(choice)[:_MAX_QUOTED] for choice in choices], _MAX_CHOICES)
+    return name_list([str(choice)[:_MAX_QUOTED] for choice in choices], _MAX_CHOICES)
 
 
-def listing(names: Sequence[str], most: int = 8) -> str:
+def name_list(names: Sequence[str], most: int = 8) -> str:
     """The first few names, joined by commas, and how many more there are."""
     text = ", ".join(names[:most])
     if len(names) > most:
@@ -54,7 +54,7 @@ def slot_list(slots: Iterable[int]) -> str:
     return f"slot {text}" if text.isdigit() else f"slots {text}"
 
 
-def nearest(word: str, choices: Iterable[str], count: int = 3) -> list[str]:
+def similar_words(word: str, choices: Iterable[str], count: int = 3) -> list[str]:
     """The choices whose spelling is most like `word`, best first, whatever the letter case.
 
     A choice that only adds or drops a unit, as ``energy_kwh`` does for ``energy``, counts too.
@@ -73,6 +73,6 @@ def advice(word: str, choices: Iterable[str], count: int = 3) -> str:
     choices = list(choices)
     if not choices:
         return "There are none."
-    if similar := nearest(word, choices, count):
+    if similar := similar_words(word, choices, count):
         return f"Did you mean {' or '.join(similar)}?"
-    return f"Choose from {listed(choices)}."
+    return f"Choose from {choice_list(choices)}."

@@ -17,7 +17,7 @@ def _context():
     return DSS.NewContext()
 
 
-def plain_engine(frequency_hz=60):
+def plain_opendss(frequency_hz=60):
     """An empty OpenDSS, rid of the settings that outlive `clear`."""
     dss = _context()
     dss.ClearAll()
@@ -49,7 +49,7 @@ def node_voltages(dss):
 
 def script_voltages(script):
     """Feed a replay script to OpenDSS line by line, and gather the voltages after each `solve`."""
-    dss = plain_engine()
+    dss = plain_opendss()
     slots = []
     for line in script.split("\n"):
         if line and not line.startswith("export"):
@@ -80,9 +80,9 @@ def assert_replays(result, tolerance=1e-6):
     assert error <= tolerance, f"OpenDSS differs by {error:.3g} pu"
 
 
-def snapshot_engine(command, frequency_hz=60):
+def snapshot_opendss(command, frequency_hz=60):
     """Run a user's script, let its controls act once, then solve with the declared load models."""
-    dss = plain_engine(frequency_hz)
+    dss = plain_opendss(frequency_hz)
     for line in command.split("\n"):
         dss.Text.Command = line
     dss.Text.Commands(["set mode=snapshot maxiterations=5000 maxcontroliter=100", "solve"])
@@ -95,7 +95,7 @@ def snapshot_engine(command, frequency_hz=60):
 
 def own_run(script, slots, minutes=60, mode="daily", hour=0, watch=None):
     """OpenDSS's own time-series run: the substation's kVA in each slot, or what `watch` reads."""
-    dss = plain_engine()
+    dss = plain_opendss()
     for line in script.split("\n"):
         # The controls need not settle in the script's own solve.
         with suppress(DSSException) if line == "solve" else nullcontext():
@@ -117,7 +117,7 @@ def supplied_kva(result):
 
 def replayed(result, name, read):
     """For each slot of a result's replay, what `read` makes of the element `name` in OpenDSS."""
-    dss = plain_engine()
+    dss = plain_opendss()
     found = []
     for line in replay_script(result).split("\n"):
         if line and not line.startswith("export"):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from opendss_oracle import assert_replays, plain_engine, replay_voltages
+from opendss_oracle import assert_replays, plain_opendss, replay_voltages
 
 import edsdp
 from edsdp.readers.opendss import horizon, operate, read_script
@@ -26,7 +26,7 @@ def result(suburb):
 
 @pytest.mark.parametrize("source_pu", [1.02, 0.99])
 def test_controls_follow_as_in_a_daily_run_of_opendss(suburb, source_pu):
-    dss = plain_engine()
+    dss = plain_opendss()
     dss.Text.Commands([f'redirect "{SUBURB}"', "disable pvsystem.roof"])
     dss.Text.Commands([f"vsource.source.pu={source_pu}", "batchedit load..* vminpu=0.5 vmaxpu=2"])
     dss.Text.Command = "set mode=daily number=1 stepsize=1h tolerance=1e-8"
@@ -100,7 +100,7 @@ def test_source_noise_switching_and_multipliers_replay(suburb):
 def test_running_the_replay_writes_the_voltages_of_each_slot(result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "replay.dss").write_text(replay_script(result))
-    dss = plain_engine()
+    dss = plain_opendss()
     dss.Text.Command = f'compile "{tmp_path / "replay.dss"}"'
     assert len(list(tmp_path.glob("*.csv"))) == 24
     written = pd.read_csv(

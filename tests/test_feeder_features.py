@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from opendss_oracle import assert_replays, node_voltages, snapshot_engine, voltage_error
+from opendss_oracle import assert_replays, node_voltages, snapshot_opendss, voltage_error
 
 import edsdp
 from edsdp.readers.opendss import read_script
@@ -148,7 +148,7 @@ FEATURES = {
 @pytest.mark.parametrize("feature", FEATURES)
 def test_power_flow_matches_opendss(feature):
     script = HEAD + FEATURES[feature] + TAIL
-    expected = node_voltages(snapshot_engine(script))
+    expected = node_voltages(snapshot_opendss(script))
     result = edsdp.power_flow(read_script(script))
     assert len(result.voltages) == len(expected)
     assert voltage_error(result.voltages, expected) < 1e-7
@@ -202,7 +202,7 @@ def test_what_no_source_reaches_is_dropped_with_a_note(case):
     feeder = read_script(HEAD + given + TAIL)
     assert note in " ".join(feeder.notes)
     result = edsdp.power_flow(feeder)
-    expected = node_voltages(snapshot_engine(HEAD + equivalent + TAIL))
+    expected = node_voltages(snapshot_opendss(HEAD + equivalent + TAIL))
     expected["vm_pu"] = expected.vm_volts / (
         12470 / 3**0.5
     )  # OpenDSS gives a bare neutral the least base.
@@ -260,7 +260,7 @@ def test_fifty_hertz_however_it_is_stated(script, argument):
     assert feeder.frequency_hz == 50
     assert (
         voltage_error(
-            edsdp.power_flow(feeder).voltages, node_voltages(snapshot_engine(HEAD + TAIL, 50))
+            edsdp.power_flow(feeder).voltages, node_voltages(snapshot_opendss(HEAD + TAIL, 50))
         )
         < 1e-9
     )

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from dss import DSS
-from opendss_oracle import own_run, plain_engine, supplied_kva
+from opendss_oracle import own_run, plain_opendss, supplied_kva
 
 import edsdp
 from edsdp.errors import InputError
@@ -224,7 +224,7 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
     assert "shell command" in feeder.notes[0] and "yearly" in feeder.notes[1]
 
     # Nor does the script that the feeder carries, in an OpenDSS that would let it write.
-    dss = plain_engine()
+    dss = plain_opendss()
     dss.DataPath = str(tmp_path / "here")
     dss.Text.Commands(feeder.script.split("\n"))
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["here", "master.dss"]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from opendss_oracle import assert_replays, plain_engine
+from opendss_oracle import assert_replays, plain_opendss
 
 import edsdp
 from edsdp.readers.opendss import read_script
@@ -68,7 +68,7 @@ def case(equipment, changes=None):
 
 def moved(result):
     """The slots in which the script's controls move something that the replay has placed."""
-    engine, slots = plain_engine(), []
+    engine, slots = plain_opendss(), []
     decided = [
         name
         for name, target in result.scenario.feeder.automatic.items()

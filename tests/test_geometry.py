@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from opendss_oracle import plain_engine, snapshot_engine
+from opendss_oracle import plain_opendss, snapshot_opendss
 
 from edsdp.readers.opendss import read_feeder, read_script
 from edsdp.scenario.geometry import (
@@ -43,7 +43,7 @@ CONFIGURATIONS = {
 
 @pytest.mark.parametrize("name", CONFIGURATIONS)
 def test_published_impedances(name):
-    engine = plain_engine()
+    engine = plain_opendss()
     engine.Text.Command = f'redirect "{STUDY}"'
     code = engine.ActiveCircuit.LineCodes
     code.Name = name
@@ -87,7 +87,7 @@ new load.c bus1=m.3 phases=1 kv=7.2 kw=200
 )
 @pytest.mark.parametrize("form", ["geometry=reduced", "spacing=pole wires=[big big big small]"])
 def test_neutral_current_matches_an_explicit_earthed_neutral(earth, error, form):
-    engine = snapshot_engine(
+    engine = snapshot_opendss(
         CIRCUIT.format(earth=earth, line="bus1=s.1.2.3.0 bus2=m.1.2.3.0 geometry=full")
     )
     engine.ActiveCircuit.SetActiveElement("line.main")

@@ -12,8 +12,9 @@ from edsdp.readers.series.keys import SeriesFile
 from edsdp.readers.series.publishers import PUBLISHERS
 from edsdp.readers.series.raw import MAX_ROWS
 from edsdp.scenario.devices import Device
-from edsdp.scenario.scenario import MAX_DAYS, MAX_SLOTS, MAX_SWITCHES
-from edsdp.scenario.values import Part, Values
+from edsdp.scenario.keys import MAX_DAYS, MAX_SLOTS, MAX_SWITCHES
+from edsdp.scenario.part import Part
+from edsdp.scenario.values import Values
 
 PAGES = Path(__file__).resolve().parent.parent / "book" / "reference"
 PARTS = [

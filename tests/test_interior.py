@@ -11,8 +11,8 @@ from edsdp.engine.local.quadratic_program import Hessian
 from edsdp.engine.local.rough_step import EarlyStop, rough_step
 from edsdp.engine.local.step import SubproblemError, best_step
 from edsdp.engine.local.subproblem import SoftRows, Subproblem
-from edsdp.engine.problem.algebra import Rows
 from edsdp.engine.problem.cones import Cones
+from edsdp.engine.problem.rows import Rows
 from edsdp.engine.proof.stages import devices_conflict
 
 SIZE = 14

@@ -8,7 +8,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from opendss_oracle import node_voltages, plain_engine
+from opendss_oracle import node_voltages, plain_opendss
 
 import edsdp
 from edsdp import _paper_scope, paper
@@ -219,7 +219,7 @@ def test_the_studys_runs_agree_with_sdp_auto_and_opendss(changes):
 
     system = paper.System(scenario)
     for t, v in enumerate(solution.v):
-        opendss = plain_engine()
+        opendss = plain_opendss()
         opendss.Text.Command = f'redirect "{DATA / "ieee13-study/feeder.dss"}"'
         for load in opendss.ActiveCircuit.Loads:
             factor = scenario.loads.by_bus.get(load.Name[:3], scenario.loads.profile)[t]

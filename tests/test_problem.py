@@ -13,8 +13,8 @@ from edsdp.readers.opendss import operate
 
 
 @pytest.fixture(scope="module")
-def problem():
-    """With a tap, a battery in a circle, a demand charge and a price on losses, and decoupled."""
+def stated():
+    """With a tap, a battery in a circle, a demand charge and a price on losses."""
     changes = {
         "controls": "dispatch",
         "switched_capacitors": [],
@@ -26,6 +26,11 @@ def problem():
     scenario = edsdp.load_scenario(Path(__file__).parent / "format2/switched/inputs", changes)
     stated = ProblemBuilder(scenario, operate(scenario)).problem()
     assert stated.step.any() and len(stated.complementary) and stated.devices.circles
+    return stated
+
+
+@pytest.fixture(scope="module")
+def problem(stated):
     return stated.decoupled(np.random.default_rng(0).normal(size=len(stated.devices.rows)))
 
 
@@ -64,11 +69,11 @@ def test_each_copy_of_a_slot_has_its_values(problem):
     assert (together.variables[copies.complementary] == pairs).all()
 
 
-def test_nothing_of_the_whole_horizon_can_be_read_from_a_slot(problem):
-    of_horizon = {each.name for each in fields(problem)} - {each.name for each in fields(Problem)}
+def test_nothing_of_the_whole_horizon_can_be_read_from_a_slot(stated, problem):
+    of_horizon = {each.name for each in fields(stated)} - {each.name for each in fields(Problem)}
     assert {"named_limits", "bill", "injections"} <= of_horizon
     one = problem.in_slot(0)
-    for part in (one, one.repeated(2, np.arange(2))[0]):
+    for part in (problem, one, one.repeated(2, np.arange(2))[0]):
         assert [name for name in of_horizon if hasattr(part, name)] == []
 
 

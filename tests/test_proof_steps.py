@@ -16,17 +16,17 @@ from scipy.optimize import minimize
 
 import edsdp
 from edsdp.engine.network.matrices import as_real
-from edsdp.engine.problem.algebra import Rows
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import Multipliers
 from edsdp.engine.problem.quantities import NetworkQuantities
+from edsdp.engine.problem.rows import Rows
 from edsdp.engine.proof import underestimator
-from edsdp.engine.proof.cuts import NEAR, VoltageRanges, cuts, tightened
+from edsdp.engine.proof.cuts import NEAR_REACH, VoltageRanges, cuts, tightened
 from edsdp.engine.proof.polytope import Polytope, Quadratic
 from edsdp.engine.proof.regions import RootSlot
 from edsdp.engine.proof.underestimator import Underestimator
-from edsdp.engine.search.branching import narrowed, spread_strength
+from edsdp.engine.search.narrowing import narrowed, spread_strength
 from edsdp.engine.search.shor import shor_multipliers
 from edsdp.errors import PowerFlowError
 from edsdp.formats import RULES
@@ -149,7 +149,7 @@ def test_a_ports_current_keeps_to_its_cut(saved_format, has_reach):
         beyond_linear = abs(error - cut.direct * du - cut.conjugate * du.conj())
         ratio = (beyond_linear / abs(du) / cut.lipschitz).max(axis=0)
         assert ratio.max() < 1 + 1e-8, seed
-        counts = ranges.reach < NEAR * abs(flow.voltage) if has_reach else True
+        counts = ranges.reach < NEAR_REACH * abs(flow.voltage) if has_reach else True
         is_device = np.isin(np.arange(problem.circuit.port_count), problem.device_ports)
         is_exponential = ports_with(problem.circuit, lambda n: (n != 0) & (n != 2))
         kinds = ~is_device & ~is_exponential, ~is_device & is_exponential, is_device
@@ -300,7 +300,7 @@ def test_narrowing_keeps_every_dispatch_that_is_below_the_cutoff():
     for seed in SEEDS:
         lagrangian = first_slot_of(seed)
         random = np.random.default_rng(seed)
-        problem = lagrangian.problem.with_limits(())
+        problem, _ = lagrangian.problem.repeated(1, limit_rows=np.empty(0, int))
         points = []
         for shares in random.uniform(-0.3, 1.3, (40, len(problem.low))).clip(0, 1):
             with suppress(PowerFlowError):

@@ -9,20 +9,20 @@ from opendss_oracle import (
     PUBLIC_CIRCUITS,
     assert_replays,
     node_voltages,
-    snapshot_engine,
+    snapshot_opendss,
     voltage_error,
 )
 
 import edsdp
 from edsdp.readers.examples import example_folder
-from edsdp.scenario.feeder import phase_name
+from edsdp.scenario.elements import phase_name
 
 
 @pytest.mark.parametrize("name", PUBLIC_CIRCUITS)
 def test_matches_opendss(shared, name):
     path = shared / "feeders" / PUBLIC_CIRCUITS[name]
     result = edsdp.power_flow(edsdp.read_feeder(path))
-    dss = snapshot_engine(f'redirect "{path}"')
+    dss = snapshot_opendss(f'redirect "{path}"')
     expected = node_voltages(dss)
     assert len(result.voltages) == len(expected)
     assert voltage_error(result.voltages, expected) < 1e-6

@@ -16,7 +16,8 @@ import edsdp
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.problem import Multipliers
 from edsdp.engine.proof import underestimator
-from edsdp.engine.proof.certificate import Case, Certificate, as_saved
+from edsdp.engine.proof.case import Case
+from edsdp.engine.proof.certificate import Certificate, as_saved
 from edsdp.engine.proof.cuts import cuts
 from edsdp.engine.proof.regions import RegionBound
 from edsdp.engine.proof.stages import Proof

@@ -19,7 +19,7 @@ from edsdp.results.csv import csv_text, read_csv
 from edsdp.results.data import COLUMNS
 from edsdp.results.display import summary_html, summary_text
 from edsdp.results.folder import check_result_folder
-from edsdp.scenario.values import plain
+from edsdp.scenario.part import plain
 from tests.small_case import contents, write_case
 
 STORED = Path(__file__).parent / "format1"

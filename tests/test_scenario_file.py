@@ -7,7 +7,7 @@ from edsdp.errors import InputError
 from edsdp.readers.examples import example_names
 from edsdp.readers.scenario_file import MAX_SCENARIO_MB, dump_scenario, load_scenario
 from edsdp.readers.yaml_document import parse_value
-from edsdp.scenario.scenario import MAX_SLOTS, MAX_SWITCHES
+from edsdp.scenario.keys import MAX_SLOTS, MAX_SWITCHES
 
 EVERYTHING = """\
 name: "null"

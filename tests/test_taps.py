@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from opendss_oracle import assert_replays, plain_engine
+from opendss_oracle import assert_replays, plain_opendss
 from random_cases import Dice
 
 import edsdp
@@ -80,7 +80,7 @@ def case(kind, prices=(40,), changes=None, **options):
 
 def every_tap(scenario, kind, steps=8, output_kw=(0,), allowed=lambda circuit: True):
     """OpenDSS's least cost by slot and setting, over outputs of a unit at m. And the settings."""
-    engine, regulators = plain_engine(), REGULATORS[kind]
+    engine, regulators = plain_opendss(), REGULATORS[kind]
     engine.Text.Commands(scenario.feeder.script.split("\n"))
     engine.Text.Command = "new generator.g bus1=m kv=12.47 kw=0 pf=1 vminpu=0.5 vmaxpu=2"
     engine.Text.Command = "set controlmode=off tolerance=1e-11 maxiterations=500"

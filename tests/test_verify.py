@@ -97,12 +97,12 @@ def test_no_optimiser_is_called(tmp_path):
     program = """
 import sys
 from pathlib import Path
-sys.modules.update(dict.fromkeys(["cvxpy", "clarabel", "scs", "piqp", "highspy", "scipy.optimize"]))
+sys.modules.update(dict.fromkeys(["cvxpy", "clarabel", "scs", "qdldl", "highspy", "scipy.optimize"]))
 import edsdp
 from edsdp.engine.proof.polytope import Polytope
 del Polytope.initial_multipliers
 assert all(edsdp.verify(folder) for folder in Path(sys.argv[1]).iterdir())
-optimisers = ("edsdp.engine.local", "edsdp.engine.relaxation", "edsdp.engine.proof.search")
+optimisers = ("edsdp.engine.local", "edsdp.engine.relaxation", "edsdp.engine.search")
 assert not [name for name in sys.modules if name.startswith(optimisers)]
 """
     done = subprocess.run([sys.executable, "-c", program, tmp_path], capture_output=True, text=True)
@@ -416,7 +416,7 @@ def test_prices_of_a_solve_that_stopped_early_are_neither_confirmed_nor_rejected
     free = {"generators.unit.q_min_kvar": -2000, "generators.unit.q_max_kvar": 2000}
     case, verdicts = hand_case.scenario(free | {"limits.voltage_pu": (0.8, 1.2)}), []
     for precision in (1e-7, 1e-6, 1e-5, 1e-4):
-        monkeypatch.setattr("edsdp.engine.local.sqp._STATIONARY", precision)
+        monkeypatch.setattr("edsdp.engine.local.trust_region._STATIONARY", precision)
         verdicts.append(edsdp.verify(edsdp.solve(case, gap_tolerance=1e-3)))
     assert all(verdicts)
     assert any(

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from dataclasses import dataclass
 
-from edsdp.scenario.feeder import Feeder, phase_name
+from edsdp.scenario.elements import phase_name
+from edsdp.scenario.feeder import Feeder
 
 
 @dataclass

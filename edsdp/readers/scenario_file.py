@@ -21,11 +21,13 @@ from edsdp.readers.text import decode, locate, read_bytes
 from edsdp.readers.yaml_document import Document
 from edsdp.scenario.clock import DAY
 from edsdp.scenario.devices import DEVICE_LISTS
-from edsdp.scenario.faults import Fault, KeyPath, ScenarioError, problems_under
+from edsdp.scenario.faults import Fault, KeyPath, ScenarioError, faults_under
 from edsdp.scenario.feeder import Feeder
+from edsdp.scenario.keys import REPORTING_FIELDS
 from edsdp.scenario.overrides import override
-from edsdp.scenario.scenario import TOLD, Scenario
-from edsdp.scenario.values import MAX_NAME, Context, Range, plain
+from edsdp.scenario.part import Context, plain
+from edsdp.scenario.scenario import Scenario
+from edsdp.scenario.values import MAX_NAME, Range
 from edsdp.wording import advice, shown
 
 MAX_SCENARIO_MB = 20
@@ -119,7 +121,7 @@ def _build_scenario(data: dict[str, Any], folder: Path, faults: list[Fault]) -> 
     data.pop("frequency_hz", None)
     data.pop("encoding", None)
     # A scenario has these fields, but they are for the readers to fill.
-    for name in ("notes", *TOLD):
+    for name in ("notes", *REPORTING_FIELDS):
         if data.pop(name, None) is not None:
             faults.append(Fault((name,), "unknown key. Write a remark as a comment, after a #."))
 
@@ -132,14 +134,14 @@ def _build_scenario(data: dict[str, Any], folder: Path, faults: list[Fault]) -> 
         try:
             data |= reader.horizon(data.pop("prices"), data.get("slot_minutes"))
         except InputError as error:
-            faults += problems_under(("prices",), error)
+            faults += faults_under(("prices",), error)
 
     try:
         scenario = Scenario.checked(data, context)
     except ScenarioError as error:
         # A feeder or prices that could not be read are not reported again as missing.
         unread = {fault.path[:1] for fault in faults} & {("feeder",), ("prices",)}
-        faults += [fault for fault in error.found if fault.path not in unread]
+        faults += [fault for fault in error.faults if fault.path not in unread]
         return None
     return scenario.model_copy(update={"readings": reader.readings()})
 
@@ -151,14 +153,14 @@ def _read_feeder(data: dict[str, Any], folder: Path, faults: list[Fault]) -> Fee
         try:
             frequency_hz = _FREQUENCY_RANGE_HZ.number(data["frequency_hz"])
         except ValueError as error:
-            faults += problems_under(("frequency_hz",), error)
+            faults += faults_under(("frequency_hz",), error)
 
     feeder = data["feeder"]
     if isinstance(feeder, Feeder):  # An override may give one that is already read.
         return feeder
     if not isinstance(feeder, str) or not feeder.isprintable():
         text = f"expected the path of an OpenDSS script, not {shown(feeder)}."
-        faults += problems_under(("feeder",), InputError(text))
+        faults += faults_under(("feeder",), InputError(text))
         return None
 
     from edsdp.readers.opendss import read_feeder
@@ -166,7 +168,7 @@ def _read_feeder(data: dict[str, Any], folder: Path, faults: list[Fault]) -> Fee
     try:
         return read_feeder(locate(feeder, folder), frequency_hz, data.get("encoding"))
     except InputError as error:
-        faults += problems_under(("feeder",), error)
+        faults += faults_under(("feeder",), error)
         return None
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from edsdp.errors import InputError
-from edsdp.wording import nearest
+from edsdp.wording import similar_words
 
 MEGABYTE = 1_000_000
 
@@ -60,7 +60,7 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
 def _cure_for_missing(path: Path) -> str:
     """A sentence that offers the most similar name in the same folder, if there is one."""
     if path.parent.is_dir():
-        similar = nearest(path.name, os.listdir(path.parent), 1)
+        similar = similar_words(path.name, os.listdir(path.parent), 1)
         if similar:
             return f"Did you mean {similar[0]}?"
     return "Check the path."

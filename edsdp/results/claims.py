@@ -6,11 +6,12 @@ A solve and `verify` both compute them here, so that they cannot differ in what 
 from dataclasses import replace
 from typing import Any
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder, Profile
 from edsdp.engine.problem.problem import TOLERANCE
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import OPTIMAL_GAP, Dispatch
+from edsdp.engine.proof.case import Dispatch
+from edsdp.engine.proof.certificate import OPTIMAL_GAP
 from edsdp.results.data import Status
 from edsdp.results.tables import broken_table, eased_table, point_tables, price_tables
 from edsdp.results.voltages import judged_voltages

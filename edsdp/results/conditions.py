@@ -12,8 +12,8 @@ from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.proof.certificate import Certificate
 from edsdp.findings import Code, Finding
-from edsdp.scenario.devices import held
-from edsdp.wording import listing
+from edsdp.scenario.devices import held_equipment
+from edsdp.wording import name_list
 
 
 def conditions_of(
@@ -24,10 +24,10 @@ def conditions_of(
         return []
     scenario = builder.scenario
     conditions = list(_on_controls(builder))
-    if names := held(scenario.feeder, scenario.fixed_units):
-        text = f"These do what they do with the devices idle: {listing(names)}."
+    if names := held_equipment(scenario.feeder, scenario.fixed_units):
+        text = f"These do what they do with the devices idle: {name_list(names)}."
         conditions.append(Code.EQUIPMENT_HELD.says(text))
-    if scenario.limits.no_worse and builder.profile is None and builder.eased:
+    if scenario.limits.no_worse and builder.profile is None and builder.no_worse_settings:
         text = (
             "Limits that the feeder breaks with the devices idle are eased to what it reaches then."
         )

@@ -13,7 +13,7 @@ import pandas as pd
 
 from edsdp.results.data import COLUMNS, ResultData
 from edsdp.results.voltages import judged_voltages
-from edsdp.wording import listing, slot_list
+from edsdp.wording import name_list, slot_list
 
 _MEANINGS = {
     "optimal": "no dispatch is cheaper, to within the gap",
@@ -124,7 +124,7 @@ def key_figures(result: ResultData) -> list[tuple[str, str]]:
         facts.append(("kWh supplied", ", ".join(shares)))
     facts += _feeder_figures(result)
     if len(result.shadow_prices):
-        facts.append(("binding", listing(list(result.shadow_prices["limit"].unique()), 4)))
+        facts.append(("binding", name_list(list(result.shadow_prices["limit"].unique()), 4)))
     slots = count(scenario.slot_count, "slot")
     facts.append(("problem", f"{buses}, {slots} of {scenario.slot_minutes:g} minutes"))
     seconds = result.times.get("total", sum(result.times.values()))

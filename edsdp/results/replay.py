@@ -15,7 +15,7 @@ from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.readers.opendss.under_dispatch import Powers, injection_commands
 from edsdp.results.data import ResultData
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Controls
+from edsdp.scenario.controls import Controls
 from edsdp.scenario.operation import Operation
 
 _REMEMBERS = re.compile(

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from edsdp.engine.network.currents import Conductors, Terminals
-from edsdp.engine.problem.algebra import Point, side_by_side
+from edsdp.engine.problem.algebra import side_by_side
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.limit import Limit
 from edsdp.engine.problem.problem import TOLERANCE, Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.results.data import COLUMNS
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, PHASES, Node, phase_name
+from edsdp.scenario.elements import NEUTRAL, PHASES, Node, phase_name
 
 _BINDING = 1e-6
 """The multiplier, in the problem's own scale, above which a limit is listed as binding."""

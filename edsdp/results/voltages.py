@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import PHASES, phase_name
+from edsdp.scenario.elements import PHASES, phase_name
 
 
 def judged_voltages(scenario: Scenario, voltages: pd.DataFrame) -> pd.DataFrame:

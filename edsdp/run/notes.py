@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from edsdp.engine.network.powerflow import solve_flow
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.limit import Limit
 from edsdp.engine.problem.problem import TOLERANCE
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.search.easing import first_limit, with_unit
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code, Finding
 from edsdp.readers.opendss.loads import BEYOND_RANGE
 from edsdp.results.tables import eased_table
-from edsdp.wording import listing, slot_list
+from edsdp.wording import name_list, slot_list
 
 _AGREEMENT = 1e-5
 """The share of the substation's power by which our power flow may differ from OpenDSS's."""
@@ -62,7 +62,7 @@ def loads_beyond_their_models(builder: ProblemBuilder, point: Point) -> Iterator
     is_beyond = (levels.min(axis=0) < low) | (levels.max(axis=0) > high)
     names = dict.fromkeys(ports[k][0].name for k in np.flatnonzero(is_beyond))
     if names:
-        yield Code.LOADS_DRIVEN_BEYOND_RANGE.says(f"{BEYOND_RANGE}: {listing(list(names))}.")
+        yield Code.LOADS_DRIVEN_BEYOND_RANGE.says(f"{BEYOND_RANGE}: {name_list(list(names))}.")
 
 
 def wasted_energy(
@@ -118,7 +118,7 @@ def idle_out_of_limits(builder: ProblemBuilder) -> Iterator[Finding]:
             )
     elif keys := list(eased_table(builder)["limit"].unique()):
         yield Code.IDLE_BREAKS_LIMITS.says(
-            f"With the devices idle the feeder already breaks {listing(keys)}. To dispatch it "
+            f"With the devices idle the feeder already breaks {name_list(keys)}. To dispatch it "
             "without making that worse, set limits.no_worse=true."
         )
 
@@ -144,7 +144,7 @@ def _limit_in_conflict(limit: Limit, rows: pd.DataFrame) -> Finding:
     ]
     subject = f"The {limit.title} of {with_unit(worst.setting, limit)} ({limit.key})"
     extent = f"in {slot_list(rows.slot)}"
-    if where := listing(list(dict.fromkeys(places)), most=_MOST_PLACES):
+    if where := name_list(list(dict.fromkeys(places)), most=_MOST_PLACES):
         extent = f"at {where}, {extent}"
 
     if (excess <= _AT_SETTING * rows.setting.abs()).all():

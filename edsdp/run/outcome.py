@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from edsdp.engine.local.merit import LocalSolution
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import OPTIMAL_GAP, Certificate, Dispatch
+from edsdp.engine.proof.case import Dispatch
+from edsdp.engine.proof.certificate import OPTIMAL_GAP, Certificate
 from edsdp.engine.search.candidate import Outcome
 from edsdp.engine.search.options import Options
 from edsdp.errors import PowerFlowError

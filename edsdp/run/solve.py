@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from edsdp.engine.problem.builder import ProblemBuilder, Profile
 from edsdp.engine.problem.model import Extra
-from edsdp.engine.relaxation.solvers import DEFAULT, available_solver
+from edsdp.engine.relaxation.solvers import DEFAULT_SOLVER, available_solver
 from edsdp.engine.search.options import Options
 from edsdp.engine.search.policy import search
 from edsdp.errors import InputError, PowerFlowError
@@ -166,7 +166,7 @@ def _run(
             *builder.operation.findings,
             *difference_from_opendss(builder),
         ]
-    if options.method == "auto" and options.solver != DEFAULT:
+    if options.method == "auto" and options.solver != DEFAULT_SOLVER:
         text = f"{options.solver} was not needed: the method auto does not solve the relaxation."
         findings.append(Code.SOLVER_UNUSED.says(text))
     details = {**result.details, **claims.feeder_details(scenario.feeder)}

@@ -12,12 +12,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.model import Extra
 from edsdp.engine.problem.problem import TOLERANCE, Multipliers
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import Certificate, Dispatch, as_saved
+from edsdp.engine.proof.case import Dispatch
+from edsdp.engine.proof.certificate import Certificate, as_saved
 from edsdp.engine.proof.prices import kkt_errors
 from edsdp.engine.proof.rest import unrest
 from edsdp.errors import InputError, PowerFlowError

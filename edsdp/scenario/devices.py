@@ -9,21 +9,18 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import PlainValidator, ValidationInfo, field_validator, model_validator
 
-from edsdp.scenario.feeder import PHASES, Feeder, Unit
+from edsdp.scenario.elements import PHASES, Unit
+from edsdp.scenario.feeder import Feeder
 from edsdp.scenario.names import BusName
+from edsdp.scenario.part import Context, Part, context_of, key, optional
 from edsdp.scenario.values import (
     Amount,
     AmountSeries,
     ClockTime,
-    Context,
     Fraction,
     FractionSeries,
-    Part,
     Series,
     check_order,
-    context_of,
-    key,
-    optional,
     to_name,
 )
 from edsdp.wording import advice, shown
@@ -342,7 +339,7 @@ _UNITS_MOVED_BY = {
 """The kinds of unit that each control of the script can move."""
 
 
-def held(feeder: Feeder, fixed_units: Sequence[Unit]) -> list[str]:
+def held_equipment(feeder: Feeder, fixed_units: Sequence[Unit]) -> list[str]:
     """The full names of the units and controls that would react to a dispatch, but are held.
 
     `fixed_units` are the units that no device takes over. The others do not count, and nor does a

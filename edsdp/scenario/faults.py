@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, get_args
 from pydantic import BaseModel, ValidationError
 
 from edsdp.errors import InputError
-from edsdp.wording import advice, nearest, shown
+from edsdp.wording import advice, shown, similar_words
 
 KeyPath = tuple[str | int, ...]
 """Keys and list positions, from the top of a scenario down."""
@@ -44,13 +44,13 @@ class ScenarioError(InputError):
     def __init__(self, *faults: Fault) -> None:
         """Take every fault that was found, so that they are reported together."""
         super().__init__(*map(str, faults))
-        self.found = faults
+        self.faults = faults
 
 
-def problems_under(path: KeyPath, error: object) -> list[Fault]:
+def faults_under(path: KeyPath, error: object) -> list[Fault]:
     """The faults of an error that arose while the key at `path` was read."""
     if isinstance(error, ScenarioError):
-        return [Fault(path + fault.path, fault.text) for fault in error.found]
+        return [Fault(path + fault.path, fault.text) for fault in error.faults]
     messages = getattr(error, "problems", [str(error)])
     return [Fault(path, message) for message in messages]
 
@@ -67,14 +67,14 @@ def validation_faults(error: ValidationError, top: type[BaseModel]) -> Iterator[
         part: Any = _part_at(top, path[:-1])
         if kind in ("extra_forbidden", "invalid_key"):
             written = str(path[-1])
-            for intended in nearest(written, part.file_keys(), 1):
+            for intended in similar_words(written, part.file_keys(), 1):
                 misspelt.add((*path[:-1], intended))
             yield Fault(path, f"unknown key. {advice(written, part.file_keys(), 1)}")
         elif kind == "missing":
             if path not in misspelt:
                 yield Fault(path, _missing_text(part, path[-1]))
         elif kind == "value_error":
-            yield from problems_under(path, detail.get("ctx", {}).get("error"))
+            yield from faults_under(path, detail.get("ctx", {}).get("error"))
         else:
             yield Fault(path, f"{_expectation(detail)}, not {shown(detail['input'])}.")
 

@@ -1,296 +1,33 @@
-"""A feeder in volts, siemens and volt-amperes: its elements, sources, loads and controls."""
+"""A feeder in volts, siemens and volt-amperes, and the ports at which its voltages count."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 
 from edsdp.findings import Finding, texts
 from edsdp.formats import CURRENT, Rules
+from edsdp.scenario.controls import Controls, TapChanger, Threshold
+from edsdp.scenario.elements import (
+    NEUTRAL,
+    PHASES,
+    UNIT_KINDS,
+    WIRES,
+    Bus,
+    Element,
+    Load,
+    Node,
+    Port,
+    Shape,
+    Source,
+    Unit,
+)
 
-Node = tuple[str, int]
-"""A bus, in lower case, and an OpenDSS node number. Number 0 is ground at every bus."""
-
-Port = tuple[Node, Node]
-"""The two nodes between which a load or a device sits."""
-
-PHASES = {"a": 1, "b": 2, "c": 3}
-"""The node number of each phase."""
-NEUTRAL = 4
-"""The node number of a neutral."""
-TRANSFORMERS = ("transformer", "autotrans")
-"""The OpenDSS classes that have windings."""
-WIRES = ("line", "reactor")
-"""The OpenDSS classes that join nodes by a conductor."""
-UNIT_KINDS = ("generator", "pvsystem", "storage")
-"""The OpenDSS classes of the units, which a scenario's devices can take over."""
-SHAPE_KINDS = ("daily", "yearly", "duty")
-
-_STANDARD_VOLTAGES = (1.0, 3**0.5, 2.0)
-"""The nominal voltages, in per unit, to ground, between phases, and between two legs."""
-_RATING_ROUNDING = 0.01
-"""In per unit. How far a voltage may miss a standard one because ratings are rounded."""
 _LEAST_LIVE_VOLTAGE = 0.1
 """The nominal voltage, in per unit, below which a node is a neutral whatever its number."""
-
-
-def phase_name(number: int) -> str:
-    """Name OpenDSS nodes 1 to 4 as a, b, c and n, and any other by its number."""
-    return "abcn"[number - 1] if 1 <= number <= NEUTRAL else str(number)
-
-
-@dataclass(frozen=True, eq=False)
-class Bus:
-    """A bus, with its nodes and their nominal voltages."""
-
-    name: str
-    numbers: tuple[int, ...]
-    """Its live nodes, ascending, without ground."""
-    base_volts: float
-    """Phase to ground."""
-    xy: tuple[float, float] | None = None
-    nominal: Mapping[int, complex] = field(default_factory=dict)
-    """The phasor of each node at no load, by the ratings and in per unit of `base_volts`. Its
-    magnitude is 1, except at neutrals and at such nodes as the high leg of a four-wire delta."""
-
-    def across(self, first: int, second: int) -> float:
-        """The nominal voltage between two of its nodes, in per unit. Ground is node 0."""
-        voltage = abs(self.nominal.get(first, 0) - self.nominal.get(second, 0))
-        for standard in _STANDARD_VOLTAGES:
-            if abs(voltage - standard) < _RATING_ROUNDING:
-                return standard
-        return voltage
-
-
-@dataclass(frozen=True, eq=False)
-class _Named:
-    """A part of a feeder under its full name in OpenDSS, in lower case: ``line.650_632``."""
-
-    name: str
-
-    @property
-    def kind(self) -> str:
-        """The OpenDSS class, such as line or capacitor."""
-        return self.name.partition(".")[0]
-
-    @property
-    def label(self) -> str:
-        """The name without its kind."""
-        return self.name.partition(".")[2]
-
-
-@dataclass(frozen=True)
-class Winding:
-    """The ratings of a transformer's winding. `kv` is between lines unless it has one phase."""
-
-    kv: float
-    kva: float
-    is_delta: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Element(_Named):
-    """A line, transformer, capacitor or reactor."""
-
-    nodes: tuple[Node, ...]
-    """Its conductors, terminal by terminal. A dead node behind an open one is given as ground."""
-    admittance: np.ndarray
-    """Maps the voltages of `nodes` to the currents that enter the element there."""
-    length_km: float = 0.0
-    is_switch: bool = False
-    neutral_matrix: np.ndarray | None = None
-    """Maps the currents of a line's conductors to those of the neutrals that Kron reduction
-    removed, where that is known."""
-    ratings: tuple[float, float] = (0.0, 0.0)
-    """The normal and the emergency rating, in amperes for a line and in kVA for a transformer. One
-    that the script does not state is 0."""
-    windings: tuple[Winding, ...] = ()
-    phases: int = 0
-    """The number of a transformer's phases."""
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A voltage source behind its impedance.
-
-    The current from it into `nodes` is::
-
-        admittance @ (voltage_pu * phasors - (v[nodes] - v[returns]))
-
-    where `phasors` are in volts at 1 pu, and `returns` are usually ground.
-    """
-
-    name: str
-    nodes: tuple[Node, ...]
-    returns: tuple[Node, ...]
-    admittance: np.ndarray
-    phasors: np.ndarray
-    voltage_pu: float
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """A load shape: factors `p` and `q` on real and reactive power.
-
-    Each point holds from the previous entry of `hours` until its own.
-    """
-
-    name: str
-    hours: np.ndarray
-    p: np.ndarray
-    q: np.ndarray
-    step_minutes: float
-    """The time between points, or 0 for points at hours of their own."""
-    actual: bool = False
-    """Whether `p` and `q` are kW and kvar, and not factors."""
-
-
-@dataclass(frozen=True, eq=False)
-class Load(_Named):
-    """A load on one or more ports. At the voltage u, each port draws the sum, over `terms`, of::
-
-        volt_amperes * (abs(u) / rated_volts) ** exponent
-
-    An exponent of 0 is constant power, 1 is constant current, and 2 is constant impedance.
-    """
-
-    bus: str
-    ports: tuple[Port, ...]
-    rated_volts: float
-    terms: tuple[tuple[float, complex], ...]
-    """Pairs of exponent and volt-amperes a port."""
-    nominal_kva: complex = 0j
-    """The kW and kvar of all ports together, as a script would state them."""
-    model_range: tuple[float, float] = (0.0, np.inf)
-    """The voltages, over `rated_volts`, outside which OpenDSS would turn it into an impedance."""
-    in_yearly_mode: tuple[float, float] = (1.0, 1.0)
-    """Further factors on real and reactive power under yearly shapes, since OpenDSS then exempts no
-    load from `loadmult`."""
-
-
-@dataclass(frozen=True, eq=False)
-class Unit(Load):
-    """A generator, PV system or storage unit of the script. Its `terms` are the mean of `drawn`."""
-
-    exponents: tuple[float, float] = (0, 0)
-    """The exponents of the voltage in its real and in its reactive power."""
-    drawn: tuple[complex, ...] = ()
-    """The volt-amperes that each port draws in the snapshot, at `rated_volts`."""
-    nameplate: Mapping[str, Any] = field(default_factory=dict)
-    """Its ratings, as the keys of a scenario's device. Powers are for each of its `phases`."""
-
-    @property
-    def phases(self) -> str:
-        """One letter for each port, or two for a single port across two phases."""
-        return "".join(sorted(self.port_of))
-
-    @cached_property
-    def port_of(self) -> Mapping[str, Port]:
-        """The port of each of its phases. It is empty if a port is on none of the nodes 1 to 3."""
-        by_phase = {}
-        for port in self.ports:
-            phase_nodes = [node for node in port if _is_phase(node)]
-            # A lone port across two phases belongs to both. Of several, each belongs to its first.
-            if len(self.ports) > 1:
-                phase_nodes = phase_nodes[:1]
-            for _, number in phase_nodes:
-                by_phase[phase_name(number)] = port
-        return by_phase if len(by_phase) >= len(self.ports) else {}
-
-
-def _is_phase(node: Node) -> bool:
-    """Whether a node is one of a, b and c, and so neither ground nor a neutral."""
-    return 0 < node[1] < NEUTRAL
-
-
-@dataclass(frozen=True)
-class TapChanger:
-    """The tap of one winding. It moves from `low` to `high`, in per unit, in equal `steps`."""
-
-    transformer: str
-    winding: int
-    low: float
-    high: float
-    steps: int
-
-    @property
-    def key(self) -> tuple[str, int]:
-        """Its entry in `Controls.taps`."""
-        return self.transformer, self.winding
-
-    @property
-    def positions(self) -> np.ndarray:
-        """Every tap that it can stand at, in per unit and ascending."""
-        return np.linspace(self.low, self.high, self.steps + 1)
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What a control measures at some `conductors` of an `element`.
-
-    Each conductor goes with the voltage of one of the `ports`. A power is summed over them. A
-    magnitude has one conductor, and is ``|on_volts * voltage + on_amps * current|``. Powers and
-    currents count into the element.
-    """
-
-    quantity: Literal["magnitude", "kw", "kvar"]
-    element: str
-    conductors: tuple[int, ...]
-    ports: tuple[Port, ...]
-    on_volts: float = 0
-    on_amps: complex = 0
-
-    @property
-    def needs_current(self) -> bool:
-        """Whether it depends on the element's current, and not on voltages alone."""
-        return self.quantity != "magnitude" or self.on_amps != 0
-
-
-@dataclass(frozen=True)
-class Threshold:
-    """A `control` acts on its `target` once its `reading` passes a `value`."""
-
-    control: str
-    target: tuple[str, int] | str
-    """A tap, by its transformer and winding, or a capacitor."""
-    reading: Reading
-    value: float
-    side: int
-    """1 if the control acts above the value, and -1 if it acts below."""
-    move: int
-    """1 if it then raises the tap or adds a step, and -1 if it does the reverse. It can do neither
-    beyond the end of its range. With 0 it turns a reversible regulator round, or does not,
-    according to the way that the regulator faced before."""
-    times_tap: bool = False
-    """Whether the value is for the reading divided by the tap, as in a regulator that looks back to
-    the source."""
-    only_within: Threshold | None = None
-    """It applies only while that other threshold is not passed."""
-
-
-@dataclass(frozen=True, eq=False)
-class Controls:
-    """Where taps and capacitors stand. All names are full, such as ``capacitor.675``."""
-
-    taps: Mapping[tuple[str, int], float] = field(default_factory=dict)
-    """The tap of each regulated winding, in per unit, by transformer and winding number."""
-    capacitors: Mapping[str, tuple[bool, ...]] = field(default_factory=dict)
-    """For each capacitor, whether each of its steps is on."""
-    admittances: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The admittance, in this state, of the elements that it names. It replaces their own."""
-
-    def positions(self, ignored: Collection[str] = ()) -> Hashable:
-        """A key that tells this state from another, apart from the `ignored` elements.
-
-        Taps are rounded to ten decimals, since steps up and down need not cancel to the last bit.
-        """
-        taps = [round(tap, 10) for (name, _), tap in self.taps.items() if name not in ignored]
-        steps = [states for name, states in self.capacitors.items() if name not in ignored]
-        return tuple(taps), tuple(steps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,19 +14,11 @@ from pydantic import (
 )
 
 from edsdp.scenario.bands import DEFAULT_BAND, DEFAULT_LOAD_BAND, Band, LoadBand, with_plain_bands
-from edsdp.scenario.feeder import PHASES, TRANSFORMERS, Element, Feeder
+from edsdp.scenario.elements import PHASES, TRANSFORMERS, Element
+from edsdp.scenario.feeder import Feeder
 from edsdp.scenario.names import BusName, ByName, TransformerName, element_name
-from edsdp.scenario.values import (
-    AmountSeries,
-    AnyCase,
-    FractionSeries,
-    Part,
-    Range,
-    Values,
-    context_of,
-    key,
-    optional,
-)
+from edsdp.scenario.part import Part, context_of, key, optional
+from edsdp.scenario.values import AmountSeries, AnyCase, FractionSeries, Range, Values
 
 _SUBSTATION_POWER_FACTOR = Range(0, 1, hint="Write a fraction, such as 0.9 for 90%.")
 """Unlike other power factors, it may be 0."""

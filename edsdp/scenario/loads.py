@@ -9,10 +9,11 @@ import numpy as np
 from pydantic import PlainValidator
 
 from edsdp.scenario.clock import Clock
-from edsdp.scenario.feeder import Load, Shape
+from edsdp.scenario.elements import Load, Shape
 from edsdp.scenario.names import BusName, ByName
+from edsdp.scenario.part import Part, key, optional
 from edsdp.scenario.shapes import Followed
-from edsdp.scenario.values import AmountSeries, Part, Range, Series, key, optional
+from edsdp.scenario.values import AmountSeries, Range, Series
 from edsdp.wording import shown
 
 _DEVIATION = Range(0, 1, hint="Write a fraction, such as 0.1 for 10%.")

@@ -12,8 +12,9 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
-from edsdp.scenario.feeder import TRANSFORMERS
-from edsdp.scenario.values import context_of, to_name
+from edsdp.scenario.elements import TRANSFORMERS
+from edsdp.scenario.part import context_of
+from edsdp.scenario.values import to_name
 from edsdp.wording import advice, shown
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edsdp.findings import Finding
-from edsdp.scenario.feeder import Controls, TapChanger
+from edsdp.scenario.controls import Controls, TapChanger
 from edsdp.scenario.scenario import Scenario
 
 

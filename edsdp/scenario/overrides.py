@@ -12,7 +12,7 @@ from typing import Any
 from edsdp.scenario.bands import DEFAULT_BAND, DEFAULT_LOAD_BAND, SIDES, as_pair, with_plain_bands
 from edsdp.scenario.devices import DEVICE_LISTS
 from edsdp.scenario.faults import Fault, KeyPath
-from edsdp.scenario.values import plain
+from edsdp.scenario.part import plain
 from edsdp.wording import advice, shown
 
 _MAX_STEPS = 20

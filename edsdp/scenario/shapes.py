@@ -12,9 +12,10 @@ from pydantic import PlainValidator
 
 from edsdp.findings import Code, Finding
 from edsdp.scenario.clock import DAY, ROUNDING, Clock
-from edsdp.scenario.feeder import SHAPE_KINDS, Shape
-from edsdp.scenario.values import AnyCase, Part, Range, optional
-from edsdp.wording import listing
+from edsdp.scenario.elements import SHAPE_KINDS, Shape
+from edsdp.scenario.part import Part, optional
+from edsdp.scenario.values import AnyCase, Range
+from edsdp.wording import name_list
 
 _Offered = Mapping[str, Mapping[str, Shape]]
 """For each element that has any, its shapes by kind."""
@@ -74,7 +75,7 @@ class Shapes(Part):
         if averaged:
             text = (
                 "Each slot takes the mean of these shapes, whose steps are not the slots, where "
-                f"OpenDSS would take one point: {listing(averaged)}."
+                f"OpenDSS would take one point: {name_list(averaged)}."
             )
             findings.append(Code.SHAPES_AVERAGED.says(text))
         return Followed(kind, shapes, shape_clock, averaged, findings)
@@ -97,7 +98,7 @@ class Shapes(Part):
         if constant := [name for name in offered if name not in shapes]:
             yield Code.SHAPE_MISSING.says(
                 f"These have no {kind} shape, so they stay constant (see shapes.kind): "
-                f"{listing(constant)}."
+                f"{name_list(constant)}."
             )
         other_kinds = {
             other_kind

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Literal
 
-from edsdp.scenario.values import AnyCase, Part, VoltageSeries, optional
+from edsdp.scenario.part import Part, optional
+from edsdp.scenario.values import AnyCase, VoltageSeries
 
 
 class SourceSettings(Part):

@@ -12,11 +12,13 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, ValidationInfo
 
 from edsdp.findings import Code, Finding
-from edsdp.scenario.devices import SUBSTATION, Solar, Storage, Taker, held
+from edsdp.scenario.devices import SUBSTATION, Solar, Storage, Taker, held_equipment
+from edsdp.scenario.elements import Port, Unit
 from edsdp.scenario.faults import Fault, ScenarioError
-from edsdp.scenario.feeder import Feeder, Port, Unit
-from edsdp.scenario.values import Context, context_of, to_name
-from edsdp.wording import advice, listing, shown
+from edsdp.scenario.feeder import Feeder
+from edsdp.scenario.part import Context, context_of
+from edsdp.scenario.values import to_name
+from edsdp.wording import advice, name_list, shown
 
 _DEVICE_FOR_UNIT: dict[str, type[Taker]] = {kind.script_kind: kind for kind in (Storage, Solar)}
 """The classes of device that need nothing but a unit of the script, by the kind of that unit.
@@ -80,7 +82,7 @@ def _device_for(unit: Unit, feeder: Feeder, context: Context) -> Taker:
     try:
         device = _DEVICE_FOR_UNIT[unit.kind].checked({"name": name}, context)
     except ScenarioError as error:
-        faults = [Fault(("from_script",), f"{unit.name}: {fault}") for fault in error.found]
+        faults = [Fault(("from_script",), f"{unit.name}: {fault}") for fault in error.faults]
         raise ScenarioError(*faults) from None
     return device.model_construct(set(), **dict(device))
 
@@ -130,20 +132,20 @@ def takeover_findings(
     if always_sunny:
         yield Code.SHAPE_MISSING.says(
             "These have no shape in the script, so their sun shines day and night: "
-            f"{listing(always_sunny)}."
+            f"{name_list(always_sunny)}."
         )
 
-    if not_reacting := held(feeder, fixed_units):
+    if not_reacting := held_equipment(feeder, fixed_units):
         yield Code.EQUIPMENT_NOT_REACTING.says(
             "These do what they do with the devices idle, and do not react to the dispatch: "
-            f"{listing(not_reacting)}."
+            f"{name_list(not_reacting)}."
         )
 
     by_name = [device for device in devices if device.is_by_name]
     if batteries := [device.name for device in by_name if isinstance(device, Storage)]:
         yield Code.TAKEOVER_SIMPLIFIED.says(
             "Once dispatched, storage of the script has no idling loss and no inverter curve: "
-            f"{listing(batteries)}."
+            f"{name_list(batteries)}."
         )
 
     shaped_generators = [
@@ -155,5 +157,5 @@ def takeover_findings(
     if shaped_generators:
         yield Code.TAKEOVER_SIMPLIFIED.says(
             "Once dispatched, these may give their kw in any slot, whatever their shapes: "
-            f"{listing(shaped_generators)}."
+            f"{name_list(shaped_generators)}."
         )

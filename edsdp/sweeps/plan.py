@@ -15,7 +15,7 @@ from typing import Any
 from edsdp.errors import InputError
 from edsdp.readers.scenario_file import load_scenario
 from edsdp.scenario import Scenario
-from edsdp.scenario.values import plain
+from edsdp.scenario.part import plain
 from edsdp.sweeps.values import MAX_RUNS, expand
 
 Combination = dict[str, Any]

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.engine.network.matrices import rank_in_group
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 
 
 class Linearised:

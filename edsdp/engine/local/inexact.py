@@ -22,7 +22,7 @@ from edsdp.engine.local.step import Step
 from edsdp.engine.local.trust_region import RESIZE, ROW_TOLERANCE, Proposal, TrustRegion
 from edsdp.engine.local.warm_start import WarmStart
 from edsdp.engine.local.working_set import WorkingSet
-from edsdp.engine.problem.algebra import Point
+from edsdp.engine.problem.rows import Point
 
 _LASTING_SHARE_ALONE = 1e-3
 """The share of a lasting violation that is not worth more work, where the violation alone is

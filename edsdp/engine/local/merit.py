@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edsdp.engine.network.matrices import group_maximum
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 
 PENALTY = 1e4
 """The most weight on a violation. A limit whose multiplier would be higher counts as not met."""

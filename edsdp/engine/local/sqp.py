@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from edsdp.engine.local.inexact import InexactTrustRegion
 from edsdp.engine.local.merit import PENALTY, LocalSolution, Merit
 from edsdp.engine.local.trust_region import TrustRegion
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.runtime import Timer
 
 _HIGH_PENALTY = 1e3 * PENALTY

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from edsdp.engine.local.step import nearest
-from edsdp.engine.problem.algebra import Point
+from edsdp.engine.local.step import nearest_allowed
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.errors import PowerFlowError
 
 _SUPPORT = (0, 1 + 0.5j, 3, 3 + 3j)
@@ -23,10 +23,10 @@ def first_point(problem: Problem, guess: np.ndarray | None = None) -> Point:
         guesses.insert(0, guess)
     for variables in guesses[:-1]:
         try:
-            return problem.at(nearest(problem, variables))
+            return problem.at(nearest_allowed(problem, variables))
         except PowerFlowError:
             continue
-    return problem.at(nearest(problem, guesses[-1]))
+    return problem.at(nearest_allowed(problem, guesses[-1]))
 
 
 def _supporting_guesses(problem: Problem) -> list[np.ndarray]:

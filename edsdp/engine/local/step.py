@@ -78,7 +78,7 @@ def best_step(subproblem: Subproblem) -> Step:
     return StepSolver(ScaledStep(subproblem)).solve()
 
 
-def nearest(problem: Problem, variables: np.ndarray) -> np.ndarray:
+def nearest_allowed(problem: Problem, variables: np.ndarray) -> np.ndarray:
     """The variables within the devices' convex constraints whose powers are nearest to these.
 
     Variables that supply no power, such as stored energy, hardly count. So an idle battery stays

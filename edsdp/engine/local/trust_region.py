@@ -27,9 +27,9 @@ from edsdp.engine.local.quadratic_program import Hessian
 from edsdp.engine.local.step import Step, SubproblemError, best_step
 from edsdp.engine.local.subproblem import SoftRows, Subproblem
 from edsdp.engine.local.working_set import WorkingSet
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.errors import PowerFlowError
 from edsdp.runtime import Timer
 

@@ -16,7 +16,8 @@ from edsdp.engine.network.ideal_ratio import with_ideal_ratio
 from edsdp.engine.network.matrices import components, scatter, spanning_tree
 from edsdp.engine.network.power_base import power_base
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Controls, Element, Node, Source
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import Element, Node, Source
 from edsdp.scenario.operation import Operation
 
 _NEAR_ZERO_IMPEDANCE = 1e5

@@ -17,7 +17,7 @@ from edsdp.engine.network.admittance import Network
 from edsdp.engine.network.kron import Affine, KronReduction
 from edsdp.engine.network.matrices import as_real, batches, block_diagonal, factorise
 from edsdp.engine.network.ports import Demand, Ports
-from edsdp.scenario.feeder import NEUTRAL
+from edsdp.scenario.elements import NEUTRAL
 
 COLUMNS_AT_ONCE = 100
 """So many right-hand sides are solved together. That keeps dense arrays small on a large feeder."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from edsdp.engine.network.admittance import Network
 from edsdp.engine.network.matrices import from_entries, scatter
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, PHASES, Element, phase_name
+from edsdp.scenario.elements import NEUTRAL, PHASES, Element, phase_name
 
 Version = tuple[Element, np.ndarray]
 """An element with the shunt admittance that it has in some slots. See `Network.shunt`."""

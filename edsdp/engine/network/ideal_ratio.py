@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from edsdp.scenario.feeder import Element
+from edsdp.scenario.elements import Element
 
 _FIRST_INNER_NODE = 1000
 """The number of the first node inside a transformer. It is above that of any phase or neutral."""

@@ -12,7 +12,7 @@ import numpy as np
 from edsdp.engine.network.admittance import Network
 from edsdp.engine.network.matrices import from_entries
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Port, Unit
+from edsdp.scenario.elements import Port, Unit
 from edsdp.scenario.operation import Operation
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Feeder, Load
+from edsdp.scenario.elements import Load
+from edsdp.scenario.feeder import Feeder
 from edsdp.scenario.operation import Operation
 
 _CARRIED_SHARE = 1e-2

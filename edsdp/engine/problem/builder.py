@@ -8,18 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.idle import IdleFeeder
 from edsdp.engine.problem.model import Extra, Model
 from edsdp.engine.problem.names import Layout
 from edsdp.engine.problem.parts.costs import costs_of
 from edsdp.engine.problem.parts.devices import DEVICES
-from edsdp.engine.problem.parts.limits import RESTING, limits_of
-from edsdp.engine.problem.parts.resting import Resting
+from edsdp.engine.problem.parts.limits import limits_of
+from edsdp.engine.problem.parts.resting import RESTING, Resting
 from edsdp.engine.problem.parts.taps import Tap
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.scenario import MAX_SWITCHES, Scenario
-from edsdp.scenario.feeder import Controls
+from edsdp.scenario.controls import Controls
 from edsdp.scenario.operation import Operation
 
 _OPEN_BANK_SIEMENS = 1e-12
@@ -117,7 +117,7 @@ class ProblemBuilder:
         return self._idle_feeder.solution
 
     @property
-    def eased(self) -> dict[str, np.ndarray]:
+    def no_worse_settings(self) -> dict[str, np.ndarray]:
         """Under `no_worse`, for each key that the idle feeder breaks, a setting that it meets."""
         return self._idle_feeder.no_worse_settings
 
@@ -169,7 +169,7 @@ class ProblemBuilder:
             resting = Resting(scenario.feeder.thresholds, self.control_state.applies)
         watched = resting.watched if resting else set()
 
-        model = Model(scenario, operation, self.eased, self.size_factors, watched)
+        model = Model(scenario, operation, self.no_worse_settings, self.size_factors, watched)
         for owner, part in self._devices_and_costs():
             model.add(owner, part)
         if self.sheds:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Rows
+from edsdp.engine.problem.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from edsdp.engine.problem.algebra import Expression, Rows
+from edsdp.engine.problem.algebra import Expression
 from edsdp.engine.problem.problem import Objective
+from edsdp.engine.problem.rows import Rows
 from edsdp.engine.problem.stated import Bill
 
 Stacker = Callable[[Sequence[Expression]], Rows]

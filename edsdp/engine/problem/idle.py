@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.model import Model
 from edsdp.engine.problem.parts.limits import limits_of
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.errors import PowerFlowError
 from edsdp.scenario import Scenario
@@ -40,7 +40,7 @@ class IdleFeeder:
 
     @cached_property
     def no_worse_settings(self) -> dict[str, np.ndarray]:
-        """Under `no_worse`, for each key that it breaks, the `Limit.eased` that it meets."""
+        """Under `no_worse`, for each key that it breaks, the `Limit.exceptions` that it meets."""
         settings: dict[str, np.ndarray] = {}
         if not self.scenario.limits.no_worse or self.solution is None:
             return settings

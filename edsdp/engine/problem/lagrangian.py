@@ -24,8 +24,8 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.engine.network.matrices import block_diagonal
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 
 _SHORT_MOVE = 0.25
 """A port's move counts as short up to this share of its voltage. Beyond that, the bound on its

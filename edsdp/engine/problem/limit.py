@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Expression, Point
+from edsdp.engine.problem.algebra import Expression
 from edsdp.engine.problem.names import Block
+from edsdp.engine.problem.rows import Point
 
 _BISECTIONS = 36
 """They find a setting to about 1e-11 of the way to its loosest."""
@@ -37,8 +38,8 @@ class Limit:
     """What the excess is divided by to give the problem's rows."""
     block: Block
     """The name of those rows in a certificate."""
-    eased: np.ndarray | None = None
-    """Exceptions, by slot and place. Where this is a number, the setting is at least that loose.
+    exceptions: np.ndarray | None = None
+    """By slot and place. Where this is a number, the setting is at least that loose.
     Where it is infinite the limit does not apply, and where it is NaN the setting stands."""
     squared: Expression | None = None
     """The square of the limited quantity, if that is a magnitude in the unit of the setting."""
@@ -48,17 +49,17 @@ class Limit:
     @property
     def in_force(self) -> np.ndarray:
         """The setting of each slot and, if it has exceptions, of each place."""
-        if self.eased is None:
+        if self.exceptions is None:
             return self.setting
         looser = np.fmax if self.loosest > self.setting.max() else np.fmin
-        return looser(self.setting, np.where(np.isinf(self.eased), np.nan, self.eased))
+        return looser(self.setting, np.where(np.isinf(self.exceptions), np.nan, self.exceptions))
 
     def rows(self, setting: np.ndarray) -> Expression:
         """The excess at `setting`, which is -1 where the limit does not apply."""
         excess = self.excess(setting)
-        if self.eased is None:
+        if self.exceptions is None:
             return excess
-        is_lifted = np.isinf(self.eased)
+        is_lifted = np.isinf(self.exceptions)
         if not is_lifted.any():
             return excess
         return excess * np.where(is_lifted, 0, 1) - np.where(is_lifted, 1, 0)

@@ -14,24 +14,19 @@ from scipy import sparse
 
 from edsdp.engine.network.circuit import Circuit
 from edsdp.engine.network.powerflow import rough_state
-from edsdp.engine.problem.algebra import (
-    LINEAR,
-    Expression,
-    Rows,
-    as_expression,
-    side_by_side,
-    table,
-)
+from edsdp.engine.problem.algebra import LINEAR, Expression, as_expression, side_by_side, table
 from edsdp.engine.problem.cones import Cones
 from edsdp.engine.problem.cost_terms import CostTerms, Stacker
 from edsdp.engine.problem.limit import Limit
 from edsdp.engine.problem.names import Block, BlockName
 from edsdp.engine.problem.quantities import NetworkQuantities, Power
+from edsdp.engine.problem.rows import Rows
 from edsdp.engine.problem.stated import Cause, Injection, StatedProblem
 from edsdp.engine.problem.variables import Variables
 from edsdp.errors import InputError
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, Controls, Node, Port, phase_name
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import NEUTRAL, Node, Port, phase_name
 from edsdp.scenario.operation import Operation
 
 Value = Expression | ArrayLike
@@ -76,7 +71,7 @@ class Model(NetworkQuantities):
         Args:
             scenario: The feeder, its loads and the horizon.
             operation: Where taps and capacitors stand in each slot.
-            idle_settings: By key, the `Limit.eased` of limits that the idle feeder breaks.
+            idle_settings: By key, the `Limit.exceptions` of limits that the idle feeder breaks.
             size_factors: A factor on the size of each variable.
             watched: Elements whose currents are needed, besides those that have a limit.
         """
@@ -326,7 +321,7 @@ class Model(NetworkQuantities):
             excess=excess,
             scale=size,
             block=Block(name, rows.shape, size, places=column_names or places or ()),
-            eased=self._idle_settings.get(key),
+            exceptions=self._idle_settings.get(key),
         )
         self._limits.append(limit)
 

@@ -15,9 +15,9 @@ What its parts mean to a user is in the subclass `StatedProblem`.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -25,8 +25,8 @@ from scipy import sparse
 from edsdp.engine.network.circuit import Circuit
 from edsdp.engine.network.matrices import block_diagonal
 from edsdp.engine.network.powerflow import solve_flow
-from edsdp.engine.problem.algebra import Point, Rows
 from edsdp.engine.problem.cones import Cones
+from edsdp.engine.problem.rows import Point, Rows
 
 TOLERANCE = 1e-7
 """How far a reported dispatch may be outside a constraint, relative to that constraint's size."""
@@ -71,7 +71,7 @@ class Problem:
 
     A problem over other slots, as from `in_slot` and `repeated`, is always a plain `Problem` with
     each field made anew. No field has a default and all shapes are checked, so none can be left
-    over from another horizon.
+    over from another horizon. One that is `decoupled` or `rescaled` is plain too.
     """
 
     circuit: Circuit
@@ -219,7 +219,7 @@ class Problem:
         """Multipliers that are all zero, but for that of the `objective`."""
         return Multipliers(objective, np.zeros(len(self.limits)), np.zeros(len(self.devices.rows)))
 
-    def rescaled(self, unit: float, limit_factors: np.ndarray) -> Self:
+    def rescaled(self, unit: float, limit_factors: np.ndarray) -> Problem:
         """The same problem with its objective in another `unit`, and each limit row times a factor.
 
         All must be positive. This is for computing a bound: a violation is judged as stated.
@@ -229,8 +229,7 @@ class Problem:
         factor = self.unit / unit
         plain = _times(self.objective.plain, factor)
         squares = _times(self.objective.squares, np.sqrt(factor))
-        return replace(
-            self,
+        return self._restated(
             objective=Objective(plain, squares),
             unit=unit,
             loss_price=self.loss_price * factor,
@@ -238,7 +237,7 @@ class Problem:
             limit_size=self.limit_size * float(limit_factors.max(initial=1)),
         )
 
-    def decoupled(self, multipliers: np.ndarray, origin: np.ndarray | None = None) -> Self:
+    def decoupled(self, multipliers: np.ndarray, origin: np.ndarray | None = None) -> Problem:
         """The Lagrangian relaxation in which device rows that span slots are priced, not enforced.
 
         The objective loses ``multipliers @ rows``, after which the slots are independent. A row's
@@ -256,7 +255,12 @@ class Problem:
         offsets = devices.rows.by_slot(at_origin, self.slot_count) - slopes @ origin
         priced = replace(plain, linear=plain.linear - slopes, constant=plain.constant - offsets)
         within_slots = devices.take(np.flatnonzero(~devices.coupling))
-        return replace(self, objective=replace(self.objective, plain=priced), devices=within_slots)
+        return self._restated(objective=replace(self.objective, plain=priced), devices=within_slots)
+
+    def _restated(self, **changes: Any) -> Problem:
+        """A plain `Problem` with other rows, which a subclass's names and sizes would not fit."""
+        kept = {field.name: getattr(self, field.name) for field in fields(Problem)}
+        return Problem(**(kept | changes))
 
     def in_slot(self, slot: int) -> Problem:
         """One slot of a `decoupled` problem, as a problem of its own to solve and to bound."""

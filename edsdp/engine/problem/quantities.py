@@ -17,7 +17,8 @@ from edsdp.engine.network.powerflow import rough_state
 from edsdp.engine.problem.algebra import PRODUCT, Expression, Phasor, side_by_side, terms
 from edsdp.errors import InputError
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import NEUTRAL, PHASES, Controls, Element, Node, Port, phase_name
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import NEUTRAL, PHASES, Element, Node, Port, phase_name
 from edsdp.scenario.operation import Operation
 
 Power = tuple[Expression, Expression]

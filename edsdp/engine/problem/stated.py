@@ -8,11 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Expression, Point, Rows, side_by_side
+from edsdp.engine.problem.algebra import Expression, side_by_side
 from edsdp.engine.problem.limit import Limit
 from edsdp.engine.problem.names import Block, Layout
 from edsdp.engine.problem.problem import Objective, Problem
-from edsdp.scenario.feeder import Controls, Node, phase_name
+from edsdp.engine.problem.rows import Point, Rows
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import Node, phase_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class StatedProblem(Problem):
 
     @property
     def layout(self) -> Layout:
-        """The names and sizes of the variables and rows, as stated and before any decoupling."""
+        """The names and sizes of the variables and rows."""
         return Layout(
             variables=self.variable_blocks,
             constraints=self.constraint_blocks,

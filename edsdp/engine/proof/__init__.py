@@ -22,4 +22,8 @@ gives a good bound.
 short, `limit_planes` and `regions` take them in parts of that slot. A `case` is all this for one
 configuration of the capacitors, and a `certificate` has the cases that cover every configuration.
 `saved` writes a certificate as plain data, and reads it back without trusting it.
+
+`inertia` tells from a factorisation whether a form has a minimum, and `format_1_cuts` has the cuts
+on which results of that format rest. Two further checks stand beside the bound: that a dispatch's
+multipliers are its `prices`, and that the script's controls `rest` under it.
 """

@@ -19,11 +19,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edsdp.engine.network.circuit import Circuit
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.format_1_cuts import lipschitz_of_whole_current
 
-NEAR = 0.5
+NEAR_REACH = 0.5
 """While a port's reach is below this share of its voltage, the better cut is the one about the
 whole linearisation of its current, with the term in conj(du)."""
 _LEAST_KAPPA = 1e-9
@@ -97,8 +97,9 @@ def _linearised_cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> C
 
     1. The first is linear in du, and gives a.
     2. The second has the factor ``sum of m S``, which lies in a rectangle. Where |z| is known to
-       be below `NEAR`, w is conj(z) to within ``|z|^2 / r``. The rectangle's centre then gives b,
-       and the rest goes into kappa. Elsewhere b is 0, and all goes into kappa by ``|w| = |z| / r``.
+       be below `NEAR_REACH`, w is conj(z) to within ``|z|^2 / r``. The rectangle's centre then
+       gives b, and the rest goes into kappa. Elsewhere b is 0, and all goes into kappa by
+       ``|w| = |z| / r``.
     3. The third goes into kappa, by ``|z + w| <= |z| / r + |z|``.
 
     A tap port has the law ``i = rho u``, so ``e = rho du`` exactly, with the new value of rho.
@@ -119,7 +120,7 @@ def _linearised_cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> C
 
     centre, half_diagonal = _power_rectangle(problem, drawn, m)
     most_z = np.minimum(ranges.reach / magnitude, 1)
-    is_near = most_z < NEAR
+    is_near = most_z < NEAR_REACH
     b = np.where(is_near, -(centre / u**2).conj(), 0)
     furthest_corner = abs(centre.real) + 1j * abs(centre.imag) + half_diagonal
     beyond_b = abs(half_diagonal) + abs(centre) * most_z

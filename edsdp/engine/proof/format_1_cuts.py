@@ -6,8 +6,8 @@ comes here for a feeder whose rules have `linearises_cuts` off.
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 
 _SHORTEST_SECANT = 1e-6
 """In per unit. Over less, a secant's slope is lost in rounding, and a tangent's takes its place."""

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from edsdp.engine.network.matrices import rank_in_group
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 
 PLANES = 3
 """The most planes that cut one slot, into 2^3 parts."""

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import TOLERANCE, Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 
 _LONGEST_STEP = 2
 """A step across a variable's whole range, as sizes are near 1. A far bound counts no further."""

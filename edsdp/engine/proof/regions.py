@@ -17,8 +17,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from edsdp.engine.network.powerflow import Flow
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.cuts import VoltageRanges, tightened
 from edsdp.engine.proof.polytope import Polytope, Quadratic
 from edsdp.engine.proof.slots import Slots

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.engine.network.matrices import dense_block
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.cuts import VoltageRanges
 from edsdp.engine.proof.limit_planes import CHANGE, LimitBranching
 from edsdp.engine.proof.polytope import Polytope, Quadratic

@@ -11,8 +11,8 @@ from itertools import chain
 import numpy as np
 
 from edsdp.engine.network.matrices import batches
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.cuts import VoltageRanges, tightened
 from edsdp.engine.proof.limit_planes import PLANES, LimitBranching
 from edsdp.engine.proof.slots import ROUNDING, Slots

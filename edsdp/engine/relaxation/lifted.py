@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from edsdp.engine.network.circuit import Circuit
-from edsdp.engine.problem.algebra import Rows
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Rows
 from edsdp.engine.relaxation.blocks import form_matrix, hermitian_basis
 from edsdp.engine.relaxation.lifting import Lifting
 from edsdp.engine.relaxation.tree import Tree, UnsupportedError

@@ -8,7 +8,7 @@ import numpy as np
 
 from edsdp.errors import InputError
 
-DEFAULT = "CLARABEL"
+DEFAULT_SOLVER = "CLARABEL"
 
 _LEAST_SECONDS = 1e-3
 """The shortest time limit that a solver is given, as one of zero can mean that there is none."""
@@ -50,7 +50,7 @@ SOLVERS = {
 
 def available_solver(name: str | None) -> str:
     """The solver's name as cvxpy has it, after checking that it can run."""
-    chosen = (name or DEFAULT).upper()
+    chosen = (name or DEFAULT_SOLVER).upper()
     if chosen not in SOLVERS:
         raise InputError(f"There is no solver {name!r}. Choose among {', '.join(SOLVERS)}.")
     if chosen == "MOSEK":

@@ -1,7 +1,7 @@
 """What to try next. Nothing here needs to be right: `proof` and a power flow judge what it finds.
 
 Start at `policy`, which states the order of all attempts, and at `thresholds`, which has every size
-that chooses among them. The other modules each make one kind of attempt:
+that chooses among them. The others each make one kind of attempt, under the run's `options`:
 
     devices           whether the devices contradict themselves, and the scale of dear ones
     controls          the state in which the script's regulators and capacitor controls rest
@@ -11,8 +11,8 @@ that chooses among them. The other modules each make one kind of attempt:
     taps              real positions for taps, proposed by a `milp`
     complementarity   when a battery charges, and when it discharges
     cases             a bound, or a proof of conflict, for one problem
-    bounding          the multipliers of that proof, the best of which come from `shor`
-    branching         spatial branch and bound, where those fall short
+    bounding          the multipliers of that proof: `quick_multipliers`, or the best, from `shor`
+    branching         spatial branch and bound where those fall short, with `narrowing` of regions
     shedding          a proof that the feeder cannot carry its load
     easing            with no dispatch, the limits in conflict and how far each must give way
 """

@@ -10,18 +10,18 @@ import numpy as np
 
 from edsdp.engine.local.merit import LocalSolution
 from edsdp.engine.local.start import first_point
-from edsdp.engine.local.step import SubproblemError, nearest
-from edsdp.engine.problem.algebra import Point
+from edsdp.engine.local.step import SubproblemError, nearest_allowed
 from edsdp.engine.problem.problem import TOLERANCE, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import Case
+from edsdp.engine.proof.case import Case
 from edsdp.engine.proof.cuts import within_short_circuit
 from edsdp.engine.search.branching import branched
 from edsdp.engine.search.candidate import Candidate
 from edsdp.engine.search.cases import bound_case, conflict_case
 from edsdp.engine.search.complementarity import held_complementary, keep_complementary
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.taps import rounded, solve_held
+from edsdp.engine.search.taps import solve_with_taps_held, with_real_positions
 from edsdp.engine.search.thresholds import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code
@@ -130,7 +130,7 @@ def branched_once(best: Candidate, options: Options, rival: float) -> Candidate:
         if guess is None:
             return best
         if problem.step.any():
-            return _with_dispatch_from(best, solve_held(problem, guess, timer), timer)
+            return _with_dispatch_from(best, solve_with_taps_held(problem, guess, timer), timer)
         best = _solved_from(best, guess, timer)
         if best.local is not local:
             return with_proof(best, options)
@@ -178,7 +178,7 @@ def with_idle_fallback(best: Candidate, options: Options) -> Candidate:
 
 def _furthest_dispatch_towards(problem: Problem, idle: Point, aim: np.ndarray) -> Point:
     """The furthest of a few points from `idle` towards `aim` that is a dispatch, or else `idle`."""
-    way = nearest(held_complementary(problem, aim), aim) - idle.variables
+    way = nearest_allowed(held_complementary(problem, aim), aim) - idle.variables
     for share in _SHARES_OF_THE_WAY:
         point = problem.at(idle.variables + share * way, idle)
         if problem.violation(point) <= TOLERANCE:
@@ -227,7 +227,7 @@ def _solved_from(best: Candidate, guess: np.ndarray | None, timer: Timer) -> Can
     best = replace(best, local=local)
     try:
         with timer.stage("local"):
-            on_steps = rounded(problem, local, timer) if problem.step.any() else local
+            on_steps = with_real_positions(problem, local, timer) if problem.step.any() else local
         return _with_dispatch_from(best, on_steps, timer)
     except PowerFlowError as error:
         return best.noting(Code.NO_POWER_FLOW.says(str(error)))

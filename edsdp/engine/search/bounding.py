@@ -13,8 +13,8 @@ from itertools import chain
 import numpy as np
 
 from edsdp.engine.network.matrices import batches
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.sparse_form import SparseForm
 from edsdp.engine.proof.stages import PARTS, PROVED, STAGES, Proof, SlotBound, Stages
 from edsdp.engine.search.quick_multipliers import (

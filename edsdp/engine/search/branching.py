@@ -16,8 +16,8 @@ from edsdp.engine.local.derivatives import Linearised
 from edsdp.engine.local.merit import PENALTY, Merit
 from edsdp.engine.local.start import first_point
 from edsdp.engine.local.step import SubproblemError
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.proof.case import Case
 from edsdp.engine.proof.certificate import OPTIMAL_GAP
 from edsdp.engine.proof.polytope import Polytope

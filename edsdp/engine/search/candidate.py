@@ -8,7 +8,8 @@ import numpy as np
 from edsdp.engine.local.merit import LocalSolution
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import Case, Certificate
+from edsdp.engine.proof.case import Case
+from edsdp.engine.proof.certificate import Certificate
 from edsdp.engine.relaxation.solvers import Relaxed
 from edsdp.findings import Easing, Finding
 

@@ -11,7 +11,7 @@ from edsdp.engine.local.start import first_point
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.problem import Problem
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import Case
+from edsdp.engine.proof.case import Case
 from edsdp.engine.search.attempts import solve_without_proof
 from edsdp.engine.search.branching import branched
 from edsdp.engine.search.candidate import Candidate, Outcome

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from edsdp.engine.local.merit import LocalSolution
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
-from edsdp.engine.proof.certificate import Case
+from edsdp.engine.problem.rows import Point
+from edsdp.engine.proof.case import Case
 from edsdp.engine.proof.cuts import within_short_circuit
 from edsdp.engine.proof.stages import PROVED
 from edsdp.engine.search.bounding import prove

@@ -15,8 +15,8 @@ from edsdp.engine.local.derivatives import Linearised
 from edsdp.engine.local.merit import PENALTY, LocalSolution
 from edsdp.engine.local.start import first_point
 from edsdp.engine.local.step import SubproblemError
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import TOLERANCE, Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.search.milp import MAGNIFICATION, Milp
 from edsdp.engine.search.thresholds import local_solver, tactics_for
 from edsdp.errors import PowerFlowError

@@ -17,10 +17,10 @@ from edsdp.engine.local.merit import PENALTY, LocalSolution, Merit
 from edsdp.engine.local.start import first_point
 from edsdp.engine.local.step import SubproblemError
 from edsdp.engine.network.powerflow import solve_flow
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ControlState, ProblemBuilder
-from edsdp.engine.problem.parts.limits import RESTING
+from edsdp.engine.problem.parts.resting import RESTING
 from edsdp.engine.problem.problem import TOLERANCE
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.proof.rest import unrest
 from edsdp.engine.search.attempts import solve_without_proof
@@ -31,9 +31,10 @@ from edsdp.errors import PowerFlowError
 from edsdp.findings import Code, Finding, texts
 from edsdp.readers.opendss.under_dispatch import settled
 from edsdp.runtime import Timer
-from edsdp.scenario.feeder import Controls, Feeder, Threshold
+from edsdp.scenario.controls import Controls, Threshold
+from edsdp.scenario.feeder import Feeder
 from edsdp.scenario.operation import Operation
-from edsdp.wording import listing, slot_list
+from edsdp.wording import name_list, slot_list
 
 TryState = Callable[[ProblemBuilder, StatedProblem, np.ndarray | None], Candidate]
 """Solves a builder's first problem from a guess, with the controls where the builder has them."""
@@ -239,7 +240,7 @@ class Follower:
         problem = after.problem
         broken = problem.limit_of[after.point.value(problem.limits) > TOLERANCE]
         keys = [key for k, key in enumerate(problem.keys) if k in broken and key != RESTING]
-        limits = f"break {listing(keys)}" if keys else "keep every limit"
+        limits = f"break {name_list(keys)}" if keys else "keep every limit"
         return f"{limits}, at a cost of {problem.slot_costs(after.point).sum():,.6g}"
 
     def _solve(

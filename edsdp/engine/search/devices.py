@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from edsdp.engine.local.step import SubproblemError, nearest
+from edsdp.engine.local.step import SubproblemError, nearest_allowed
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.proof.certificate import Certificate
@@ -35,7 +35,7 @@ def contradiction(
             easings=_cures(builder, problem, options),
         )
     try:
-        nearest(problem, np.zeros(len(problem.low)))
+        nearest_allowed(problem, np.zeros(len(problem.low)))
     except SubproblemError as error:
         if error.multipliers is None or not devices_conflict(problem, error.multipliers):
             return outcome.noting(Code.LOCAL_SOLVE_FAILED.says(str(error)))

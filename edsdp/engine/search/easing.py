@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from edsdp.engine.local.merit import FEASIBLE, PENALTY, LocalSolution, Merit
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.problem.limit import Limit
-from edsdp.engine.problem.parts.limits import RESTING
+from edsdp.engine.problem.parts.resting import RESTING
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.search.candidate import Conflict, Outcome
 from edsdp.engine.search.complementarity import keep_complementary
 from edsdp.engine.search.thresholds import local_solver
 from edsdp.findings import Easing
 from edsdp.runtime import Timer
-from edsdp.scenario.values import plain
+from edsdp.scenario.part import plain
 from edsdp.wording import slot_list
 
 Settings = dict[str, np.ndarray | None]
@@ -211,7 +211,7 @@ def _has_dispatch(problem: StatedProblem, settings: Settings, start: Point, time
         setting = settings.get(limit.key, limit.setting)
         if setting is None:
             nowhere = np.full((len(limit.setting), len(limit.places)), np.inf)
-            limits.append(replace(limit, eased=nowhere))
+            limits.append(replace(limit, exceptions=nowhere))
         else:
             limits.append(replace(limit, setting=setting))
     eased = problem.with_limits(limits)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Multipliers, Problem
-from edsdp.engine.proof.cuts import NEAR, VoltageRanges, tightened
+from edsdp.engine.problem.rows import Point
+from edsdp.engine.proof.cuts import NEAR_REACH, VoltageRanges, tightened
 from edsdp.engine.proof.polytope import Polytope, Quadratic
 from edsdp.engine.proof.regions import SIDES, Narrowing, Region, RegionBound, RootSlot, off_step
 from edsdp.engine.proof.slots import Slots
@@ -71,7 +71,7 @@ def spread_strength(
     There is no need if the impedances alone keep every voltage near the point's.
     """
     ranges = VoltageRanges(*problem.port_range(assumed))
-    if (tightened(problem, point, ranges).reach < NEAR * abs(point.flow.voltage)).all():
+    if (tightened(problem, point, ranges).reach < NEAR_REACH * abs(point.flow.voltage)).all():
         return 0
     slots = Slots(problem, point, multipliers, ranges)
     for strength in _STRENGTHS:

@@ -12,7 +12,8 @@ from edsdp.engine.local.merit import Merit
 from edsdp.engine.local.start import first_point
 from edsdp.engine.local.step import SubproblemError
 from edsdp.engine.problem.stated import StatedProblem
-from edsdp.engine.proof.certificate import Case, Certificate
+from edsdp.engine.proof.case import Case
+from edsdp.engine.proof.certificate import Certificate
 from edsdp.engine.search.candidate import Outcome, Refutation
 from edsdp.engine.search.cases import conflict_case
 from edsdp.engine.search.options import Options

@@ -18,8 +18,8 @@ from edsdp.engine.local.merit import FEASIBLE, PENALTY, LocalSolution, Merit
 from edsdp.engine.local.start import first_point
 from edsdp.engine.local.step import SubproblemError
 from edsdp.engine.local.working_set import WorkingSet
-from edsdp.engine.problem.algebra import Point
 from edsdp.engine.problem.problem import Problem
+from edsdp.engine.problem.rows import Point
 from edsdp.engine.search.milp import MAGNIFICATION, Milp
 from edsdp.engine.search.thresholds import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
@@ -39,7 +39,7 @@ _BOUND_DECIMALS = 9
 """Bounds are rounded to so many decimals, so that rounding error shuts out no position of a tap."""
 
 
-def rounded(problem: Problem, relaxed: LocalSolution, timer: Timer) -> LocalSolution:
+def with_real_positions(problem: Problem, relaxed: LocalSolution, timer: Timer) -> LocalSolution:
     """The best local solution found with taps at real positions, or else the least infeasible.
 
     Each round proposes positions about the last solution, and solves with them held.
@@ -56,7 +56,7 @@ def rounded(problem: Problem, relaxed: LocalSolution, timer: Timer) -> LocalSolu
             break
         with suppress(PowerFlowError, SubproblemError):
             if positions not in solutions:
-                solutions[positions] = solve_held(problem, guide, timer)
+                solutions[positions] = solve_with_taps_held(problem, guide, timer)
             point = solutions[positions].point
             if not solutions[positions].feasible:
                 margin += _extra_margin(problem, point)
@@ -67,7 +67,7 @@ def rounded(problem: Problem, relaxed: LocalSolution, timer: Timer) -> LocalSolu
     return min(solutions.values(), key=lambda local: local.rank(problem))
 
 
-def solve_held(problem: Problem, guide: np.ndarray, timer: Timer) -> LocalSolution:
+def solve_with_taps_held(problem: Problem, guide: np.ndarray, timer: Timer) -> LocalSolution:
     """A local solve from `guide`, with each tap held at the position nearest to its value there."""
     held = problem.held(guide)
     return local_solver(held, timer).solve(first_point(held, problem.rounded(guide)))

@@ -4,7 +4,7 @@ No other module of the engine picks a method by a problem's size. None of these 
 what a result claims: each only trades time against the quality of the dispatch or of its bound.
 
 Three sizes lie outside this file, because they are no choices of the search. `network.kron` and
-`proof.cuts` each have one that a check must apply just as the solve did, and `relaxation.program`
+`proof.cuts` each have one that a check must apply just as the solve did, and `relaxation.lifted`
 refuses a feeder that is too large for the method that the user asked for.
 """
 

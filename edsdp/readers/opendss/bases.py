@@ -18,7 +18,7 @@ from edsdp.readers.opendss.loads import KV_FIT
 from edsdp.readers.opendss.session import ReadingSession
 from edsdp.readers.opendss.syntax import quote
 from edsdp.readers.opendss.topology import closed_conductors
-from edsdp.scenario.feeder import NEUTRAL, Bus, Element, Node, Source
+from edsdp.scenario.elements import NEUTRAL, Bus, Element, Node, Source
 
 _GROUND = ("", 0)
 _SAME_LEVEL = 0.01

@@ -13,8 +13,10 @@ from edsdp.errors import InputError
 from edsdp.readers.opendss.graph import reach
 from edsdp.readers.opendss.reader import read_script
 from edsdp.readers.opendss.syntax import array
-from edsdp.scenario.feeder import PHASES, Feeder
-from edsdp.scenario.values import Part, Range, key
+from edsdp.scenario.elements import PHASES
+from edsdp.scenario.feeder import Feeder
+from edsdp.scenario.part import Part, key
+from edsdp.scenario.values import Range
 from edsdp.wording import shown
 
 _MODELS = {"power": 1, "impedance": 2, "current": 5}
@@ -68,7 +70,7 @@ Positive = Annotated[float, PlainValidator(Range(0, open=True).number)]
 Connection = Literal["wye", "delta"]
 
 
-class _Branch(Part):
+class _BranchKeys(Part):
     """What lines and transformers have in common."""
 
     from_bus: Name = key("", "The bus at one end.")
@@ -81,7 +83,7 @@ class _Branch(Part):
         return self.name or f"{self.from_bus}_{self.to_bus}"
 
 
-class _Line(_Branch):
+class _Line(_BranchKeys):
     """A line, whose matrices are over its `phases`."""
 
     ohms: Matrix = key("ohm", "The impedance of the whole line.")
@@ -90,7 +92,7 @@ class _Line(_Branch):
     length_km: Positive = 1
 
 
-class _Transformer(_Branch):
+class _Transformer(_BranchKeys):
     """A three-phase transformer with two windings."""
 
     kv: Positive = key("kV", "The voltage between phases at to_bus.")
@@ -107,7 +109,7 @@ class _Shunt(Part):
     name: Name | None = None
 
 
-class _Load(_Shunt):
+class _LoadKeys(_Shunt):
     """A load that is the same on each of its phases."""
 
     kw: Number = key("kW", "The real power of each phase.")
@@ -127,7 +129,7 @@ class _Design(Part):
 
     kv: Positive
     lines: tuple[_Line, ...]
-    loads: tuple[_Load, ...]
+    loads: tuple[_LoadKeys, ...]
     capacitors: tuple[_Capacitor, ...]
     transformers: tuple[_Transformer, ...]
     source_bus: Name
@@ -267,7 +269,7 @@ def _transformer_script(
     yield f"~ kvas={kvas} %loadloss={transformer.percent.real} xhl={transformer.percent.imag}"
 
 
-def _load_script(load: _Load, kv: float, taken: set[str]) -> Iterator[str]:
+def _load_script(load: _LoadKeys, kv: float, taken: set[str]) -> Iterator[str]:
     """The definition of a load that keeps its model at every voltage."""
     name = _claim_name("load", load.name, load.bus + load.phases, taken)
     ports = _port_count(load, load.connection)

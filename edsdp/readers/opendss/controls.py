@@ -8,7 +8,8 @@ import numpy as np
 
 from edsdp.readers.opendss.session import OFF, Session
 from edsdp.readers.opendss.syntax import label_of, quote
-from edsdp.scenario.feeder import TRANSFORMERS, Controls, TapChanger
+from edsdp.scenario.controls import Controls, TapChanger
+from edsdp.scenario.elements import TRANSFORMERS
 
 TapChangers = Mapping[tuple[str, int], TapChanger]
 """By the full name of the transformer and the number of the winding."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from edsdp.readers.opendss.session import Session
 from edsdp.readers.opendss.syntax import ScriptError, label_of, unquote
-from edsdp.scenario.feeder import Element, Node, Source, Winding
+from edsdp.scenario.elements import Element, Node, Source, Winding
 
 KILOMETRES = {
     "none": 1.0,

@@ -20,7 +20,8 @@ from edsdp.readers.opendss.slot_commands import load_commands, opening_commands,
 from edsdp.readers.opendss.syntax import quote
 from edsdp.readers.opendss.time_run import TAP_TOLERANCE, UNIT_TOLERANCE, RunPlan, run_in_time
 from edsdp.scenario import Loads, Scenario
-from edsdp.scenario.feeder import SHAPE_KINDS, Feeder
+from edsdp.scenario.elements import SHAPE_KINDS
+from edsdp.scenario.feeder import Feeder
 from edsdp.scenario.operation import Operation
 
 _LOAD_SHAPE = "edsdp_flat"

@@ -11,7 +11,7 @@ from edsdp.findings import Code
 from edsdp.readers.opendss.session import ReadingSession, Session
 from edsdp.readers.opendss.shapes import ShapeCollector
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import Bus, Load
+from edsdp.scenario.elements import Bus, Load
 
 T = TypeVar("T")
 Terms = tuple[tuple[float, complex], ...]

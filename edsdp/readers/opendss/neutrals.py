@@ -14,7 +14,7 @@ from edsdp.readers.opendss.elements import KILOMETRES, LENGTH_UNITS
 from edsdp.readers.opendss.session import ReadingSession, Session
 from edsdp.readers.opendss.syntax import ScriptError, label_of
 from edsdp.scenario import geometry
-from edsdp.scenario.feeder import Element
+from edsdp.scenario.elements import Element
 
 _METRES = {unit: 1e3 * size for unit, size in KILOMETRES.items()} | {"none": 1.0}
 """The size of each unit of length. A dimension of a geometry with no unit is in metres."""

@@ -37,7 +37,7 @@ from edsdp.readers.opendss.syntax import (
     parameters,
     quote,
 )
-from edsdp.scenario.feeder import SHAPE_KINDS
+from edsdp.scenario.elements import SHAPE_KINDS
 
 MAX_LINES = 2_000_000
 """Of a script and all that it includes, counting a file each time that it is read."""

@@ -20,8 +20,8 @@ from edsdp.findings import Code, Finding
 from edsdp.formats import Rules
 from edsdp.readers import child
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import Node
-from edsdp.wording import listing
+from edsdp.scenario.elements import Node
+from edsdp.wording import name_list
 
 SECONDS = 20
 """The processor time that the shortest script gets, and each slot of its run."""
@@ -199,7 +199,7 @@ class ReadingSession(Session):
     def note_names(self, code: Code, text: str, names: Sequence[str]) -> None:
         """Tell the user of these names, if there are any."""
         if names:
-            self.note(code, f"{text}: {listing(names)}.")
+            self.note(code, f"{text}: {name_list(names)}.")
 
 
 @cache

@@ -13,7 +13,7 @@ import numpy as np
 
 from edsdp.readers.opendss.session import ReadingSession, Session
 from edsdp.readers.opendss.syntax import ScriptError, quote
-from edsdp.scenario.feeder import SHAPE_KINDS, UNIT_KINDS, Shape
+from edsdp.scenario.elements import SHAPE_KINDS, UNIT_KINDS, Shape
 
 _MOST_SAMPLES = 20_000
 """A shape with hours of its own is sampled every minute, or so many times if that is fewer."""

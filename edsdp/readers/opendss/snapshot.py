@@ -39,8 +39,9 @@ from edsdp.readers.opendss.syntax import ScriptError, quote
 from edsdp.readers.opendss.thresholds import read_thresholds
 from edsdp.readers.opendss.topology import isolate, ungrounded_buses
 from edsdp.readers.opendss.units import damping_commands, reacting_units, read_unit
-from edsdp.scenario.feeder import SHAPE_KINDS, UNIT_KINDS, Bus, Feeder, Node, Unit
-from edsdp.wording import listing
+from edsdp.scenario.elements import SHAPE_KINDS, UNIT_KINDS, Bus, Node, Unit
+from edsdp.scenario.feeder import Feeder
+from edsdp.wording import name_list
 
 MAX_NODES = 200_000
 
@@ -131,7 +132,8 @@ def _check(dss: Session) -> None:
     """Refuse a circuit that a feeder cannot represent."""
     if refused := list(dss.enabled(*_REFUSED_KINDS)):
         raise ScriptError(
-            f"{listing(refused)} cannot be represented: disable, or replace by a load or generator"
+            f"{name_list(refused)} cannot be represented: disable, or replace by a load or "
+            "generator"
         )
     if dss.circuit.Settings.CktModel:
         raise ScriptError(
@@ -253,7 +255,7 @@ def _measure_units(
         tolerance = LOOSE
     else:
         raise ScriptError(
-            f"OpenDSS finds no power flow, so the output of {listing(names)} is unknown: "
+            f"OpenDSS finds no power flow, so the output of {name_list(names)} is unknown: "
             "lower the load or the output in the script"
         )
     return [read_unit(dss, name, ranges[name]) for name in names], tolerance

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from edsdp.readers.opendss.controls import TapChangers
 from edsdp.readers.opendss.session import Session
-from edsdp.scenario.feeder import Element, Node, Port, Reading, TapChanger, Threshold
+from edsdp.scenario.controls import Reading, TapChanger, Threshold
+from edsdp.scenario.elements import Element, Node, Port
 
 # The two values of a threshold's `side`.
 _ABOVE = 1

@@ -18,9 +18,10 @@ from edsdp.readers.opendss.syntax import ScriptError, quote
 from edsdp.readers.opendss.topology import earthing_commands
 from edsdp.readers.opendss.units import damping_commands, measure, sunshine_kw, voltage_holders
 from edsdp.scenario.clock import Clock
-from edsdp.scenario.feeder import Controls, Unit
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import Unit
 from edsdp.scenario.operation import Operation
-from edsdp.wording import listing, slot_list
+from edsdp.wording import name_list, slot_list
 
 UNIT_TOLERANCE = 1e-9
 """Of a power flow that measures units, in per unit. An output is only as exact as the voltages."""
@@ -207,7 +208,7 @@ class _SlotStepper:
         converged = not np.isnan(self._supplied_kva[slot])
         if plan.measured and not converged:
             raise ScriptError(
-                f"OpenDSS finds no power flow, so the output of {listing(list(self._drawn))} is "
+                f"OpenDSS finds no power flow, so the output of {name_list(list(self._drawn))} is "
                 "unknown: lower the load, or dispatch those units"
             )
         for unit in plan.measured:

@@ -17,7 +17,7 @@ from edsdp.readers.opendss.loads import ports_of
 from edsdp.readers.opendss.session import NETWORK_CONTROLS, UNIT_CONTROLS, ReadingSession, Session
 from edsdp.readers.opendss.syntax import ScriptError, label_of, quote
 from edsdp.readers.opendss.units import is_in_delta
-from edsdp.scenario.feeder import (
+from edsdp.scenario.elements import (
     NEUTRAL,
     SHAPE_KINDS,
     UNIT_KINDS,

@@ -12,7 +12,8 @@ from edsdp.readers.opendss.controls import capacitor_commands
 from edsdp.readers.opendss.horizon import settle
 from edsdp.readers.opendss.syntax import comment, quote
 from edsdp.scenario import Scenario
-from edsdp.scenario.feeder import Controls, Port
+from edsdp.scenario.controls import Controls
+from edsdp.scenario.elements import Port
 from edsdp.scenario.operation import Operation
 
 Powers = Mapping[tuple[str, str, str], Iterable[complex]]

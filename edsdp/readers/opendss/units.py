@@ -16,7 +16,7 @@ import numpy as np
 from edsdp.readers.opendss.loads import ports_of, rated_volts, summed_terms
 from edsdp.readers.opendss.session import Session
 from edsdp.readers.opendss.syntax import ScriptError, label_of, quote
-from edsdp.scenario.feeder import UNIT_KINDS, Unit
+from edsdp.scenario.elements import UNIT_KINDS, Unit
 
 _EXPONENTS = {"2": (2, 2), "5": (0, 2)}
 """Of the voltage in real and in reactive power, by model. Other models are of constant power."""

@@ -14,7 +14,7 @@ from edsdp.errors import InputError
 from edsdp.readers.series.cells import NUMBER, WORDS, folded, folded_without_unit, map_cells
 from edsdp.readers.series.keys import SeriesFile
 from edsdp.readers.series.layout import Layout
-from edsdp.wording import advice, listed, shown
+from edsdp.wording import advice, choice_list, shown
 
 _NODE_HEADING = "node|location|zone|area"
 """Folded headings of columns that surely hold nodes."""
@@ -61,7 +61,7 @@ def choose(layout: Layout, wanted: SeriesFile) -> Choice:
     if open_nodes:
         names = [f"{node} / {name}" if node else name for name in open_nodes]
         raise InputError(
-            f"{layout.source} has {len(names)} nodes to choose from: {listed(names)}. Give node."
+            f"{layout.source} has {len(names)} nodes to choose from: {choice_list(names)}. Give node."
         )
     node = node or _only_node(layout, rows, label_columns)
 
@@ -233,7 +233,7 @@ def _value_column(layout: Layout, name: str | None, number_columns: list[int]) -
     if not number_columns:
         raise InputError(f"{layout.source} has no column of numbers. Name one as column.")
     if len(number_columns) > 1:
-        names = listed(layout.headings[position] for position in number_columns)
+        names = choice_list(layout.headings[position] for position in number_columns)
         raise InputError(
             f"{layout.source} has several columns of numbers: {names}. Name one as column."
         )

@@ -10,8 +10,9 @@ from pydantic import BeforeValidator, PlainValidator
 from edsdp.readers.series.stamps import days_in
 from edsdp.readers.series.zones import to_zone
 from edsdp.readers.text import normal
-from edsdp.scenario.scenario import MAX_DAYS
-from edsdp.scenario.values import Part, Range, key, to_name, to_number
+from edsdp.scenario.keys import MAX_DAYS
+from edsdp.scenario.part import Part, key
+from edsdp.scenario.values import Range, to_name, to_number
 from edsdp.wording import shown
 
 _RANGE_MARK = re.compile(r"\.\.| to |/(?=\d{4}-)")

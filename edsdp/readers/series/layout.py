@@ -29,7 +29,7 @@ from edsdp.readers.series.cells import (
 from edsdp.readers.series.publishers import publisher_of
 from edsdp.readers.series.stamps import as_stamp, is_date
 from edsdp.readers.series.table import HEAD_ROWS, Table
-from edsdp.wording import listed, shown
+from edsdp.wording import choice_list, shown
 
 _HEAD_COLUMNS = 60
 """How many columns at the left of a table are used to tell its layout."""
@@ -163,10 +163,10 @@ class Layout:
         """The one column of this name."""
         positions = self.columns_named(name)
         if not positions:
-            names = listed(filter(None, self.headings))
+            names = choice_list(filter(None, self.headings))
             raise InputError(f"{self.source} has no column {shown(name)}. Its columns are {names}.")
         if len(positions) > 1:
-            numbers = listed(position + 1 for position in positions)
+            numbers = choice_list(position + 1 for position in positions)
             raise InputError(
                 f"{self.source}: columns {numbers} are all headed {shown(name)}. "
                 "Give column as one of these positions."

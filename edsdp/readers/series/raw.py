@@ -14,7 +14,7 @@ from edsdp.readers.series.stamps import DAY, NO_YEAR
 from edsdp.readers.series.timeline import Timeline
 from edsdp.readers.series.times import TimeColumns
 from edsdp.scenario.values import MAX_NUMBER
-from edsdp.wording import listed, shown
+from edsdp.wording import choice_list, shown
 
 MAX_ROWS = 600_000
 """In one series: more than a year of minutes."""
@@ -76,7 +76,9 @@ class RawSeries:
         """Refuse tables that are for different nodes, or that have no values or too many."""
         nodes = dict.fromkeys(choice.node for choice in choices)
         if len(nodes) > 1:
-            raise self.error(f"has {len(nodes)} nodes to choose from: {listed(nodes)}. Give node.")
+            raise self.error(
+                f"has {len(nodes)} nodes to choose from: {choice_list(nodes)}. Give node."
+            )
         row_counts = [len(choice.rows) for choice in choices]
         if min(row_counts) == 0 or sum(row_counts) > MAX_ROWS:
             raise self.error(f"needs from 1 to {MAX_ROWS} values in the series.")

@@ -20,9 +20,10 @@ from edsdp.readers.series.table import Table, read_tables
 from edsdp.readers.series.timeline import Timeline
 from edsdp.readers.text import locate
 from edsdp.scenario.clock import Clock
-from edsdp.scenario.scenario import SLOT_MINUTES
-from edsdp.scenario.values import Context, Values, fit, plain
-from edsdp.wording import advice, listed, shown
+from edsdp.scenario.keys import SLOT_MINUTES
+from edsdp.scenario.part import Context, plain
+from edsdp.scenario.values import Values, fit
+from edsdp.wording import advice, choice_list, shown
 
 _MAX_TABLES_NAMED = 5
 """In one error."""
@@ -101,7 +102,8 @@ class SeriesReader:
     def readings(self) -> tuple[str, ...]:
         """What was understood, in a line for each file."""
         return tuple(
-            f"{file}: {listed(names)}; {times}" for (file, times), names in self._names_read.items()
+            f"{file}: {choice_list(names)}; {times}"
+            for (file, times), names in self._names_read.items()
         )
 
     # From a raw series to a value for each slot.
@@ -229,7 +231,7 @@ class SeriesReader:
         if len(choices) > 1 and not are_published:
             cure = "Name one as sheet." if tables[0].sheet else "Unpack it and name the files."
             raise InputError(
-                f"{path} has several tables with the series: {listed(choices)}. {cure}"
+                f"{path} has several tables with the series: {choice_list(choices)}. {cure}"
             )
         return list(choices.values())
 

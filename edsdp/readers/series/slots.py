@@ -13,7 +13,7 @@ from edsdp.readers.series.raw import RawSeries
 from edsdp.readers.series.stamps import DAY, MINUTE, days_text, time_text
 from edsdp.readers.series.timeline import TIME_TOLERANCE, Timeline
 from edsdp.readers.series.zones import utc_offsets
-from edsdp.scenario.scenario import MAX_SLOTS
+from edsdp.scenario.keys import MAX_SLOTS
 
 ADD_ZONE = "Add a zone, such as zone: Europe/Rome"
 """The start of the cure for any doubt about a clock."""

@@ -12,7 +12,7 @@ from functools import lru_cache
 from math import isnan, nan
 from typing import NamedTuple
 
-from edsdp.wording import listed, runs
+from edsdp.wording import choice_list, runs
 
 MINUTE = 60
 HOUR = 3600
@@ -212,4 +212,4 @@ def days_text(days: Iterable[float]) -> str:
             run_texts.append(", ".join(dates))
         else:
             run_texts.append(f"{dates[0]}..{dates[-1]}")
-    return listed(run_texts)
+    return choice_list(run_texts)

@@ -41,7 +41,7 @@ from edsdp.readers.series.stamps import (
     is_date,
 )
 from edsdp.readers.series.zones import zone_in
-from edsdp.wording import listed, shown
+from edsdp.wording import choice_list, shown
 
 _END_HEADING = re.compile("end(?!ar|er)|^he$|bis$|^(valid|date)?(to|fin)$")
 _START_HEADING = re.compile("start|begin|from|von$|anfang")
@@ -371,7 +371,7 @@ class TimeColumns:
                 leading["local_offset"] = ahead
                 leading["edge"] = leading.edge[0] or other.edge[0]
             elif ahead.any() and wall_times(other).nunique() > 1:
-                names = listed(times.heading[0] for times in candidates)
+                names = choice_list(times.heading[0] for times in candidates)
                 raise InputError(
                     f"{self.layout.source} has times that differ: {names}. Name one as time."
                 )

@@ -17,7 +17,7 @@ from edsdp.results.report.idle import idle_run
 from edsdp.results.report.pictures import pictures_of
 from edsdp.scenario import Scenario
 from edsdp.scenario.clock import DAY, clock_text
-from edsdp.wording import listing, runs, slot_list
+from edsdp.wording import name_list, runs, slot_list
 
 _LIMIT_TITLES = {
     r"voltage_pu(_by_bus\..*)?\.0": "Lower voltage limit",
@@ -51,7 +51,7 @@ def report_page(result: ResultData) -> str:
         number=_number,
         limit_title=_limit_title,
         when=partial(_when, scenario),
-        listing=listing,
+        name_list=name_list,
         place=display.place,
         count=display.count,
     )
@@ -126,14 +126,14 @@ def _when(scenario: Scenario, slots: Iterable[int]) -> str:
     """The first few runs of slots, by the clock. Beyond a day they go by number instead."""
     minutes = scenario.slot_minutes
     if scenario.slot_count * minutes > DAY or minutes < 1:
-        return listing(slot_list(slots).split(", "), most=_MOST_SPANS)
+        return name_list(slot_list(slots).split(", "), most=_MOST_SPANS)
     begins = scenario.clock.begins
     spans = []
     for run in runs(slots):
         start = clock_text(begins[run[0] - 1])
         end = clock_text(begins[run[-1] - 1] + minutes).replace("00:00", "24:00")
         spans.append(f"{start} to {end}")
-    return listing(spans, most=_MOST_SPANS)
+    return name_list(spans, most=_MOST_SPANS)
 
 
 def _number(value: float) -> str:

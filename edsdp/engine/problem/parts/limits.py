@@ -12,10 +12,7 @@ from edsdp.engine.problem.model import Extra, Model
 from edsdp.engine.problem.quantities import Power
 from edsdp.errors import InputError
 from edsdp.scenario import Limits, LineLimits, Series
-from edsdp.scenario.feeder import PHASES, Node, Port, phase_name
-
-RESTING = "controls"
-"""The key of the limit that keeps controls at rest, which is stated in `resting`."""
+from edsdp.scenario.elements import PHASES, Node, Port, phase_name
 
 _LEAST_UNBALANCE_SIZE = 0.1
 """In per cent. A tighter limit on unbalance has its violation measured against this."""

@@ -7,9 +7,10 @@ import numpy as np
 
 from edsdp.engine.problem.algebra import Expression, side_by_side
 from edsdp.engine.problem.model import Model
-from edsdp.engine.problem.parts.limits import RESTING
-from edsdp.scenario.feeder import Reading, Threshold
+from edsdp.scenario.controls import Reading, Threshold
 
+RESTING = "controls"
+"""The key of this limit."""
 MARGIN = 2e-5
 """How far, for its size, a reading stays short of its threshold: enough for OpenDSS to agree."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edsdp.engine.problem.model import Model
-from edsdp.scenario.feeder import TapChanger
+from edsdp.scenario.controls import TapChanger
 
 
 @dataclass(frozen=True)
