@@ -97,7 +97,8 @@ def test_no_optimiser_is_called(tmp_path):
     program = """
 import sys
 from pathlib import Path
-sys.modules.update(dict.fromkeys(["cvxpy", "clarabel", "scs", "qdldl", "highspy", "scipy.optimize"]))
+libraries = ["cvxpy", "clarabel", "scs", "qdldl", "highspy", "scipy.optimize"]
+sys.modules.update(dict.fromkeys(libraries))
 import edsdp
 from edsdp.engine.proof.polytope import Polytope
 del Polytope.initial_multipliers

@@ -61,7 +61,8 @@ def choose(layout: Layout, wanted: SeriesFile) -> Choice:
     if open_nodes:
         names = [f"{node} / {name}" if node else name for name in open_nodes]
         raise InputError(
-            f"{layout.source} has {len(names)} nodes to choose from: {choice_list(names)}. Give node."
+            f"{layout.source} has {len(names)} nodes to choose from: {choice_list(names)}. "
+            "Give node."
         )
     node = node or _only_node(layout, rows, label_columns)
 

@@ -61,7 +61,7 @@ class PositionalReader:
     def case(self, saved: Mapping[str, Any]) -> Case:
         """A case, with the bounds that its proof and its trees give."""
         configuration = index(saved["configuration"], self._builder.configuration_count)
-        problem = self._builder.problem(configuration) if configuration else self._all_off
+        problem: Problem = self._builder.problem(configuration) if configuration else self._all_off
         if self._coupling is not None:
             problem = problem.decoupled(self._coupling)
 
