@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import edsdp
-from edsdp.engine.search import thresholds
+from edsdp.engine.search import tactics
 
 PACKAGE = Path(edsdp.__file__).parent
 PAGE = Path(__file__).parent.parent / "book/reference/architecture.md"
@@ -168,7 +168,7 @@ def test_no_code_compares_the_number_of_a_format():
 def test_the_page_gives_every_size_threshold_with_its_value():
     rows = re.findall(r"^\| `([A-Z_]+)` \| ([\d,]+) ", PAGE.read_text("utf-8"), re.MULTILINE)
     on_page = {name: int(value.replace(",", "")) for name, value in rows}
-    assert on_page == {name: value for name, value in vars(thresholds).items() if name.isupper()}
+    assert on_page == {name: value for name, value in vars(tactics).items() if name.isupper()}
 
 
 def test_every_public_name_exists():

@@ -19,7 +19,7 @@ from edsdp.engine.problem.lagrangian import Lagrangian
 from edsdp.engine.proof.cuts import VoltageRanges
 from edsdp.engine.proof.slots import Slots
 from edsdp.engine.proof.sparse_form import SparseForm
-from edsdp.engine.search import thresholds
+from edsdp.engine.search import tactics
 from edsdp.runtime import Timer, one_thread
 from tests.opendss_oracle import assert_replays
 from tests.small_case import write_case
@@ -79,7 +79,7 @@ def test_many_devices_cost_what_exact_steps_find_and_replay_in_opendss(seed, mon
     assert result.status == "optimal" and result.gap <= 1e-6 and len(result.shadow_prices)
     assert all(piece["is_sparse"] for piece in pieces(result))
     assert_replays(result)
-    monkeypatch.setattr(thresholds, "MANY_VARIABLES", np.inf)
+    monkeypatch.setattr(tactics, "MANY_VARIABLES", np.inf)
     exact = edsdp.solve(street(seed))
     assert not any(piece["is_sparse"] for piece in pieces(exact))
     assert result.cost == pytest.approx(exact.cost, abs=1e-7 * exact.slots.cost.abs().sum())
@@ -183,8 +183,8 @@ def test_the_sparse_form_of_a_slot_gives_the_bound_of_the_dense_form():
 
 @pytest.mark.parametrize("seed", range(CASES // 2))
 def test_no_feasible_point_beats_the_bound_when_every_slot_counts_as_many(seed, monkeypatch):
-    monkeypatch.setattr(thresholds, "MANY_VARIABLES", 0)
-    monkeypatch.setattr(thresholds, "MOST_DENSE_VARIABLES", -1)
+    monkeypatch.setattr(tactics, "MANY_VARIABLES", 0)
+    monkeypatch.setattr(tactics, "MOST_DENSE_VARIABLES", -1)
     Trial(seed).check()
 
 

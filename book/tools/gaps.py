@@ -12,7 +12,7 @@ from edsdp.engine.problem.builder import ProblemBuilder
 from edsdp.engine.proof.certificate import OPTIMAL_GAP
 from edsdp.engine.proof.stages import STAGES
 from edsdp.engine.search.bounding import prove
-from edsdp.engine.search.thresholds import local_solver
+from edsdp.engine.search.tactics import local_solver
 from edsdp.readers.opendss import operate
 from edsdp.runtime import Timer
 from edsdp.scenario import Scenario

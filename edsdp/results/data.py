@@ -33,6 +33,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "overloads": ("slot", "element", "value", "rating", "unit"),
 }
 """The columns of each table. A table is saved as ``<name>.csv``."""
+TEXT_COLUMNS = {"start", "device", "bus", "phase", "kind", "line", "limit", "element", "unit"}
+"""The columns that are read back as text. All others must hold numbers."""
 
 
 def _empty(name: str) -> Callable[[], pd.DataFrame]:

@@ -21,7 +21,7 @@ from edsdp.readers.opendss.reader import under_rules
 from edsdp.readers.scenario_file import dump_scenario, load_scenario
 from edsdp.results import old_notes
 from edsdp.results.csv import csv_text, read_csv
-from edsdp.results.data import COLUMNS, PRICE_PARTS, ResultData, Status
+from edsdp.results.data import COLUMNS, PRICE_PARTS, TEXT_COLUMNS, ResultData, Status
 from edsdp.results.files import check_folder, checksum, recover, write_files
 from edsdp.results.replay import replay_script
 from edsdp.version import __version__
@@ -35,7 +35,6 @@ FEEDER = "inputs/feeder.dss"
 FILES = (*(f"{table}.csv" for table in COLUMNS), CERTIFICATE, REPLAY, SCENARIO, FEEDER, SUMMARY)
 """Every file that a result can have. The report is written apart from them."""
 
-_TEXT_COLUMNS = {"start", "device", "bus", "phase", "kind", "line", "limit", "element", "unit"}
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -224,7 +223,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 def _read_table(path: Path) -> pd.DataFrame:
     """One of a result's tables, with every column that all formats have."""
     try:
-        table = read_csv(path, _TEXT_COLUMNS)
+        table = read_csv(path, TEXT_COLUMNS)
     except (OSError, ValueError) as error:
         raise _damaged(path, str(error).strip()) from None
     if lost := [name for name in COLUMNS[path.stem] if name not in (*table, *PRICE_PARTS)]:

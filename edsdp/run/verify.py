@@ -124,10 +124,10 @@ def _result_checks(result: Result, extras: Sequence[Extra]) -> Iterator[_Check]:
     builder = as_saved(ProblemBuilder(scenario, operation_of(result), tuple(extras)), saved)
     if builder.control_state:
         idle = builder.operation
-        trial = settled(scenario, idle, powers_of(result), controls_of(result), is_trial=True)
-        state = replace(builder.control_state, controls=trial.controls)
+        run = settled(scenario, idle, powers_of(result), controls_of(result), starts_in_place=True)
+        state = replace(builder.control_state, controls=run.controls)
         builder = replace(builder, control_state=state)
-        yield from _rest_checks(*unrest(trial, idle), has_dispatch=saved["dispatch"] is not None)
+        yield from _rest_checks(*unrest(run, idle), has_dispatch=saved["dispatch"] is not None)
 
     certificate = Certificate.recomputed(saved, builder)
     bound = certificate.bound(builder)

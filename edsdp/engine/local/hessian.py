@@ -23,7 +23,7 @@ class ReducedHessian:
     """The Hessian H of the Lagrangian by the variables, with the power flow kept solved.
 
     Slots are independent, so H has one dense block for each. It is known through `product`, and one
-    product probes every block at once. Three methods turn products into a convex `Hessian`:
+    product probes every block at once. Three methods turn products into a step's `Hessian`:
 
         dense_blocks    every block in full, for as many products as the largest has columns
         diagonal        a rough diagonal, for a few products
@@ -141,11 +141,14 @@ class ReducedHessian:
 
             H = roots' roots + D + remainder.
 
-        `roots` has `_MODES` rows, from `_nystrom_roots`. D is diagonal, and has the lengths of the
-        rows of ``H - roots' roots``. The remainder is whatever makes the sum exact.
+        `roots` has `_MODES` rows, from `_nystrom_roots`. D is diagonal, and has estimates of the
+        lengths of the rows of ``H - roots' roots``. The remainder is whatever makes the sum exact.
 
-        The step must be convex, so a concave block gets no remainder. It keeps its modes of
-        positive curvature, and D times the `_convex_share` of its spectrum.
+        Only the first two parts are factorised, and they are always convex. A block counts as
+        *concave* if its Ritz values, the eigenvalues of ``Q' H Q`` on the `_leading_subspace` Q,
+        show marked negative curvature. It gets no remainder, and keeps its modes of positive
+        curvature and D times the `_convex_share` of those values. Any other block keeps H exactly,
+        and so may be slightly indefinite.
         """
         basis = self._leading_subspace()
         images = self._products(basis)

@@ -2,7 +2,8 @@
 
 The two steps differ in their origin, their scale and their soft rows. So the iterate is saved in
 the problem's own scale, with a label on each slack by which the next step recognises it. The
-symbols are those of `quadratic_program`.
+symbols are those of `quadratic_program`, and not the problem's: x are the step's unknowns, y the
+multipliers of its equations, g(x) its inequalities, s their slacks and z their multipliers.
 """
 
 from __future__ import annotations
@@ -46,19 +47,21 @@ class WarmStart:
         )
 
     def resumed(self, scaled: ScaledStep, centre: Iterate) -> Iterate:
-        """A start for the step `scaled`: this iterate, with a share of the `centre` mixed in.
+        """The first iterate of the step `scaled`: this one, with a share of the `centre` mixed in.
 
-        The old iterate is near the boundary of the old constraints. Where those have moved, the
-        method could take only tiny steps from it. So it is drawn inwards:
+        `centre` is the iterate of a cold start, far inside every inequality. The old iterate is
+        near the boundary of the old ones. Where those have moved, the method could take only tiny
+        steps from it. So it is drawn inwards:
 
-            start = old + share (centre - old),     share = min(shift / (the centre's gap), 1)
+            first = old + share (centre - old),     share = shift / (centre.s @ centre.z)
 
-        That opens the duality gap by about the *shift*, which is how far the constraints have
-        moved, priced at their multipliers. A new row has none, so a broken one takes the centre's:
+        The share is kept between `_LEAST_SHARE` and 1. It is meant to open the duality gap by about
+        the *shift*: how far the inequalities have moved, priced at their multipliers. A new row has
+        no multiplier, so every broken linear row, old or new, is also priced at the centre's:
 
-            shift = |z| @ |g(x) - s| + (the centre's z) @ max(-g(x), 0)
+            shift = |z| @ |g(x) - s| + centre.z @ max(-g(x), 0)
 
-        The last term is over the bounds and the signs alone.
+        The last term leaves out the circles. In `old`, bounds and new rows have the slack g(x).
         """
         program = scaled.program
         scalars = slice(program.scalar_count)
@@ -84,7 +87,10 @@ class WarmStart:
         return old.towards(centre, share)
 
     def _carried_over(self, scaled: ScaledStep) -> tuple[np.ndarray, np.ndarray]:
-        """s and z, in the order and the scale of the step `scaled`. Both are 0 for a new row."""
+        """s and z, in the order and the scale of the step `scaled`.
+
+        Both are 0 for a new row, but for the lower bound on a new group's violation.
+        """
         program = scaled.program
         slacks = _SlackTable.of(scaled)
         s = np.zeros(program.slack_count)

@@ -178,8 +178,9 @@ class Lagrangian:
         """A lower bound on how far each port's loads exceed their tangent, as b and c.
 
         The excess is at least ``b |du|^2 + Re(c conj(du)^2)`` after any move of at most `reach`
-        that ends with ``r = |u|`` between `low` and `high`. Take one demand term ``a r^n``, and
-        write ``k = a n / 2``.
+        that ends with ``r = |u|`` between `low` and `high`. Take one demand term with the power
+        ``S r^n``. It adds ``a r^n`` to L, where ``a = Re(conj(lambda) S)`` may have either sign.
+        Write ``k = a n / 2``. "The least" is over r from min(low, r*) to max(high, r*).
 
         Any move. One through the angle theta has a radial and a tangential part:
 
@@ -189,13 +190,14 @@ class Lagrangian:
         *tangential* curvature. It adds the first part times the *radial* curvature, which is at
         least the least of ``k (n-1) r^(n-2)``. So the lesser of the two will do as b, with c = 0.
 
-        A short move keeps the two directions apart. With ``z = du / u*`` and
-        ``t = 2 Re z + |z|^2``, the term is ``a r*^n (1 + t)^(n/2)``. By Taylor's theorem in t, it
-        exceeds its tangent by at least
+        A short move, of less than `_SHORT_MOVE` times r*, keeps the two directions apart. With
+        ``z = du / u*`` and ``t = 2 Re z + |z|^2``, the term is ``a r*^n (1 + t)^(n/2)``. By
+        Taylor's theorem in t, it exceeds its tangent by at least
 
             tangential |du|^2 + q r*^2 t^2,      q = the least of k (n-2) r*^2 r^(n-4) / 4.
 
-        And t^2 is ``2 |z|^2 + 2 Re z^2`` to within ``(4 + |z|) |z|^3``. That gives
+        And t^2 is ``2 |z|^2 + 2 Re z^2`` to within ``(4 + |z|) |z|^3``. With |z| at its greatest,
+        ``reach / r*``, that gives
 
             b = tangential + 2 q - |q| |z| (4 + |z|),      c = 2 q u* / conj(u*).
         """

@@ -76,7 +76,10 @@ class Cuts:
 
 
 def cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> Cuts:
-    """The cuts that hold within `ranges`, for any variables within their bounds."""
+    """The cuts that hold within `ranges`, for any variables within their bounds.
+
+    The ranges' low ends must be positive. Results of format 1 rest on cruder cuts, with a = b = 0.
+    """
     if problem.circuit.network.feeder.rules.linearises_cuts:
         return _linearised_cuts(problem, point, ranges)
     u = point.flow.voltage
@@ -93,7 +96,9 @@ def _linearised_cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> C
 
         (1 + m) z  +  m w  +  (phi - m) (z + w),      phi = (r^2m - 1) / (1 - r^-2).
 
-    What devices supply counts as a load with m = -1. Summed over a port, the three terms give:
+    Devices count as a load with m = -1, whose S is minus their *new* supply, anywhere in its range.
+    Ports inject where loads draw, so a and b take the opposite sign. Summed over a port, the three
+    terms give:
 
     1. The first is linear in du, and gives a.
     2. The second has the factor ``sum of m S``, which lies in a rectangle. Where |z| is known to
@@ -101,6 +106,12 @@ def _linearised_cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> C
        gives b, and the rest goes into kappa. Elsewhere b is 0, and all goes into kappa by
        ``|w| = |z| / r``.
     3. The third goes into kappa, by ``|z + w| <= |z| / r + |z|``.
+
+    With `second` and `third` for the greatest factors that those two leave on |w| and on |z + w|,
+
+        kappa = (second + third) / (low |u*|) + third / |u*|^2.
+
+    It is then raised to a small floor, since tau goes by its inverse.
 
     A tap port has the law ``i = rho u``, so ``e = rho du`` exactly, with the new value of rho.
     There the rectangle is the range of rho. Its centre is a and its half-width is kappa, and this
@@ -173,17 +184,19 @@ def _power_rectangle(
 
 
 def tightened(problem: Problem, point: Point, ranges: VoltageRanges) -> VoltageRanges:
-    """Narrower ranges that hold for every AC solution within the given ones.
+    """Narrower ranges for every AC solution within the given ones and the variables' bounds.
 
     With the ports' impedance matrix Z, and a cut that has b = 0,
 
         |du| <= |Z| (|e| + |p|)      and      |e| <= (|a| + kappa) |du|.
 
-    So a reach that is known gives another: ``|Z| ((|a| + kappa) reach + |p|)``. Each pass through
-    this shrinks the reach, and with it the range of |u| and the next pass's kappa.
+    So a reach that is known gives another: ``|Z| ((|a| + kappa) reach + |p|)``. The first is
+    ``high + |u*|``, or the given one if that is less. Each of a fixed number of passes keeps the
+    lesser of the old reach and the new. So it shrinks only where this map contracts, and with it
+    the range of |u| and the next pass's kappa.
 
     The ranges stay as they are if there are very many ports, if Z does not exist, or if the loop
-    gain among the tap ports reaches 1.
+    gain among the tap ports reaches 1. Under format 1 only the range of |u| is returned.
     """
     circuit = problem.circuit
     if not 0 < circuit.port_count <= _MOST_PORTS:
@@ -197,7 +210,7 @@ def tightened(problem: Problem, point: Point, ranges: VoltageRanges) -> VoltageR
     most_pushed = _most_pushed_current(problem, point)
     reach = np.minimum(ranges.high + abs(point.flow.voltage), ranges.reach)
     for _ in range(_TIGHTENING_PASSES):
-        cut = cuts(problem, point, replace(ranges, reach=np.inf))  # with no reach, b is 0
+        cut = cuts(problem, point, replace(ranges, reach=np.inf))  # an unlimited reach makes b 0
         slopes = abs(cut.direct) + cut.lipschitz
         # The most that |e| + |p| can be. At the tap ports, |e| is added below.
         currents = np.where(circuit.is_tap, 0, slopes * reach) + most_pushed
@@ -237,7 +250,7 @@ def _reach_of_taps(
 ) -> np.ndarray | None:
     """Slots by tap ports: the most that |du| can be there. None if the loop gain reaches 1.
 
-    No limit confines a tap port, so it has no first reach to improve on. Instead, its reach solves
+    No limit confines a tap port, so its first reach means nothing. Instead, its reach solves
 
         reach = loop @ reach + |Z|[taps] @ currents,      loop = |Z|[taps, taps] diag(slopes).
 

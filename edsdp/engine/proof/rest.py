@@ -1,4 +1,4 @@
-"""What a trial run of OpenDSS shows of whether the script's controls rest under a dispatch."""
+"""What a run of OpenDSS shows of whether the script's controls rest under a dispatch."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ class Unrest(NamedTuple):
     the devices idle."""
 
 
-def unrest(trial: Operation, idle: Operation) -> Unrest:
-    """Read a `trial`, in which each slot started from the state that the controls should keep."""
-    assert trial.supplied_kva is not None
+def unrest(run: Operation, idle: Operation) -> Unrest:
+    """Read a `run` in which each slot started from the state that the controls should keep."""
+    assert run.supplied_kva is not None
     moved = []
     doubtful = []
-    for slot in sorted(trial.restless):
-        if np.isnan(trial.supplied_kva[slot]) or slot in idle.restless:
+    for slot in sorted(run.restless):
+        if np.isnan(run.supplied_kva[slot]) or slot in idle.restless:
             doubtful.append(slot + 1)
         else:
             moved.append(slot + 1)

@@ -2,17 +2,23 @@
 
 Eliminating the network first would leave a dense quadratic in the change d of the variables. Here
 d stays among the unknowns, and the polytope's products are added to the matrix of step 4. That is
-`Underestimator.bordered`, in real form. Call it N, and call its inner unknowns v: they are the
-currents e, the states and the multipliers of Kirchhoff's law. Its border is for the pushed
-currents p and for a constant 1:
+`Underestimator.bordered`, in real form. Call it N, and call its inner unknowns v. They are the
+currents e, the states and the multipliers of Kirchhoff's law, with the last two mixed by a
+rotation. Its border is for the currents p that the devices push, and for a constant 1:
 
         [ N_vv   N_vp   N_v1 ]
     N = [ .      N_pp   N_p1 ]        with  p = G d.
         [ .      .      N_11 ]
 
-N is over the slot's scale s. Besides that form, the slot's Lagrangian has the terms
-``L0 + g' d + |R d|^2`` (see `Slots`), and its polytope is ``low <= A d <= high``. With nu times the
-products of the polytope's rows added, and with ``w = (v, d)``, the sum of all these is
+N is over s, the slot's `Underestimator.scale`, and its corner N_11 is zero. Besides that form, the
+slot's Lagrangian has the terms ``L0 + g' d + |R d|^2``:
+
+    L0   `Slots.constants`, plus what the power flow's mismatch adds
+    g    the Lagrangian's gradient by the variables, plus `Slots.slope`
+    R    `Slots.roots`
+
+Its polytope is ``low <= A d <= high``. With nu times the products of the polytope's rows added, and
+with ``w = (v, d)``, the sum of all these is
 
     L0 + sum(nu low high) + s (N_11 + 2 f' w + w' M w),
 

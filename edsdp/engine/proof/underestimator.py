@@ -147,23 +147,26 @@ class Underestimator:
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """The Hermitian, bordered KKT matrix of some `slots`, each with one of the `strengths`.
 
-            [ F + C^H tau C   K^H   F P       g     ]   inner: (dx, e)
-            [ K               0     K P       m     ]   inner: the multipliers of Kirchhoff's law
-            [ .               .     P^H F P   P^H g ]   border: p at the devices' ports, by slot
-            [ .               .     .         0     ]   border: a constant 1 for each slot
+            [ F + C^H tau C   K^H   F P + T         r     ]   inner: (dx, e)
+            [ K               0     K P             m     ]   inner: Kirchhoff's multipliers
+            [ .               .     P^H (F P + T)   P^H r ]   border: p at the devices' ports
+            [ .               .     .               0     ]   border: a constant 1 for each slot
 
             F   `form`: the Lagrangian's H, with the terms in |du|^2 of its loads and of the cuts
-            C   `cut`: the map from (dx, e) to ``e - a du``. Its tau has the `MARGIN` taken off
-            K   `kirchhoff`: the derivative of Kirchhoff's current law by (dx, di)
+            C   `cut`: the map from (dx, e) to ``e - a du``. Its tau is times ``1 - MARGIN``,
+                while F has the full tau
+            K   `current_law`: the derivative of Kirchhoff's current law by (dx, di)
             P   places p among (dx, di)
-            g   half the Lagrangian's residual
+            T   the term of the tap ports' law, which is zero without taps (see `_border`)
+            r   half the Lagrangian's residual
             m   the power flow's mismatch
 
-        F, tau and g are over the slot's scale. The inner unknowns are then changed by `_rotation`.
+        F, tau, T and r are over the slot's scale. `_rotation` then changes the inner unknowns.
         Terms in conj(du) make no Hermitian form. If there are any, the matrix comes in real form,
         which has twice the size.
 
         Returns the matrix and, for each inner unknown, its *owner*: its slot's place in `slots`.
+        In real form each owner stands twice.
         """
         state_count = self._circuit.size
         port_count = self._circuit.port_count
@@ -177,23 +180,26 @@ class Underestimator:
         form = self._form(slots, unknowns, du, tau)
         cut = e - du * _as_column(self._cuts.direct[slots])
         cut_weight = _as_column(tau * (1 - MARGIN))
-        kirchhoff = self._circuit.kirchhoff(slots)
+        current_law = self._circuit.kirchhoff(slots)
         with_cuts = form + cut.conj().T @ (cut * cut_weight)
-        blocks = [[with_cuts, kirchhoff.conj().T], [kirchhoff, None]]
+        blocks = [[with_cuts, current_law.conj().T], [current_law, None]]
 
         rotation, owner = _rotation(state_count, port_count, len(slots))
         inner = rotation.conj().T @ sparse.block_array(blocks, format="csr") @ rotation
-        border, corner = self._border(slots, form, kirchhoff, du, e)
+        border, corner = self._border(slots, form, current_law, du, e)
         border = rotation.conj().T @ border
         matrix = sparse.block_array([[inner, border], [border.conj().T, corner]], format="csr")
 
-        b = _as_column(self._cuts.conjugate[slots])
-        c = _as_column(self._load_conjugate[slots] / self.scale[slots, None])
-        if not (b.any() or c.any()):
+        # The coefficients of conj(du): the cuts' b, and the c of the loads' curvature.
+        of_cuts = _as_column(self._cuts.conjugate[slots])
+        of_loads = _as_column(self._load_conjugate[slots] / self.scale[slots, None])
+        if not (of_cuts.any() or of_loads.any()):
             return matrix, owner
         # Make the rotation the map from all of the matrix's unknowns to (dx, e).
         rotation.resize(len(unknowns), matrix.shape[0])
-        real = _with_conjugate_terms(matrix, du @ rotation, cut @ rotation, cut_weight, b, c)
+        real = _with_conjugate_terms(
+            matrix, du @ rotation, cut @ rotation, cut_weight, of_cuts, of_loads
+        )
         return real, np.repeat(owner, 2)
 
     def _form(
@@ -217,19 +223,19 @@ class Underestimator:
         self,
         slots: np.ndarray,
         form: sparse.csr_array,
-        kirchhoff: sparse.csr_array,
+        current_law: sparse.csr_array,
         du: sparse.csr_array,
         e: sparse.csr_array,
     ) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The last two block columns of the `bordered` matrix, before the rotation, in two parts:
 
-            inner rows   [ F P       g     ]        corner   [ P^H F P   P^H g ]
-                         [ K P       m     ]                 [ g^H P     0     ]
+            inner rows   [ F P + T   r ]        corner   [ P^H (F P + T)   P^H r ]
+                         [ K P       m ]                 [ r^H P           0     ]
 
         `du` and `e` are the real maps from the unknowns to those.
 
         A tap port has the law ``i = rho u`` (see `with_ideal_ratio`). There p is the change of rho,
-        so P holds the port's u*, which is `Flow.sensed`. And F P gains the law's term
+        so P holds the port's u*, which is `Flow.sensed`. T is that law's term
         ``-Re(conj(n) p du)``, where n is the law's multiplier.
         """
         flow = self.lagrangian.point.flow
@@ -241,14 +247,14 @@ class Underestimator:
         placement = e[at_devices].T * current_per_p.ravel()[at_devices]
         tap_weight = -self.lagrangian.on_taps[slots] / scale / 2
         tap_law = du[at_devices].T * tap_weight.ravel()[at_devices]
-        g = _column_by_slot(self._residual[slots] / scale / 2)
+        r = _column_by_slot(self._residual[slots] / scale / 2)
         m = _column_by_slot(flow.mismatch[slots])
         zero = sparse.csr_array((len(slots), len(slots)))
 
-        rows_of_unknowns = sparse.hstack([form @ placement + tap_law, g], format="csr")
-        rows_of_multipliers = sparse.hstack([kirchhoff @ placement, m])
+        rows_of_unknowns = sparse.hstack([form @ placement + tap_law, r], format="csr")
+        rows_of_multipliers = sparse.hstack([current_law @ placement, m])
         rows_of_p = placement.conj().T @ rows_of_unknowns
-        rows_of_ones = sparse.hstack([g.conj().T @ placement, zero])
+        rows_of_ones = sparse.hstack([r.conj().T @ placement, zero])
         inner_rows = sparse.vstack([rows_of_unknowns, rows_of_multipliers])
         corner = sparse.vstack([rows_of_p, rows_of_ones])
         return inner_rows, corner

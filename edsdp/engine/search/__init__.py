@@ -1,6 +1,6 @@
 """What to try next. Nothing here needs to be right: `proof` and a power flow judge what it finds.
 
-Start at `policy`, which states the order of all attempts, and at `thresholds`, which has every size
+Start at `policy`, which states the order of all attempts, and at `tactics`, which has every size
 that chooses among them. The others each make one kind of attempt, under the run's `options`:
 
     devices           whether the devices contradict themselves, and the scale of dear ones

@@ -21,8 +21,8 @@ from edsdp.engine.search.candidate import Candidate
 from edsdp.engine.search.cases import bound_case, conflict_case
 from edsdp.engine.search.complementarity import held_complementary, keep_complementary
 from edsdp.engine.search.options import Options
+from edsdp.engine.search.tactics import local_solver, tactics_for
 from edsdp.engine.search.taps import solve_with_taps_held, with_real_positions
-from edsdp.engine.search.thresholds import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code
 from edsdp.runtime import Timer

@@ -23,7 +23,7 @@ from edsdp.engine.search.quick_multipliers import (
     stationary_multipliers,
 )
 from edsdp.engine.search.shor import shor_multipliers
-from edsdp.engine.search.thresholds import tactics_for
+from edsdp.engine.search.tactics import tactics_for
 from edsdp.runtime import Timer, threaded
 
 LEAST_TOLERANCE = 1e-9

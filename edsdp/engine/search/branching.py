@@ -25,7 +25,7 @@ from edsdp.engine.proof.regions import RegionTree, RootSlot, off_step
 from edsdp.engine.proof.stages import Proof
 from edsdp.engine.search.bounding import LEAST_TOLERANCE, shortfall
 from edsdp.engine.search.narrowing import Leaf, narrowed, spread_strength
-from edsdp.engine.search.thresholds import local_solver, tactics_for
+from edsdp.engine.search.tactics import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.runtime import Timer
 

@@ -17,7 +17,7 @@ from edsdp.engine.search.branching import branched
 from edsdp.engine.search.candidate import Candidate, Outcome
 from edsdp.engine.search.cases import bound_case, conflict_case
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.thresholds import local_solver
+from edsdp.engine.search.tactics import local_solver
 from edsdp.errors import PowerFlowError
 
 SolveOne = Callable[[StatedProblem, Options, int, np.ndarray | None, float], Candidate]

@@ -3,7 +3,7 @@
 Solve with taps and capacitors where they stand, let OpenDSS settle them under that dispatch, and
 repeat. That alone may circle, or drive a tap ever further as the dispatch works against its
 regulator. So each state that comes up is also solved with the controls' thresholds as limits, and
-each slot takes its cheapest state. OpenDSS has the last word on whether the controls rest.
+the best state of each slot is tried. OpenDSS has the last word on whether the controls rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ from edsdp.engine.proof.rest import unrest
 from edsdp.engine.search.attempts import solve_without_proof
 from edsdp.engine.search.candidate import Candidate
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.thresholds import tactics_for
+from edsdp.engine.search.tactics import tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code, Finding, texts
 from edsdp.readers.opendss.under_dispatch import settled
@@ -121,11 +121,15 @@ class Follower:
         self._seen_at_rest: list[Trial] = []
 
     def cheapest(self) -> Trial:
-        """Slot by slot, the best state that the controls reach as they and the dispatch take turns.
+        """The best trial among the states reached as the controls and the dispatch take turns.
 
-        A *leading* trial ignores the thresholds, and so leads the controls to their next state.
-        Each of `trials` keeps to the thresholds of one such state. At last every slot takes the
-        state in which it did best.
+        A *leading* trial ignores the controls' thresholds, and so leads them to their next state.
+        If the first leaves them in place, it is the answer. Otherwise each of `trials` keeps to the
+        thresholds of one state that was reached. One more mixes the states, giving each slot that
+        in which it had the least merit.
+
+        Returns the cheapest of those that is a dispatch, or else that of least merit. OpenDSS has
+        yet to confirm that the controls rest under it.
         """
         leading = self._solve(ControlState(self._builder.operation.controls), None, self._first)
         answer = self._answer(leading)
@@ -169,7 +173,7 @@ class Follower:
         dispatch = solve_without_proof(problem, options, trial.configurations).dispatch
         if dispatch is None:
             return trial
-        controls = self._run_opendss(problem, dispatch.point, is_trial=True).controls
+        controls = self._run_opendss(problem, dispatch.point, starts_in_place=True).controls
         return self._solve(ControlState(controls, trial.state.applies), None)
 
     def as_in_a_run(self, trial: Trial) -> Trial:
@@ -199,8 +203,8 @@ class Follower:
         elsewhere = self._slots_elsewhere(state, self._run_opendss(problem, point))
         if not elsewhere:
             return True, []
-        trial_run = self._run_opendss(problem, point, is_trial=True)
-        moved, doubtful = unrest(trial_run, self._builder.operation)
+        in_place = self._run_opendss(problem, point, starts_in_place=True)
+        moved, doubtful = unrest(in_place, self._builder.operation)
         doubts = []
         if doubtful:
             text = f"OpenDSS cannot confirm that the controls rest in {slot_list(doubtful)}."
@@ -258,18 +262,18 @@ class Follower:
         return Trial(state, best.problem, best.configurations, solution.point, coupling)
 
     def _run_opendss(
-        self, problem: StatedProblem, point: Point, is_trial: bool = False
+        self, problem: StatedProblem, point: Point, starts_in_place: bool = False
     ) -> Operation:
         """Where OpenDSS's controls come to rest under the dispatch at `point`.
 
-        A run in time starts each slot where the last one ended. A trial starts it from the
-        problem's own controls.
+        A run in time starts each slot where the last one ended. One that `starts_in_place`
+        starts it from the problem's own controls.
         """
         builder = self._builder
         powers = problem.powers(point)
         controls = problem.controls(point)
         with self._timer.stage("controls"):
-            return settled(builder.scenario, builder.operation, powers, controls, is_trial)
+            return settled(builder.scenario, builder.operation, powers, controls, starts_in_place)
 
     def _slots_elsewhere(self, state: ControlState, run: Operation) -> set[int]:
         """The slots, from 0, in which a `run` does not leave the controls as in `state`."""

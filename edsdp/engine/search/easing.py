@@ -19,7 +19,7 @@ from edsdp.engine.problem.rows import Point
 from edsdp.engine.problem.stated import StatedProblem
 from edsdp.engine.search.candidate import Conflict, Outcome
 from edsdp.engine.search.complementarity import keep_complementary
-from edsdp.engine.search.thresholds import local_solver
+from edsdp.engine.search.tactics import local_solver
 from edsdp.findings import Easing
 from edsdp.runtime import Timer
 from edsdp.scenario.part import plain

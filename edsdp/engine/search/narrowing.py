@@ -18,7 +18,7 @@ from edsdp.engine.proof.polytope import Polytope, Quadratic
 from edsdp.engine.proof.regions import SIDES, Narrowing, Region, RegionBound, RootSlot, off_step
 from edsdp.engine.proof.slots import Slots
 from edsdp.engine.search.shor import shor_multipliers
-from edsdp.engine.search.thresholds import tactics_for
+from edsdp.engine.search.tactics import tactics_for
 
 _STRENGTHS = np.array([0.1, 0.4, 1.2, 4, 15])
 """The strengths of cut that a region tries."""
@@ -35,7 +35,8 @@ _PARALLEL = 0.999
 _MOST_PASSES = 6
 """The most narrowings of one region."""
 _MOST_ENDS = 30
-"""The most ends that one narrowing tries. Each costs a small SDP."""
+"""A narrowing tries so many ends, and any that tie with the last. Each costs a small SDP. At first
+all of them tie."""
 _AGEING = 0.05
 """What the priority of an end grows by in each narrowing that passes it over."""
 _ROOM = 1e-5
@@ -81,7 +82,7 @@ def spread_strength(
 
 
 def narrowed(
-    slot: RootSlot,
+    root: RootSlot,
     polytope: Polytope,
     point: Point,
     multipliers: Multipliers,
@@ -92,21 +93,27 @@ def narrowed(
 ) -> Leaf:
     """Narrow `polytope` for as long as that pays, or until its bound reaches the cutoff.
 
-    `gradients` are those of the limits that have a multiplier, by the variables. `known` is a bound
-    already. Each of the region's quadratics lies below the value less the cutoff or, with no
-    objective, below the weighted violation. So all are at most zero where a dispatch matters, and a
-    bound of `tolerance` above zero on the first, under the others, closes the region. Short of
-    that, the polytope's ends are moved in. Progress is measured by its volume, with each variable
-    weighted by how much it matters.
+    Only dispatches whose objective is at most `cutoff` matter, since no higher bound is sought.
+    `known` is a bound already. `gradients` are those of the limits that have a multiplier, by the
+    variables.
+
+    Each of the region's quadratics lies below the objective less the cutoff or, with no objective,
+    below the weighted violation. So all are at most zero where a dispatch matters. A bound of zero
+    on the first, under the others, closes the region; with no objective it must be above zero.
+    Shor's relaxation aims at `tolerance` more, for room.
+
+    Short of that, the polytope's ends are moved in, for as long as its *volume* falls well. That is
+    the product of the widths of all its rows, where none counts as thinner than a floor that goes
+    by how much its variables matter. If it fell by little in all, the leaf is marked to be split.
     """
     count = len(point.variables)
     on_binding = multipliers.limits[multipliers.limits != 0]
     normals, factors = _normals_and_factors(gradients, on_binding, polytope.normals[count:])
     region = Region(point.variables, multipliers, cutoff, normals, factors, np.zeros(len(factors)))
-    work = RegionBound(slot, polytope, point, region)
-    _choose_quadratics(work, tactics_for(slot.problem).tries_every_strength)
+    work = RegionBound(root, polytope, point, region)
+    _choose_quadratics(work, tactics_for(root.problem).tries_every_strength)
 
-    importance = slot.problem.power_per_variable
+    importance = root.problem.power_per_variable
     if work.quadratics:
         curvature = abs(work.quadratics[0].curvature).max(axis=0)
         importance = _POWER_WEIGHT * importance + np.sqrt(curvature)
@@ -143,7 +150,7 @@ def narrowed(
 
     split = None
     if not volume < first_volume - _GOOD_REGION:
-        split = _to_split(work, slot.problem.step, importance, on_binding @ abs(gradients))
+        split = _to_split(work, root.problem.step, importance, on_binding @ abs(gradients))
     bound = max(known, min(cutoff, work.bound()))
     return Leaf(region, work.polytope, point, bound, split)
 
@@ -172,7 +179,8 @@ def _normals_and_factors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the limits that press most: their normals, if new, and the `Region.limit_factors`.
 
-    The factors are all 1, then all 0, then 0 on each of those limits in turn, and then 2 on each.
+    The factors are all 1; then all 0, if there are several such limits; then 0 on each of them in
+    turn; and then 2 on each.
     """
     lengths = np.linalg.norm(gradients, axis=1)
     pressure = lengths * multipliers

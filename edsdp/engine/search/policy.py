@@ -1,10 +1,11 @@
-"""The order of all attempts. `thresholds` has the sizes that choose among them.
+"""The order of all attempts. `tactics` has the sizes that choose among them.
 
 For a scenario (`search`):
 
 1. Do the devices contradict themselves, whatever the network does? Then stop.
 2. Rescale any variable that is so dear that it would drown the other costs.
-3. If the script's controls can move, find a state in which they rest (`_search_with_controls`).
+3. If the script's controls can move, find a state in which they rest, take step 4 there, and have
+   OpenDSS confirm it. Failing that, fall back on a state that it has (`_search_with_controls`).
 4. Try each configuration of the switched capacitors (`_search_configurations`).
 5. With no dispatch, try to prove that there is none, and then find what would restore one.
 
@@ -12,11 +13,13 @@ For each problem that step 4 comes to (`solve_one`):
 
 a. Solve the relaxation, if the user asked for it.
 b. Solve locally, make a dispatch of that, and prove a bound or a conflict.
-c. While a gap is left, solve from other starts.
-d. Branch and bound in the slots that are still open.
-e. With no dispatch yet, and none ruled out, see whether idle devices are one.
+c. If that proof is partial, solve from starts beyond it. While a wide gap is left, try others.
+d. If the limits are met only between the taps' steps, branch for steps that meet them.
+e. Branch and bound in the slots that are still open.
+f. With no dispatch yet, and none ruled out, see whether idle devices are one.
 
-No other module decides what follows an attempt that fell short.
+An attempt may make several tries of its own, as `bounding` does with its stages. Whenever one finds
+a better solution, it makes a dispatch of it and proves from there, as in step b.
 """
 
 from contextlib import suppress
@@ -31,7 +34,7 @@ from edsdp.engine.proof.certificate import Certificate
 from edsdp.engine.search import attempts, capacitors, controls, devices, easing, shedding, starts
 from edsdp.engine.search.candidate import Candidate, Outcome, Refutation
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.thresholds import MOST_FREED_CAPACITORS
+from edsdp.engine.search.tactics import MOST_FREED_CAPACITORS
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code
 
@@ -130,7 +133,7 @@ def solve_one(
     guess: np.ndarray | None = None,
     rival: float = np.inf,
 ) -> Candidate:
-    """Steps a to e. A bound above the value of a `rival` dispatch is not worth branching for."""
+    """Steps a to f. A bound above the value of a `rival` dispatch is not worth branching for."""
     best = attempts.first_solve(problem, options, configuration, guess)
     best = attempts.with_proof(best, options)
 

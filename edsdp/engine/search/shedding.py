@@ -17,7 +17,7 @@ from edsdp.engine.proof.certificate import Certificate
 from edsdp.engine.search.candidate import Outcome, Refutation
 from edsdp.engine.search.cases import conflict_case
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.thresholds import local_solver, tactics_for
+from edsdp.engine.search.tactics import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.findings import Code
 from edsdp.wording import slot_list

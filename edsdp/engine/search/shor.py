@@ -1,9 +1,9 @@
 """The best multipliers of the S-procedure, from Shor's relaxation.
 
-With ``y = (d, 1)``, a quadratic in d is ``y' A y``. A row of the polytope is ``(c' y)^2 <= 1``,
-which is its product in `Polytope.products` over its half-width squared. Any further constraint is
-``y' A_k y <= 0``. Shor's relaxation puts a positive semidefinite X in the place of ``y y'``. With
-``e = (0, ..., 0, 1)``, it and its dual are
+With ``y = (d, 1)``, a quadratic in d is ``y' A y``. A row of the polytope is ``(c' y)^2 <= 1``:
+``(c' y)^2 - 1`` is its product in `Polytope.products` over its half-width squared. Any further
+constraint is ``y' A_k y <= 0``. Shor's relaxation puts a positive semidefinite X in the place of
+``y y'``. With ``e = (0, ..., 0, 1)``, it and its dual are
 
     minimise    Tr(A X)                 maximise    t - sum of w_i
     subject to  e' X e = 1              subject to  w >= 0, and S positive semidefinite,
@@ -11,9 +11,10 @@ which is its product in `Polytope.products` over its half-width squared. Any fur
                 Tr(A_k X) + z_k = 0     S = A - t e e' + sum of w_i c_i c_i' + sum of w_k A_k.
                 z >= 0
 
-Any feasible point of the dual bounds the quadratic, and its w are the multipliers that are wanted.
+Any feasible point of the dual bounds the quadratic, and its w are nu in that scale.
 The programmes are small, dense and many, and those of one call differ in A alone. So they are
-solved side by side, by a primal-dual interior-point method with the HKM direction.
+solved side by side, by a primal-dual interior-point method with the HKM direction (after Helmberg,
+Kojima and Monteiro).
 """
 
 from collections.abc import Sequence
@@ -50,12 +51,14 @@ def shor_multipliers(
     tolerance: np.ndarray | float,
     known: float = -np.inf,
 ) -> np.ndarray:
-    """The best nu for each objective, on the `polytope` and where all `others` are at most zero.
+    """Nearly the best nu for each objective, on the `polytope` and with all `others` at most zero.
 
     Returns a row for each objective, with nu for the polytope's rows and then for the `others`.
+    The polytope's first rows are the variables' bounds, and need a positive width.
 
     Work on an objective ends when its bound is `enough`. It also ends when the duality gap suggests
-    that the bound is within `tolerance` of the best, or will not beat one that is `known`.
+    that the bound is within `tolerance` of the best, or will not beat one that is `known`. Work on
+    all of them ends after `_MOST_ITERATIONS`, or if a factorisation fails. Any nu is valid.
     """
     objective_count = len(objectives)
     variable_count = len(objectives[0].slope)

@@ -5,7 +5,7 @@ import numpy as np
 from edsdp.engine.search.candidate import Candidate
 from edsdp.engine.search.cases import ROUNDING_GAP
 from edsdp.engine.search.options import Options
-from edsdp.engine.search.thresholds import tactics_for
+from edsdp.engine.search.tactics import tactics_for
 
 _RANDOM_STARTS = 4
 _WORTH_RESTARTING = 1e-3

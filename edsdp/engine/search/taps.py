@@ -21,7 +21,7 @@ from edsdp.engine.local.working_set import WorkingSet
 from edsdp.engine.problem.problem import Problem
 from edsdp.engine.problem.rows import Point
 from edsdp.engine.search.milp import MAGNIFICATION, Milp
-from edsdp.engine.search.thresholds import local_solver, tactics_for
+from edsdp.engine.search.tactics import local_solver, tactics_for
 from edsdp.errors import PowerFlowError
 from edsdp.runtime import Timer
 

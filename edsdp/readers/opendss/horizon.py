@@ -50,15 +50,18 @@ def operate(scenario: Scenario) -> Operation:
 
 
 def settle(
-    scenario: Scenario, opening: list[str], commands: Sequence[list[str]], is_trial: bool = False
+    scenario: Scenario,
+    opening: list[str],
+    commands: Sequence[list[str]],
+    starts_in_place: bool = False,
 ) -> Operation:
     """Where the script's controls come to rest under a dispatch, each slot starting from the last.
 
     `opening` defines what stands in for the devices and the script's units. `commands` set that in
     each slot, along with the taps and capacitors that are decisions.
 
-    In a trial, `commands` set all taps and capacitors. The result then has them as they were set,
-    and the slots in which any moved are `restless`.
+    If it `starts_in_place`, `commands` set all taps and capacitors. The result then has them as
+    they were set, and the slots in which any moved are `restless`.
     """
     plan = _plan(scenario, has_units=False)
     overruled = [
@@ -70,7 +73,7 @@ def settle(
         plan,
         opening=[*opening, *plan.opening, *overruled],
         commands=_joined(plan.commands, commands),
-        is_trial=is_trial,
+        starts_in_place=starts_in_place,
     )
     return _cached_run(pickle.dumps(plan))
 

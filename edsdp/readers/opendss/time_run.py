@@ -56,7 +56,7 @@ class RunPlan:
     """The PV system of each device that takes its sunshine from the script."""
     tolerances: Sequence[float]
     """Of the power flow. Each serves if OpenDSS cannot reach the one before."""
-    is_trial: bool = False
+    starts_in_place: bool = False
     """Whether each slot's commands place all controls, and the run tells if they rest there."""
 
 
@@ -111,7 +111,7 @@ class _SlotStepper:
         self._open(steadying)
         self._shape_means = {name: self._slot_means(name) for name in plan.averaged}
         self._states = {plan.start.positions(): plan.start}  # So equal states are one object.
-        self._placed: Controls | None = None  # Where a trial put the controls in this slot.
+        self._placed: Controls | None = None  # Where this slot's commands put the controls.
 
         # The record.
         slot_count = len(plan.commands)
@@ -149,7 +149,7 @@ class _SlotStepper:
         plan = self._plan
         allow_time_for(plan.script)
         self._enter(slot)
-        if plan.is_trial:
+        if plan.starts_in_place:
             dss.solution.SolveNoControl()  # This brings the admittances up to date.
             self._placed = self._standing()
         ahead_kva = self._solve_ahead() if slot == 0 and plan.measured else None

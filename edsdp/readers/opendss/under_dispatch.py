@@ -40,12 +40,12 @@ def settled(
     operation: Operation,
     dispatch: Powers,
     controls: Sequence[Controls],
-    is_trial: bool = False,
+    starts_in_place: bool = False,
 ) -> Operation:
     """OpenDSS's run over the horizon with a `dispatch` in place and the script's own controls on.
 
-    The taps and capacitors that are decisions stand as in `controls`. In a trial, the automatic
-    ones start there too.
+    The taps and capacitors that are decisions stand as in `controls`. If it `starts_in_place`, the
+    automatic ones start there too.
     """
     commands: list[list[str]] = [[] for _ in range(scenario.slot_count + 1)]
     for slot, command in injection_commands(scenario, dispatch, operation):
@@ -53,14 +53,14 @@ def settled(
             commands[slot].append(command)
     opening, *by_slot = commands
 
-    placed = (scenario.decided | scenario.automatic) if is_trial else scenario.decided
+    placed = (scenario.decided | scenario.automatic) if starts_in_place else scenario.decided
     for of_slot, state in zip(by_slot, controls, strict=True):
         for (name, winding), tap in state.taps.items():
             if name in placed:
                 of_slot.append(f"edit {quote(name)} wdg={winding} tap={tap:.15g}")
         for name in sorted(placed & state.capacitors.keys()):
             of_slot += capacitor_commands(name, state.capacitors[name], was_on=False)
-    return settle(scenario, opening, by_slot, is_trial)
+    return settle(scenario, opening, by_slot, starts_in_place)
 
 
 def injection_commands(

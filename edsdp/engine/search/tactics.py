@@ -1,7 +1,8 @@
 """Every size threshold of the search, and the `Tactics` that they choose for a problem.
 
-No other module of the engine picks a method by a problem's size. None of these numbers bears on
-what a result claims: each only trades time against the quality of the dispatch or of its bound.
+No other module of the search picks a method by a problem's size, though each has its own budget of
+rounds or of work. None of these numbers bears on whether a claim is valid: each only trades time
+against the quality of the dispatch or of its bound.
 
 Three sizes lie outside this file, because they are no choices of the search. `network.kron` and
 `proof.cuts` each have one that a check must apply just as the solve did, and `relaxation.lifted`
@@ -40,7 +41,7 @@ MOST_PORTS_TO_SHED = 1_000
 
 # In the scenario.
 MOST_FREED_CAPACITORS = 4
-"""The most capacitors whose every state is tried, to show that none of them allows a dispatch."""
+"""The script's capacitors are freed only if no more than so many are then switched in all."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Tactics:
     random_starts: bool
     """While a gap is left, local solves start from random points."""
     is_crowded: bool
-    """Once there is a dispatch, the only other starts are the two extremes of reactive power."""
+    """Once there is a dispatch, the two extremes of reactive power replace the random starts."""
     reconsiders_pairs: bool
     """A mixed-integer programme proposes another choice of when to charge and when to discharge."""
     moves_devices_with_taps: bool
@@ -74,7 +75,7 @@ class Tactics:
     can_shed: bool
     """With no power flow, the search tries to prove that the feeder cannot carry its load."""
     control_rounds: int
-    """How often the dispatch and the script's controls take turns, in each of the two phases."""
+    """How often the dispatch and the script's controls take turns, once there is a dispatch."""
 
 
 def tactics_for(problem: Problem) -> Tactics:
