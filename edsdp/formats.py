@@ -7,7 +7,8 @@ scenario goes back to `CURRENT`.
 
 To change a rule, give `Rules` a field whose default is the new behaviour, and turn it off in the
 entry of the latest earlier format. Those before it inherit that. If the `CURRENT` format has been
-released, first keep some of its results as test data, give it an entry, and raise its number.
+released, first keep some of its results as test data, give it an entry, and raise its number. When
+in doubt, do so: a new rule under an old number would make saved results fail their check.
 
 Three modules serve only earlier formats, and run only where a rule here is off:
 `engine.proof.format_1_cuts`, `engine.proof.saved.positional` and `results.old_notes`.

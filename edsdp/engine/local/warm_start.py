@@ -61,7 +61,8 @@ class WarmStart:
 
             shift = |z| @ |g(x) - s| + centre.z @ max(-g(x), 0)
 
-        The last term leaves out the circles. In `old`, bounds and new rows have the slack g(x).
+        The last term leaves out the circles. The shift uses the saved s. After it, bounds take the
+        slack g(x) in `old`, and new rows take max(g(x), 0).
         """
         program = scaled.program
         scalars = slice(program.scalar_count)

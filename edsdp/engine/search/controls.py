@@ -126,7 +126,8 @@ class Follower:
         A *leading* trial ignores the controls' thresholds, and so leads them to their next state.
         If the first leaves them in place, it is the answer. Otherwise each of `trials` keeps to the
         thresholds of one state that was reached. One more mixes the states, giving each slot that
-        in which it had the least merit.
+        in which it had the least merit. The turns end when the controls stay, when one lowers the
+        slots' best merits by less than `_WORTHWHILE` of the cost, or when time or rounds run out.
 
         Returns the cheapest of those that is a dispatch, or else that of least merit. OpenDSS has
         yet to confirm that the controls rest under it.

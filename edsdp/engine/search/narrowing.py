@@ -102,9 +102,10 @@ def narrowed(
     on the first, under the others, closes the region; with no objective it must be above zero.
     Shor's relaxation aims at `tolerance` more, for room.
 
-    Short of that, the polytope's ends are moved in, for as long as its *volume* falls well. That is
-    the product of the widths of all its rows, where none counts as thinner than a floor that goes
-    by how much its variables matter. If it fell by little in all, the leaf is marked to be split.
+    Short of that, the polytope's ends are moved in, for as long as its *volume* falls well, and at
+    most `_MOST_PASSES` times. The volume is the product of the widths of all its rows, where none
+    counts as thinner than a floor that goes by how much its variables matter. If it fell by little
+    in all, the leaf is marked to be split.
     """
     count = len(point.variables)
     on_binding = multipliers.limits[multipliers.limits != 0]

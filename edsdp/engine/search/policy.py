@@ -9,7 +9,7 @@ For a scenario (`search`):
 4. Try each configuration of the switched capacitors (`_search_configurations`).
 5. With no dispatch, try to prove that there is none, and then find what would restore one.
 
-For each problem that step 4 comes to (`solve_one`):
+For each configuration that step 4 solves over the whole horizon (`solve_one`):
 
 a. Solve the relaxation, if the user asked for it.
 b. Solve locally, make a dispatch of that, and prove a bound or a conflict.
@@ -77,7 +77,7 @@ def _search_with_controls(
     trial_options = replace(options.without_relaxation, gap_tolerance=_GAP_OF_A_TRIAL)
     follower = controls.Follower(builder, first, options.timer, partial(_try_state, trial_options))
     guess = None
-    with suppress(PowerFlowError):  # If no trial has a power flow, start from the idle state.
+    with suppress(PowerFlowError):  # If any trial has no power flow, start from the idle state.
         trial = follower.cheapest()
         if not trial.is_dispatch:
             trial = follower.with_other_taps(trial, trial_options)

@@ -57,8 +57,9 @@ def shor_multipliers(
     The polytope's first rows are the variables' bounds, and need a positive width.
 
     Work on an objective ends when its bound is `enough`. It also ends when the duality gap suggests
-    that the bound is within `tolerance` of the best, or will not beat one that is `known`. Work on
-    all of them ends after `_MOST_ITERATIONS`, or if a factorisation fails. Any nu is valid.
+    that the bound is within `tolerance` of the best, or will not beat one that is `known`. A
+    thread's work on all its objectives ends after `_MOST_ITERATIONS`, or if a factorisation fails.
+    Any nu >= 0 is valid.
     """
     objective_count = len(objectives)
     variable_count = len(objectives[0].slope)

@@ -75,7 +75,8 @@ class Tactics:
     can_shed: bool
     """With no power flow, the search tries to prove that the feeder cannot carry its load."""
     control_rounds: int
-    """How often the dispatch and the script's controls take turns, once there is a dispatch."""
+    """How often the dispatch and the script's controls take turns. `Follower.cheapest` goes on for
+    longer while it has no dispatch."""
 
 
 def tactics_for(problem: Problem) -> Tactics:
