@@ -427,7 +427,9 @@ def test_prices_of_a_solve_that_stopped_early_are_neither_confirmed_nor_rejected
 
 def test_prices_that_may_be_off_are_said_not_to_be_checked():
     hurried = edsdp.solve(hand_case.scenario(BINDING | {"prices": [-50, -50]}), time_limit=0)
-    forged = replace(repriced(honest("auto"), _scaled(2, "limits")), notes=hurried.notes)
+    forged = repriced(honest("auto"), _scaled(2, "limits"))
+    findings = (*hurried.findings, *forged.findings)
+    forged = replace(forged, notes=hurried.notes, findings=findings)
     for result in (hurried, forged, honest("auto")):
         verdict, is_sure = edsdp.verify(result), result is honest("auto")
         assert verdict.ok and any("multipliers" in text for text in verdict.checks) == is_sure

@@ -107,7 +107,7 @@ def _linearised_cuts(problem: Problem, point: Point, ranges: VoltageRanges) -> C
        ``|w| = |z| / r``.
     3. The third goes into kappa, by ``|z + w| <= |z| / r + |z|``.
 
-    With `second` and `third` for the greatest factors that those two leave on |w| and on |z + w|,
+    With ``second`` and ``third`` for the greatest factors that those leave on |w| and on |z + w|,
 
         kappa = (second + third) / (low |u*|) + third / |u*|^2.
 

@@ -8,7 +8,7 @@ small one for each branch of a radial feeder.
 Read the modules in this order:
 
     tree              `Tree`: one slot's network as groups of nodes, and the links between them
-    blocks            `Block`: one Hermitian matrix, and the products that it can express
+    blocks            `MatrixBlock`: one Hermitian matrix, and the products that it can express
     lifting           `Lifting`: one slot's blocks, and the network's equations on them
     lifted            `Lifted`: the whole problem on the blocks of all slots, in cvxpy
     program           `solve_relaxation`: calls the conic solver, and recovers the voltages

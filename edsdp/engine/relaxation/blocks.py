@@ -44,7 +44,7 @@ def hermitian_basis(size: int) -> sparse.csr_array:
 
 
 @dataclass(eq=False)
-class Block:
+class MatrixBlock:
     """A Hermitian matrix W of some `size`, whose real unknowns begin at `first`."""
 
     first: int

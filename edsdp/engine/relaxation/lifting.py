@@ -1,6 +1,6 @@
 """One slot's network on Hermitian blocks, and the equations that tie those together.
 
-Each link of the `Tree` has one `Block` W, which stands for ``b b^H``. Here b holds the voltages
+Each link of the `Tree` has one `MatrixBlock` W, which stands for ``b b^H``. Here b holds the voltages
 that feed the link and the currents that it delivers (Gan and Low, arXiv:1406.3054). Every other
 voltage and current of the link is linear in b. Dropping the rank of W leaves the relaxation.
 
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edsdp.engine.network.circuit import Circuit
-from edsdp.engine.relaxation.blocks import Block, LinearForm, PhasorKey, conjugated, negated
+from edsdp.engine.relaxation.blocks import LinearForm, MatrixBlock, PhasorKey, conjugated, negated
 from edsdp.engine.relaxation.tree import MergedElement, Tree, UnsupportedError
 
 _FLOATING_IMPEDANCE = 1e4
@@ -27,7 +27,7 @@ _FLOATING_IMPEDANCE = 1e4
 class _Link:
     """A link's block, and its merged nodes at the parent (`above`) and at the child (`below`)."""
 
-    block: Block
+    block: MatrixBlock
     above: list[int]
     below: list[int]
     sent: np.ndarray
@@ -57,7 +57,7 @@ class Lifting:
 
     size: int
     """The number of unknowns."""
-    blocks: list[Block]
+    blocks: list[MatrixBlock]
     """The root's comes first."""
     equations: list[LinearForm]
     """The real part of each is zero."""
@@ -72,7 +72,7 @@ class Lifting:
         self._links: dict[int, _Link] = {}  # by the group that it feeds
         self._power_unknowns: dict[tuple[int, int], LinearForm] = {}  # by node and current
         self._outflow: dict[int, LinearForm] = defaultdict(list)  # the power that leaves each node
-        self._holders: dict[PhasorKey, list[Block]] = defaultdict(list)
+        self._holders: dict[PhasorKey, list[MatrixBlock]] = defaultdict(list)
 
         root = self._new_block(1)
         root.voltage = {node: np.array([voltage]) for node, voltage in tree.fixed.items()}
@@ -143,9 +143,9 @@ class Lifting:
             return "voltage", self.tree.merged[phasor]
         return "current", phasor
 
-    def _new_block(self, size: int) -> Block:
+    def _new_block(self, size: int) -> MatrixBlock:
         """A new block, on new unknowns."""
-        block = Block(first=self.size, size=size)
+        block = MatrixBlock(first=self.size, size=size)
         self.blocks.append(block)
         self.size += size**2
         return block
@@ -203,7 +203,11 @@ class Lifting:
         self._agree(block, shared, parent_block, shared_in_parent)
 
     def _add_flows(
-        self, block: Block, nodes: list[int], elements: list[MergedElement], entering: np.ndarray
+        self,
+        block: MatrixBlock,
+        nodes: list[int],
+        elements: list[MergedElement],
+        entering: np.ndarray,
     ) -> None:
         """Note the power that enters `elements` at each node, and the currents of their branches.
 
@@ -309,9 +313,9 @@ class Lifting:
 
     def _agree(
         self,
-        block: Block,
+        block: MatrixBlock,
         rows: np.ndarray,
-        other_block: Block,
+        other_block: MatrixBlock,
         other_rows: np.ndarray,
         agreed: int = 0,
     ) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 from edsdp.errors import InputError
 from edsdp.readers.series.cells import NUMBER, WORDS, folded, folded_without_unit, map_cells
 from edsdp.readers.series.keys import SeriesFile
-from edsdp.readers.series.layout import Layout
+from edsdp.readers.series.layout import TableLayout
 from edsdp.wording import advice, choice_list, shown
 
 _NODE_HEADING = "node|location|zone|area"
@@ -35,14 +35,14 @@ _TRUE = re.compile("true|1|yes|y|wahr|vrai", re.IGNORECASE)
 class Choice(NamedTuple):
     """The cells of a series, which are ``layout.body[rows, columns]``, and what it is called."""
 
-    layout: Layout
+    layout: TableLayout
     rows: np.ndarray
     columns: np.ndarray
     heading: str
     node: str | None
 
 
-def choose(layout: Layout, wanted: SeriesFile) -> Choice:
+def choose(layout: TableLayout, wanted: SeriesFile) -> Choice:
     """Find the series that the keys name. If they leave a choice open, the error lists it."""
     label_columns, number_columns = _label_and_number_columns(layout, wanted)
     rows = _total_price_rows(layout, number_columns)
@@ -72,7 +72,9 @@ def choose(layout: Layout, wanted: SeriesFile) -> Choice:
     return Choice(layout, rows, np.full(len(rows), position), layout.headings[position], node)
 
 
-def _label_and_number_columns(layout: Layout, wanted: SeriesFile) -> tuple[list[int], list[int]]:
+def _label_and_number_columns(
+    layout: TableLayout, wanted: SeriesFile
+) -> tuple[list[int], list[int]]:
     """The columns that tell no time: those that may hold nodes, and those that may hold values."""
     time_columns = {*layout.roles, *layout.hours_across}
     time_columns.update(layout.column(name) for name in wanted.time or ())
@@ -91,7 +93,7 @@ def _label_and_number_columns(layout: Layout, wanted: SeriesFile) -> tuple[list[
     return columns_of(WORDS) + node_numbers, number_columns
 
 
-def _total_price_rows(layout: Layout, number_columns: list[int]) -> np.ndarray:
+def _total_price_rows(layout: TableLayout, number_columns: list[int]) -> np.ndarray:
     """All rows but those in which a publisher gives a part of the price, or a replaced price."""
     rows = np.arange(len(layout.body))
     if layout.publisher.name:
@@ -108,7 +110,7 @@ def _total_price_rows(layout: Layout, number_columns: list[int]) -> np.ndarray:
 
 
 def _find_node(
-    layout: Layout,
+    layout: TableLayout,
     rows: np.ndarray,
     label_columns: list[int],
     number_columns: list[int],
@@ -158,7 +160,9 @@ def _as_label(text: str) -> str:
     return text.casefold().removesuffix(".0")
 
 
-def _rows_holding(layout: Layout, rows: np.ndarray, columns: list[int], name: str) -> np.ndarray:
+def _rows_holding(
+    layout: TableLayout, rows: np.ndarray, columns: list[int], name: str
+) -> np.ndarray:
     """The rows that hold a name, in that one of the `columns` where it is rarest.
 
     So the name of a zone gives the zone's own rows, and not those of all the nodes in it.
@@ -177,7 +181,7 @@ def _rows_holding(layout: Layout, rows: np.ndarray, columns: list[int], name: st
     return rows[:0]
 
 
-def _several_nodes(layout: Layout, rows: np.ndarray, label_columns: list[int]) -> list[str]:
+def _several_nodes(layout: TableLayout, rows: np.ndarray, label_columns: list[int]) -> list[str]:
     """The nodes that some rows hold, if they are several, and else an empty list.
 
     Nodes are in a column that is headed so, or in one that has several labels for the same time.
@@ -209,7 +213,7 @@ def _several_nodes(layout: Layout, rows: np.ndarray, label_columns: list[int]) -
     return list(pd.unique(layout.body[rows, node_column]))
 
 
-def _only_node(layout: Layout, rows: np.ndarray, label_columns: list[int]) -> str | None:
+def _only_node(layout: TableLayout, rows: np.ndarray, label_columns: list[int]) -> str | None:
     """The node that all the rows name, if there is one."""
     name_columns = layout.columns_matching(_NODE_NAME_HEADING)
     for position in label_columns:
@@ -220,7 +224,7 @@ def _only_node(layout: Layout, rows: np.ndarray, label_columns: list[int]) -> st
     return None
 
 
-def _value_column(layout: Layout, name: str | None, number_columns: list[int]) -> int:
+def _value_column(layout: TableLayout, name: str | None, number_columns: list[int]) -> int:
     """The column that is named, else the publisher's usual one, else the only one of numbers.
 
     The names price and lmp also mean the publisher's usual column, if no column is headed so.
@@ -241,7 +245,9 @@ def _value_column(layout: Layout, name: str | None, number_columns: list[int]) -
     return number_columns[0]
 
 
-def _choose_across(layout: Layout, rows: np.ndarray, name: str | None, node: str | None) -> Choice:
+def _choose_across(
+    layout: TableLayout, rows: np.ndarray, name: str | None, node: str | None
+) -> Choice:
     """The filled cells of some rows, in a table whose hours run across the page."""
     columns = list(layout.hours_across)
     is_headed_by_hours = any(map(str.isdecimal, layout.headings[columns[0]]))

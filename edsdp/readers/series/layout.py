@@ -70,7 +70,7 @@ _UNIT = re.compile(
 )
 
 
-class Layout:
+class TableLayout:
     """A table taken apart. Columns are known by their position, from 0.
 
     - `top`: the rows down to the header, and `publisher`: what they show of the file's origin;

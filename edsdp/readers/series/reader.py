@@ -12,7 +12,7 @@ from edsdp.errors import InputError
 from edsdp.readers.series.cells import WORDS
 from edsdp.readers.series.choice import Choice, choose
 from edsdp.readers.series.keys import SeriesFile
-from edsdp.readers.series.layout import Layout
+from edsdp.readers.series.layout import TableLayout
 from edsdp.readers.series.raw import RawSeries
 from edsdp.readers.series.slots import ADD_ZONE, PriceSlots, lay_price_slots, match_slots
 from edsdp.readers.series.stamps import DAY, HOUR, MINUTE, time_text
@@ -59,7 +59,7 @@ class SeriesReader:
         self.context = context
         # A thousand devices may name one file, or one series.
         self._cached_tables = cache(read_tables)
-        self._cached_layout = cache(Layout)
+        self._cached_layout = cache(TableLayout)
         self._cached_values = cache(self._read_values)
         # Stays None if the prices have no times.
         self._price_slots: PriceSlots | None = None
@@ -235,7 +235,7 @@ class SeriesReader:
             )
         return list(choices.values())
 
-    def _layout_with(self, table: Table, column: str | None) -> Layout:
+    def _layout_with(self, table: Table, column: str | None) -> TableLayout:
         """A table's layout. If its header lacks the column, a header that has it is sought."""
         layout = self._cached_layout(table, None)
         if column and not layout.columns_named(column):

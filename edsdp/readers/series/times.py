@@ -59,7 +59,7 @@ _MAX_PERIODS_PER_HOUR = 12
 
 
 class _TimeColumn(NamedTuple):
-    """A column that tells time: its role (see `Layout.roles`), heading and chosen cells."""
+    """A column that tells time: its role (see `TableLayout.roles`), heading and chosen cells."""
 
     role: str
     heading: str
