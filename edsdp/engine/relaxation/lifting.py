@@ -1,8 +1,8 @@
 """One slot's network on Hermitian blocks, and the equations that tie those together.
 
-Each link of the `Tree` has one `MatrixBlock` W, which stands for ``b b^H``. Here b holds the voltages
-that feed the link and the currents that it delivers (Gan and Low, arXiv:1406.3054). Every other
-voltage and current of the link is linear in b. Dropping the rank of W leaves the relaxation.
+Each link of the `Tree` has one `MatrixBlock` W, which stands for ``b b^H``. Here b holds the
+voltages that feed the link and the currents that it delivers (Gan and Low, arXiv:1406.3054). Every
+other voltage and current of the link is linear in b. Dropping the rank of W leaves the relaxation.
 
 With a single link, W is the paper's X after a change of variables, with the source's all-ones
 block as one entry.
