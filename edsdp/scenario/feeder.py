@@ -80,6 +80,11 @@ class Feeder:
         return f"<Feeder {self.name!r}: {len(self.buses)} buses, {len(self.loads)} loads>"
 
     @property
+    def format(self) -> int:
+        """The number of the format of results to which its `rules` belong."""
+        return self.rules.format
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """The texts of the `findings`."""
         return texts(self.findings)
